@@ -1,0 +1,68 @@
+//! Messages between processes: letters go to one, notices to all.
+
+use std::net::IpAddr;
+
+use mcpq_protocol::{Era, Id, Json, ServerName};
+use serde::{Deserialize, Serialize};
+
+use crate::queue::QueueId;
+use crate::{CallId, Event, Owner, Position, SessionId, Token};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Letter {
+    /// To the gateway that took the call.
+    Event(CallId, Position, Event),
+    /// To the worker that holds the call.
+    Cancel(CallId),
+    /// To the worker that asked.
+    Answer { question: Token, session: Option<SessionId>, body: Result<Json, Json> },
+    /// To the gateway that holds a session's stream.
+    Relay(Relay),
+    /// To a worker that has been handed a call.
+    Collect(QueueId),
+}
+
+/// A POST of the 2024-11-05 transport, on its way to the gateway that holds the stream.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Relay {
+    pub session: SessionId,
+    pub body: Json,
+    pub address: IpAddr,
+    pub headers: Vec<(String, String)>,
+}
+
+/// Something that every process may care about. A notice says where to look: it can be missed, so
+/// what it announces is also stored.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Notice {
+    CatalogChanged,
+    /// A session's subscriptions changed.
+    SessionChanged(SessionId),
+    SessionEnded(SessionId),
+    /// A session opened a stream for notifications, which replaces any earlier one.
+    StreamOpened {
+        session: SessionId,
+        stream: Token,
+    },
+    Cancelled {
+        session: SessionId,
+        request: Id,
+    },
+    WatchesChanged(ServerName),
+    ResourceUpdated(ResourceUpdate),
+    /// Notices may have been missed: read again whatever they announce.
+    Resync,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ResourceUpdate {
+    pub server: ServerName,
+    /// A server that speaks both eras announces in each, to the callers of that era.
+    pub era: Era,
+    /// Set if it comes from an isolated instance, and so is for one caller only.
+    pub owner: Option<Owner>,
+    pub uri: String,
+    pub params: Json,
+}

@@ -1,0 +1,80 @@
+//! Where one call's events wait for the task that serves its caller.
+
+use std::collections::VecDeque;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::queue::{EntryId, QueueId};
+use crate::{Event, Position, Refusal};
+
+/// How much progress and logging may wait for a caller that is not reading. The rest is dropped.
+const BACKLOG_BYTES: usize = 4 << 20;
+
+pub(crate) struct Mailbox {
+    pub(crate) queue: QueueId,
+    state: Mutex<State>,
+    /// An event or a refusal has come.
+    pub(crate) news: Notify,
+    /// The call is queued or refused. Apart from `news`, so that a quick call wakes its task only once.
+    pub(crate) decided: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    entry: Option<Result<EntryId, Refusal>>,
+    events: VecDeque<(Position, Event)>,
+    backlog: usize,
+    last: Position,
+}
+
+impl Mailbox {
+    pub(crate) fn new(queue: QueueId, last: Position) -> Self {
+        let state = Mutex::new(State { last, ..State::default() });
+        Self { queue, state, news: Notify::new(), decided: Notify::new() }
+    }
+
+    pub(crate) fn decide(&self, entry: Result<EntryId, Refusal>) {
+        let refused = entry.is_err();
+        self.state.lock().entry = Some(entry);
+        self.decided.notify_one();
+        if refused {
+            self.news.notify_one();
+        }
+    }
+
+    pub(crate) fn entry(&self) -> Option<Result<EntryId, Refusal>> {
+        self.state.lock().entry.clone()
+    }
+
+    pub(crate) fn last(&self) -> Position {
+        self.state.lock().last
+    }
+
+    pub(crate) fn push(&self, position: Position, event: Event) {
+        let mut state = self.state.lock();
+        if position <= state.last {
+            return;
+        }
+        // Nothing follows an outcome.
+        state.last = if matches!(event, Event::Outcome(_)) { Position(u32::MAX, u32::MAX) } else { position };
+        if let Some(size) = event.expendable_size() {
+            if state.backlog >= BACKLOG_BYTES {
+                return;
+            }
+            state.backlog += size;
+        }
+        state.events.push_back((position, event));
+        drop(state);
+        self.news.notify_one();
+    }
+
+    pub(crate) fn pop(&self) -> Option<Result<(Position, Event), Refusal>> {
+        let mut state = self.state.lock();
+        if let Some((position, event)) = state.events.pop_front() {
+            state.backlog -= event.expendable_size().unwrap_or(0);
+            return Some(Ok((position, event)));
+        }
+        state.entry.clone()?.err().map(Err)
+    }
+}

@@ -1,0 +1,73 @@
+//! Handshake-era sessions.
+
+use std::collections::BTreeSet;
+
+use mcpq_protocol::{Json, Level};
+use serde::{Deserialize, Serialize};
+
+use crate::backend::Fallible;
+use crate::{Bus, Notice, Token};
+
+const LEVEL: &str = "level";
+const SUBSCRIPTION: &str = "uri:";
+
+/// The name of a session on the bus. It is a digest of what the client holds, so it opens nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct SessionId(pub Token);
+
+/// What a session can change after its handshake.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Session {
+    pub level: Option<Level>,
+    pub subscriptions: BTreeSet<String>,
+}
+
+impl Session {
+    fn from_fields(fields: Vec<(String, String)>) -> Self {
+        let mut session = Self::default();
+        for (field, value) in fields {
+            match field.strip_prefix(SUBSCRIPTION) {
+                Some(uri) => drop(session.subscriptions.insert(uri.into())),
+                None if field == LEVEL => session.level = serde_json::from_str(&value).ok(),
+                None => {}
+            }
+        }
+        session
+    }
+}
+
+/// Where these give `None` or `false`, the session does not exist.
+impl Bus {
+    /// Says whether the cluster had room for it.
+    pub async fn open_session(&self, id: SessionId, max_sessions: usize) -> Fallible<bool> {
+        self.backend().open_session(id, max_sessions).await
+    }
+
+    /// Reads a session, which counts as using it.
+    pub async fn session(&self, id: SessionId) -> Fallible<Option<Session>> {
+        Ok(self.backend().session(id, None).await?.map(Session::from_fields))
+    }
+
+    pub async fn set_level(&self, id: SessionId, level: Level) -> Fallible<bool> {
+        Ok(self.backend().session(id, Some((LEVEL, Some(Json::of(&level).as_str())))).await?.is_some())
+    }
+
+    pub async fn set_subscribed(&self, id: SessionId, uri: &str, subscribed: bool) -> Fallible<bool> {
+        let field = format!("{SUBSCRIPTION}{uri}");
+        let exists = self.backend().session(id, Some((&field, subscribed.then_some("")))).await?.is_some();
+        self.announce(Notice::SessionChanged(id)).await?;
+        Ok(exists)
+    }
+
+    pub async fn close_session(&self, id: SessionId) -> Fallible<bool> {
+        let existed = self.backend().close_session(id).await?;
+        if existed {
+            self.announce(Notice::SessionEnded(id)).await?;
+        }
+        Ok(existed)
+    }
+
+    pub async fn count_sessions(&self) -> Fallible<u64> {
+        self.backend().count_sessions().await
+    }
+}

@@ -1,0 +1,83 @@
+//! Typed records and tables.
+
+use std::collections::BTreeMap;
+use std::marker::PhantomData;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::backend::{Edit, Fallible, RecordAction};
+use crate::{Bus, wire};
+
+/// A record is a value under a key of its own, which expires. Keys are made by mcpq, from fixed words,
+/// tokens and digests: never from a caller's text.
+impl Bus {
+    pub async fn get<T: DeserializeOwned>(&self, key: &str) -> Fallible<Option<T>> {
+        self.record(key, RecordAction::Get).await
+    }
+
+    /// Removes a record. Of those who try at once, one gets it.
+    pub async fn take<T: DeserializeOwned>(&self, key: &str) -> Fallible<Option<T>> {
+        self.record(key, RecordAction::Take).await
+    }
+
+    pub async fn put(&self, key: &str, value: &impl Serialize, life: Duration) -> Fallible<()> {
+        self.backend().record(key, RecordAction::Put(wire::encode(value), life)).await.map(drop)
+    }
+
+    /// Stores a record unless there is one, and gives the one that was there.
+    pub async fn claim<T: Serialize + DeserializeOwned>(
+        &self,
+        key: &str,
+        value: &T,
+        life: Duration,
+    ) -> Fallible<Option<T>> {
+        self.record(key, RecordAction::PutIfAbsent(wire::encode(value), life)).await
+    }
+
+    async fn record<T: DeserializeOwned>(&self, key: &str, action: RecordAction) -> Fallible<Option<T>> {
+        Ok(self.backend().record(key, action).await?.and_then(|bytes| wire::decode(&bytes)))
+    }
+
+    pub fn table<T>(&self, name: impl Into<String>) -> Table<'_, T> {
+        Table { bus: self, name: name.into(), rows: PhantomData }
+    }
+}
+
+/// A small map that is read whole. Each row may expire.
+pub struct Table<'a, T> {
+    bus: &'a Bus,
+    name: String,
+    rows: PhantomData<fn(T) -> T>,
+}
+
+impl<T: Serialize + DeserializeOwned> Table<'_, T> {
+    pub async fn rows(&self) -> Fallible<BTreeMap<String, T>> {
+        let rows = self.bus.backend().read_table(&self.name, None).await?;
+        Ok(rows.into_iter().filter_map(|(row, bytes)| Some((row, wire::decode(&bytes)?))).collect())
+    }
+
+    pub async fn row(&self, row: &str) -> Fallible<Option<T>> {
+        let rows = self.bus.backend().read_table(&self.name, Some(row)).await?;
+        Ok(rows.first().and_then(|(_, bytes)| wire::decode(bytes)))
+    }
+
+    pub async fn put(&self, row: &str, value: &T, life: Option<Duration>) -> Fallible<()> {
+        self.bus.backend().edit_tables(&[Edit { life, ..self.edit(row, Some(value)) }]).await
+    }
+
+    pub async fn remove(&self, row: &str) -> Fallible<()> {
+        self.bus.backend().edit_tables(&[self.edit(row, None)]).await
+    }
+
+    pub(crate) fn edit(&self, row: &str, value: Option<&T>) -> Edit {
+        Edit {
+            table: self.name.clone(),
+            row: row.into(),
+            value: value.map(wire::encode),
+            life: None,
+            only_if_absent: false,
+        }
+    }
+}

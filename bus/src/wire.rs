@@ -1,0 +1,30 @@
+//! The stored form of every value: a format version, then one line of JSON.
+//!
+//! Readers skip members that they do not know, so a release may add some without a new version.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+const VERSION: &[u8] = b"1:";
+
+pub(crate) fn append(value: &impl Serialize, bytes: &mut Vec<u8>) {
+    bytes.extend_from_slice(VERSION);
+    serde_json::to_writer(bytes, value).expect("bus values have a JSON form");
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(512);
+    append(value, &mut bytes);
+    bytes
+}
+
+/// `None` for a value that this release cannot read.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let text = bytes.strip_prefix(VERSION).and_then(|json| std::str::from_utf8(json).ok());
+    let value = text.and_then(|text| serde_json::from_str(text).ok());
+    if value.is_none() {
+        // The parser's message is left out: it quotes the value.
+        tracing::warn!(kind = std::any::type_name::<T>(), "skipped a stored value in an unknown format");
+    }
+    value
+}

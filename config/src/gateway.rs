@@ -1,0 +1,61 @@
+//! The `gateway` section.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use url::Url;
+
+use crate::Patterns;
+use crate::read::{Field, Section};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Gateway {
+    /// Where clients reach the gateway from outside, path prefix included.
+    pub public_url: Option<Url>,
+    /// Browser origins that may call, besides loopback and that of `public_url`.
+    pub allowed_origins: Patterns,
+    /// `Host` names to accept, besides addresses, `localhost` and that of `public_url`.
+    pub allowed_hosts: Patterns,
+    /// The peers whose `X-Forwarded-For` is believed.
+    pub trusted_proxies: Vec<IpNet>,
+    /// Long by default, because many clients do not recover from a lost session.
+    pub session_idle: Duration,
+    /// Under the 30 to 60 s after which common balancers cut a silent stream.
+    pub keep_alive: Duration,
+}
+
+impl Default for Gateway {
+    fn default() -> Self {
+        Self {
+            public_url: None,
+            allowed_origins: Patterns::default(),
+            allowed_hosts: Patterns::default(),
+            trusted_proxies: Vec::new(),
+            session_idle: Duration::from_secs(24 * 3600),
+            keep_alive: Duration::from_secs(15),
+        }
+    }
+}
+
+impl Gateway {
+    pub(crate) fn read(&mut self, section: &mut Section<'_>) {
+        let lower_case = |field: &Field<'_>| {
+            field.each(|item| Some(item.text()?.trim().trim_end_matches('/').to_lowercase()))
+        };
+        section
+            .set("public_url", &mut self.public_url, |field| field.parsed(crate::source::http_url).map(Some));
+        section.set("allowed_origins", &mut self.allowed_origins, lower_case);
+        section.set("allowed_hosts", &mut self.allowed_hosts, lower_case);
+        section.set("trusted_proxies", &mut self.trusted_proxies, |field| {
+            field.each(|item| item.parsed(network))
+        });
+        section.set("session_idle", &mut self.session_idle, Field::duration);
+        section.set("keep_alive", &mut self.keep_alive, Field::duration);
+    }
+}
+
+fn network(text: &str) -> Result<IpNet, &'static str> {
+    let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    network.map_err(|_| "expected an address or a range, such as 10.0.0.0/8")
+}

@@ -1,0 +1,32 @@
+//! Configuration files, read into checked types.
+//!
+//! [`read`] turns YAML or JSON into a tree that remembers its lines. Each other module owns one
+//! section of the file: its type, its defaults, and the code that reads it. Reading never stops at a
+//! fault, so one run reports them all.
+
+mod fault;
+mod gateway;
+mod limits;
+mod load;
+mod patterns;
+mod rate_limit;
+mod read;
+mod redis;
+mod secret;
+mod server;
+mod source;
+mod toolset;
+mod worker;
+
+pub use fault::{Fault, Faults};
+pub use gateway::Gateway;
+pub use limits::Limits;
+pub use load::{Config, Environment, Scope, Shutdown};
+pub use patterns::Patterns;
+pub use rate_limit::{Per, RateLimit};
+pub use redis::{Redis, RedisUrl};
+pub use secret::Secret;
+pub use server::{Breaker, Isolation, Server};
+pub use source::{Remote, Source, Stdio};
+pub use toolset::Toolset;
+pub use worker::Worker;

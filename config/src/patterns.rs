@@ -1,0 +1,28 @@
+//! Lists of globs over names.
+
+use wildmatch::WildMatch;
+
+/// Globs in which `*` stands for any run of characters and `?` for one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Patterns(Vec<WildMatch>);
+
+impl Patterns {
+    pub fn matches(&self, name: &str) -> bool {
+        self.0.iter().any(|pattern| pattern.matches(name))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The globs as they were written.
+    pub fn texts(&self) -> Vec<String> {
+        self.0.iter().map(WildMatch::pattern).collect()
+    }
+}
+
+impl<S: AsRef<str>> FromIterator<S> for Patterns {
+    fn from_iter<I: IntoIterator<Item = S>>(globs: I) -> Self {
+        Self(globs.into_iter().map(|glob| WildMatch::new(glob.as_ref())).collect())
+    }
+}

@@ -1,0 +1,24 @@
+//! The `worker` section.
+
+use std::path::PathBuf;
+
+use crate::read::{Field, Section};
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Worker {
+    /// Workers of one pool read the same files. When a server leaves those files, they take it out of
+    /// the catalog; they leave the servers of other pools alone.
+    pub pool: String,
+}
+
+impl Worker {
+    pub(crate) fn read(&mut self, section: &mut Section<'_>) {
+        section.set("pool", &mut self.pool, Field::text);
+    }
+
+    /// The default pool: workers that find their files at the same paths.
+    pub(crate) fn pool_of(files: &[PathBuf]) -> String {
+        let paths: Vec<_> = files.iter().filter_map(|file| std::path::absolute(file).ok()).collect();
+        mcpq_protocol::digest(format!("{paths:?}").as_bytes())
+    }
+}

@@ -1,0 +1,91 @@
+//! Which questions a client has said it can answer.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::{Json, Object, method};
+
+/// The part of a client's capabilities that decides what it may be asked. It fits in a session id.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Abilities(pub u8);
+
+impl Abilities {
+    pub const NONE: Self = Self(0);
+    pub const SAMPLING: Self = Self(1);
+    pub const SAMPLING_TOOLS: Self = Self(1 << 1);
+    pub const ELICITATION_FORM: Self = Self(1 << 2);
+    pub const ELICITATION_URL: Self = Self(1 << 3);
+    pub const ROOTS: Self = Self(1 << 4);
+    pub const ALL: Self = Self((1 << 5) - 1);
+
+    pub fn declared_in(capabilities: &Object<'_>) -> Self {
+        let mut bits = 0;
+        let mut grant = |ability: Self, declared: bool| bits |= if declared { ability.0 } else { 0 };
+        if let Some(sampling) = capabilities.object("sampling") {
+            grant(Self::SAMPLING, true);
+            grant(Self::SAMPLING_TOOLS, sampling.has("tools"));
+        }
+        if let Some(elicitation) = capabilities.object("elicitation") {
+            // An empty object means forms, as it did before there were modes.
+            grant(Self::ELICITATION_FORM, elicitation.has("form") || !elicitation.has("url"));
+            grant(Self::ELICITATION_URL, elicitation.has("url"));
+        }
+        grant(Self::ROOTS, capabilities.object("roots").is_some());
+        Self(bits)
+    }
+
+    /// What it takes to answer a server's request. `None` if the method is no question for a client.
+    pub fn needed_for(method: &str, params: Option<&Json>) -> Option<Self> {
+        let params = Object::or_empty(params);
+        Some(match method {
+            method::SAMPLE if params.has("tools") => Self(Self::SAMPLING.0 | Self::SAMPLING_TOOLS.0),
+            method::SAMPLE => Self::SAMPLING,
+            method::ELICIT if params.string("mode").as_deref() == Some("url") => Self::ELICITATION_URL,
+            method::ELICIT => Self::ELICITATION_FORM,
+            method::LIST_ROOTS => Self::ROOTS,
+            _ => return None,
+        })
+    }
+
+    pub fn covers(self, needed: Self) -> bool {
+        self.0 & needed.0 == needed.0
+    }
+
+    /// As a `ClientCapabilities` object.
+    pub fn to_capabilities(self) -> Value {
+        let mut capabilities = json!({});
+        for (ability, path) in [
+            (Self::SAMPLING, &["sampling"][..]),
+            (Self::SAMPLING_TOOLS, &["sampling", "tools"]),
+            (Self::ELICITATION_FORM, &["elicitation", "form"]),
+            (Self::ELICITATION_URL, &["elicitation", "url"]),
+            (Self::ROOTS, &["roots"]),
+        ] {
+            if self.covers(ability) {
+                *path.iter().fold(&mut capabilities, |value, key| &mut value[key]) = json!({});
+            }
+        }
+        capabilities
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn declared(text: &str) -> Abilities {
+        Abilities::declared_in(&Json::parse(text).unwrap().object().unwrap())
+    }
+
+    #[test]
+    fn bare_elicitation_means_forms_only() {
+        assert_eq!(declared(r#"{"elicitation":{}}"#), Abilities::ELICITATION_FORM);
+        assert_eq!(declared(r#"{"elicitation":{"url":{}}}"#), Abilities::ELICITATION_URL);
+    }
+
+    #[test]
+    fn capabilities_read_back_as_the_same_abilities() {
+        assert_eq!(declared(&Abilities::ALL.to_capabilities().to_string()), Abilities::ALL);
+    }
+}

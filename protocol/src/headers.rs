@@ -1,0 +1,132 @@
+//! The HTTP headers of MCP, and the mirroring of body values into them (2026-07-28).
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::Value;
+
+use crate::Json;
+
+pub const SESSION: &str = "mcp-session-id";
+pub const REVISION: &str = "mcp-protocol-version";
+pub const METHOD: &str = "mcp-method";
+pub const NAME: &str = "mcp-name";
+pub const LAST_EVENT_ID: &str = "last-event-id";
+
+const ANNOTATION: &str = "x-mcp-header";
+
+fn sentinel(value: &str) -> Option<&str> {
+    value.strip_prefix("=?base64?")?.strip_suffix("?=")
+}
+
+fn is_plain(value: &str) -> bool {
+    value.bytes().all(|byte| matches!(byte, b' '..=b'~' | b'\t'))
+}
+
+/// Spells any text as a header value.
+pub fn encode(value: &str) -> Cow<'_, str> {
+    if is_plain(value) && value.trim() == value && sentinel(value).is_none() {
+        return value.into();
+    }
+    format!("=?base64?{}?=", STANDARD.encode(value)).into()
+}
+
+/// The text that a header value stands for, or `None` if it is malformed.
+pub fn decode(value: &[u8]) -> Option<Cow<'_, str>> {
+    let value = std::str::from_utf8(value).ok().filter(|value| is_plain(value))?;
+    match sentinel(value) {
+        Some(encoded) => String::from_utf8(STANDARD.decode(encoded).ok()?).ok().map(Cow::Owned),
+        None => Some(value.into()),
+    }
+}
+
+/// A tool parameter that is mirrored into an `Mcp-Param-*` header.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mirror {
+    /// The whole header name, in lower case.
+    pub header: String,
+    path: Vec<String>,
+}
+
+impl Mirror {
+    /// The mirrors that a tool's definition declares. An annotation that is no valid header name is
+    /// passed over.
+    pub fn declared_by(tool: &Json) -> Vec<Self> {
+        let mut mirrors = Vec::new();
+        if tool.as_str().contains(ANNOTATION)
+            && let Some(schema) = tool.object().and_then(|tool| tool.read::<Value>("inputSchema"))
+        {
+            Self::collect(&schema, &[], &mut mirrors);
+        }
+        mirrors
+    }
+
+    fn collect(schema: &Value, path: &[String], mirrors: &mut Vec<Self>) {
+        let is_token = |name: &&str| {
+            !name.is_empty()
+                && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b))
+        };
+        for (key, property) in schema["properties"].as_object().into_iter().flatten() {
+            let path = [path, std::slice::from_ref(key)].concat();
+            Self::collect(property, &path, mirrors);
+            if let Some(name) = property[ANNOTATION].as_str().filter(is_token) {
+                mirrors.push(Self { header: format!("mcp-param-{}", name.to_ascii_lowercase()), path });
+            }
+        }
+    }
+
+    fn argument<'a>(&self, arguments: &'a Value) -> &'a Value {
+        self.path.iter().fold(arguments, |value, key| &value[key])
+    }
+
+    /// The text to mirror, or `None` where the header is to be left out.
+    pub fn value(&self, arguments: &Value) -> Option<String> {
+        match self.argument(arguments) {
+            Value::String(text) => Some(text.clone()),
+            value @ (Value::Bool(_) | Value::Number(_)) => Some(value.to_string()),
+            _ => None,
+        }
+    }
+
+    /// Whether a request's header, or the lack of one, agrees with its arguments.
+    pub fn agrees(&self, header: Option<&[u8]>, arguments: &Value) -> bool {
+        let Some(header) = header else { return self.value(arguments).is_none() };
+        let Some(text) = decode(header) else { return false };
+        match self.argument(arguments) {
+            Value::Number(number) => text.parse().ok() == number.as_f64(),
+            _ => self.value(arguments).as_deref() == Some(&text),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn only_unsafe_values_are_encoded_and_all_decode() {
+        for (value, plain) in
+            [("eu west", true), (" a", false), ("a\r\nb", false), ("é", false), ("=?base64?x?=", false)]
+        {
+            assert_eq!(encode(value) == value, plain, "{value:?}");
+            assert_eq!(decode(encode(value).as_bytes()).as_deref(), Some(value));
+        }
+    }
+
+    #[test]
+    fn a_nested_number_is_compared_by_value() {
+        let schema = json!({ "properties": { "a": { "properties": { "n": { "x-mcp-header": "N" } } } } });
+        let [mirror] = &Mirror::declared_by(&Json::of(&json!({ "inputSchema": schema })))[..] else {
+            panic!()
+        };
+        let arguments = json!({ "a": { "n": 42 } });
+        assert_eq!(mirror.header, "mcp-param-n");
+        assert!(mirror.agrees(Some(b"42.0"), &arguments));
+        assert!(!mirror.agrees(Some(b"43"), &arguments));
+        assert!(!mirror.agrees(None, &arguments));
+        assert!(mirror.agrees(None, &json!({ "a": { "n": null } })));
+    }
+}

@@ -1,0 +1,261 @@
+//! JSON kept as the text it came in, and the shallow edits that mcpq makes to it.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::value::RawValue;
+
+/// One valid JSON value, spelt as its author spelt it, on a single line.
+///
+/// Line breaks can only be white space in valid JSON. They become spaces on the way in, because stdio,
+/// SSE and the bus all frame messages by line.
+#[derive(Clone, Serialize)]
+#[serde(transparent)]
+pub struct Json(Box<RawValue>);
+
+impl Json {
+    /// Checks `text` and keeps it.
+    pub fn parse(text: &str) -> Result<Self, serde_json::Error> {
+        serde_json::from_str(text)
+    }
+
+    /// Serialises a value of mcpq's own.
+    ///
+    /// # Panics
+    /// If `value` has no JSON form, such as a map whose keys are not strings.
+    pub fn of(value: &(impl Serialize + ?Sized)) -> Self {
+        Self(serde_json::value::to_raw_value(value).expect("the value has a JSON form"))
+    }
+
+    /// `{}`.
+    pub fn empty_object() -> Self {
+        Object::default().to_json()
+    }
+
+    pub fn as_str(&self) -> &str {
+        self.0.get()
+    }
+
+    /// Decodes the value, or gives `None` if it has another shape.
+    pub fn read<'a, T: Deserialize<'a>>(&'a self) -> Option<T> {
+        serde_json::from_str(self.as_str()).ok()
+    }
+
+    /// The members of this value, if it is an object.
+    pub fn object(&self) -> Option<Object<'_>> {
+        self.read()
+    }
+
+    fn on_one_line(raw: Box<RawValue>) -> Self {
+        if memchr::memchr2(b'\n', b'\r', raw.get().as_bytes()).is_none() {
+            return Self(raw);
+        }
+        let line = raw.get().replace(['\n', '\r'], " ");
+        Self(RawValue::from_string(line).expect("swapping white space keeps JSON valid"))
+    }
+}
+
+impl From<&RawValue> for Json {
+    fn from(raw: &RawValue) -> Self {
+        Self::on_one_line(raw.to_owned())
+    }
+}
+
+impl<'de> Deserialize<'de> for Json {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Box::<RawValue>::deserialize(deserializer).map(Self::on_one_line)
+    }
+}
+
+impl PartialEq for Json {
+    fn eq(&self, other: &Self) -> bool {
+        self.as_str() == other.as_str()
+    }
+}
+
+impl Eq for Json {}
+
+impl fmt::Debug for Json {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// The members of one JSON object, in order, with their values left as text.
+///
+/// Where a key occurs twice the last one counts, as in JavaScript and Python.
+#[derive(Clone, Debug, Default)]
+pub struct Object<'a>(Vec<(Cow<'a, str>, Cow<'a, RawValue>)>);
+
+impl<'a> Object<'a> {
+    /// The members of `json`, or none if it is absent or no object.
+    pub fn or_empty(json: Option<&'a Json>) -> Self {
+        json.and_then(Json::object).unwrap_or_default()
+    }
+
+    pub fn raw(&self, key: &str) -> Option<&RawValue> {
+        self.0.iter().rev().find(|(name, _)| name == key).map(|(_, value)| &**value)
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.raw(key).is_some()
+    }
+
+    pub fn json(&self, key: &str) -> Option<Json> {
+        self.raw(key).map(Json::from)
+    }
+
+    /// Decodes one member, or gives `None` if it is absent or has another shape.
+    pub fn read<'s, T: Deserialize<'s>>(&'s self, key: &str) -> Option<T> {
+        serde_json::from_str(self.raw(key)?.get()).ok()
+    }
+
+    pub fn string(&self, key: &str) -> Option<Cow<'_, str>> {
+        self.read::<Text<'_>>(key).map(|text| text.0)
+    }
+
+    pub fn object(&self, key: &str) -> Option<Object<'_>> {
+        self.read(key)
+    }
+
+    /// Replaces a member where it stands, or appends it.
+    pub fn set(&mut self, key: &'a str, value: &(impl Serialize + ?Sized)) {
+        self.put(key, Json::of(value));
+    }
+
+    /// As [`set`](Self::set), for a value that is JSON text already.
+    pub fn put(&mut self, key: &'a str, value: Json) {
+        let place = self.0.iter().position(|(name, _)| name == key).unwrap_or(self.0.len());
+        self.remove(key);
+        self.0.insert(place, (Cow::Borrowed(key), Cow::Owned(value.0)));
+    }
+
+    /// Sets a member unless it is present. Says whether it did.
+    pub fn set_default(&mut self, key: &'a str, value: &(impl Serialize + ?Sized)) -> bool {
+        let absent = !self.has(key);
+        if absent {
+            self.set(key, value);
+        }
+        absent
+    }
+
+    /// Says whether the member was present.
+    pub fn remove(&mut self, key: &str) -> bool {
+        let before = self.0.len();
+        self.0.retain(|(name, _)| name != key);
+        self.0.len() != before
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &RawValue)> {
+        self.0.iter().map(|(name, value)| (&**name, &**value))
+    }
+
+    /// A key that occurs twice. Parsers disagree on which of the two counts.
+    pub fn duplicate_key(&self) -> Option<&str> {
+        let mut keys: Vec<&str> = self.iter().map(|(name, _)| name).collect();
+        keys.sort_unstable();
+        keys.windows(2).find(|pair| pair[0] == pair[1]).map(|pair| pair[0])
+    }
+
+    pub fn to_json(&self) -> Json {
+        // Sized ahead, because values can run to megabytes.
+        let size = self.iter().map(|(name, value)| name.len() + value.get().len() + 4).sum::<usize>();
+        let mut text = Vec::with_capacity(size + 2);
+        serde_json::to_writer(&mut text, self).expect("an object has a JSON form");
+        let text = String::from_utf8(text).expect("serde_json writes UTF-8");
+        Json::on_one_line(RawValue::from_string(text).expect("serde_json writes valid JSON"))
+    }
+}
+
+impl Serialize for Object<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.iter())
+    }
+}
+
+impl<'de> Deserialize<'de> for Object<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Members;
+
+        impl<'de> Visitor<'de> for Members {
+            type Value = Object<'de>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a JSON object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+                let mut members = Vec::with_capacity(6);
+                while let Some((Text(name), value)) = map.next_entry::<Text<'de>, &'de RawValue>()? {
+                    members.push((name, Cow::Borrowed(value)));
+                }
+                Ok(Object(members))
+            }
+        }
+
+        deserializer.deserialize_map(Members)
+    }
+}
+
+/// A string that is borrowed unless it holds escapes.
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+/// Whether arrays and objects nest more than `limit` deep. `text` need not be valid JSON.
+pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
+    if memchr::memchr2_iter(b'{', b'[', text).nth(limit).is_none() {
+        return false;
+    }
+    let (mut depth, mut in_string) = (0_usize, false);
+    let mut bytes = text.iter();
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'"', _) => in_string = !in_string,
+            (b'\\', true) => drop(bytes.next()),
+            (b'{' | b'[', false) if depth == limit => return true,
+            (b'{' | b'[', false) => depth += 1,
+            (b'}' | b']', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_leaves_other_members_as_they_were_spelt() {
+        let json = Json::parse(r#"{"big":18446744073709551617,"name":"a","n":{ "x": 0.60 }}"#).unwrap();
+        let mut object = json.object().unwrap();
+        object.set("name", "b");
+        assert_eq!(object.to_json().as_str(), r#"{"big":18446744073709551617,"name":"b","n":{ "x": 0.60 }}"#);
+    }
+
+    #[test]
+    fn line_breaks_become_spaces_but_escaped_ones_stay() {
+        assert_eq!(Json::parse("{\r\n\"a\":\"x\\ny\"\n}").unwrap().as_str(), r#"{  "a":"x\ny" }"#);
+    }
+
+    #[test]
+    fn a_duplicate_is_found_under_any_spelling_and_setting_it_leaves_one() {
+        let json = Json::parse(r#"{"name":1,"z":0,"n\u0061me":2}"#).unwrap();
+        let mut object = json.object().unwrap();
+        assert_eq!(object.duplicate_key(), Some("name"));
+        object.set("name", &3);
+        assert_eq!(object.to_json().as_str(), r#"{"name":3,"z":0}"#);
+    }
+
+    #[test]
+    fn brackets_in_strings_do_not_count_as_depth() {
+        assert!(!nests_deeper_than(br#"[["[[\"[["],[]]"#, 2));
+        assert!(nests_deeper_than(br#"[["\\",{}]]"#, 2));
+    }
+}

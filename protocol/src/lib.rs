@@ -1,0 +1,33 @@
+//! JSON-RPC and MCP as mcpq speaks them. No I/O and no clock: text in, text out.
+//!
+//! Payloads are never decoded into typed structs, which would drop unknown fields and respell numbers.
+//! They travel as [`Json`] text, and [`Object`] edits the few members that must change.
+
+mod abilities;
+pub mod adapt;
+mod error;
+pub mod headers;
+mod json;
+mod level;
+mod listing;
+pub mod message;
+pub mod meta;
+pub mod method;
+mod names;
+mod outcome;
+mod revision;
+pub mod sse;
+mod template;
+mod trace;
+
+pub use abilities::Abilities;
+pub use error::{Error, Failure, Reason, Violation, code};
+pub use json::{Json, Object, nests_deeper_than};
+pub use level::Level;
+pub use listing::{ListKind, Listing};
+pub use message::{Id, Message, Notification, Request, Response};
+pub use names::{InvalidServerName, ServerName, digest, distinct_name, exposed_name};
+pub use outcome::Outcome;
+pub use revision::{Era, Revision};
+pub use template::{InvalidTemplate, UriTemplate};
+pub use trace::TraceContext;

@@ -1,0 +1,117 @@
+//! What a server says about itself: its identity and its four lists.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Json;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum ListKind {
+    Tools,
+    Prompts,
+    Resources,
+    Templates,
+}
+
+impl ListKind {
+    pub const ALL: [Self; 4] = [Self::Tools, Self::Prompts, Self::Resources, Self::Templates];
+
+    pub fn listed_by(method: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|kind| kind.method() == method)
+    }
+
+    pub const fn method(self) -> &'static str {
+        match self {
+            Self::Tools => "tools/list",
+            Self::Prompts => "prompts/list",
+            Self::Resources => "resources/list",
+            Self::Templates => "resources/templates/list",
+        }
+    }
+
+    /// The member of the result that holds the items.
+    pub const fn field(self) -> &'static str {
+        match self {
+            Self::Templates => "resourceTemplates",
+            other => other.capability(),
+        }
+    }
+
+    /// The member of an item that identifies it.
+    pub const fn key(self) -> &'static str {
+        match self {
+            Self::Tools | Self::Prompts => "name",
+            Self::Resources => "uri",
+            Self::Templates => "uriTemplate",
+        }
+    }
+
+    pub const fn capability(self) -> &'static str {
+        match self {
+            Self::Tools => "tools",
+            Self::Prompts => "prompts",
+            Self::Resources | Self::Templates => "resources",
+        }
+    }
+
+    /// The notification that announces a change.
+    pub const fn changed(self) -> &'static str {
+        match self {
+            Self::Tools => "notifications/tools/list_changed",
+            Self::Prompts => "notifications/prompts/list_changed",
+            Self::Resources | Self::Templates => "notifications/resources/list_changed",
+        }
+    }
+
+    /// The member of a `subscriptions/listen` filter that asks for that notification.
+    pub const fn filter(self) -> &'static str {
+        match self {
+            Self::Tools => "toolsListChanged",
+            Self::Prompts => "promptsListChanged",
+            Self::Resources | Self::Templates => "resourcesListChanged",
+        }
+    }
+}
+
+/// A server's definitions in one era, each as the bytes that the server sent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Listing {
+    pub info: Option<Json>,
+    pub capabilities: Option<Json>,
+    pub instructions: Option<String>,
+    pub tools: Vec<Json>,
+    pub prompts: Vec<Json>,
+    pub resources: Vec<Json>,
+    pub templates: Vec<Json>,
+}
+
+impl Listing {
+    pub fn items(&self, kind: ListKind) -> &[Json] {
+        match kind {
+            ListKind::Tools => &self.tools,
+            ListKind::Prompts => &self.prompts,
+            ListKind::Resources => &self.resources,
+            ListKind::Templates => &self.templates,
+        }
+    }
+
+    pub fn items_mut(&mut self, kind: ListKind) -> &mut Vec<Json> {
+        match kind {
+            ListKind::Tools => &mut self.tools,
+            ListKind::Prompts => &mut self.prompts,
+            ListKind::Resources => &mut self.resources,
+            ListKind::Templates => &mut self.templates,
+        }
+    }
+
+    /// Whether the server declared a capability.
+    pub fn offers(&self, capability: &str) -> bool {
+        crate::Object::or_empty(self.capabilities.as_ref()).object(capability).is_some()
+    }
+
+    /// Whether the server set a flag within a capability, such as `subscribe` in `resources`.
+    pub fn offers_feature(&self, capability: &str, feature: &str) -> bool {
+        let capabilities = crate::Object::or_empty(self.capabilities.as_ref());
+        capabilities.object(capability).and_then(|it| it.read(feature)) == Some(true)
+    }
+}

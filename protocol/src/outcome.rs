@@ -1,0 +1,72 @@
+//! How a call ends.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Failure, Json};
+
+/// The last event of every call.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Outcome {
+    /// The server's `result`.
+    Result(Json),
+    /// The server's `error` object.
+    Error(Json),
+    /// mcpq ended the call.
+    Failed(Failure),
+    /// The caller gave up, and gets no answer.
+    Cancelled,
+}
+
+impl Outcome {
+    /// Every value of [`label`](Self::label) that a dispatched call can have.
+    pub const LABELS: [&str; 10] = [
+        "ok",
+        "tool_error",
+        "error",
+        "cancelled",
+        "overloaded",
+        "unavailable",
+        "timeout",
+        "outcome_unknown",
+        "too_large",
+        "state_lost",
+    ];
+
+    /// The outcome as a metric label.
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Result(result) if is_tool_error(result) => "tool_error",
+            Self::Result(_) => "ok",
+            Self::Error(_) => "error",
+            Self::Failed(failure) => failure.reason.as_str(),
+            Self::Cancelled => "cancelled",
+        }
+    }
+}
+
+fn is_tool_error(result: &Json) -> bool {
+    result.as_str().contains(r#""isError""#)
+        && result.object().and_then(|result| result.read("isError")) == Some(true)
+}
+
+impl From<Result<Json, Json>> for Outcome {
+    fn from(body: Result<Json, Json>) -> Self {
+        body.map_or_else(Self::Error, Self::Result)
+    }
+}
+
+impl From<Failure> for Outcome {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+impl From<Error> for Outcome {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Failed(failure) => Self::Failed(failure),
+            other => Self::Error(other.to_json()),
+        }
+    }
+}
