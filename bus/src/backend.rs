@@ -17,11 +17,16 @@ use crate::{
 pub(crate) type Fallible<T> = Result<T, Unavailable>;
 
 /// How long a call's log outlives the call's last event, or its deadline if it is still running.
-pub(crate) const LOG_LIFE: Duration = Duration::from_secs(5 * 60);
+pub(crate) const LOG_LIFE: Duration = Duration::from_secs(2 * 60);
 
 pub(crate) trait Backend: Queues + Store {
     /// Why calls cannot be taken just now, if they cannot.
     fn health(&self) -> Fallible<()>;
+
+    /// Whether it ends with this process.
+    fn is_private(&self) -> bool {
+        false
+    }
 }
 
 #[async_trait]

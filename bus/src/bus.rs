@@ -21,9 +21,16 @@ use crate::{
 #[error("{0}")]
 pub struct Unavailable(pub(crate) String);
 
+impl Unavailable {
+    /// What a caller is told.
+    pub fn failure() -> Failure {
+        Failure::not_run(Reason::Unavailable, "the gateway cannot reach its queue")
+    }
+}
+
 impl From<Unavailable> for Failure {
     fn from(_: Unavailable) -> Self {
-        Self::not_run(Reason::Unavailable, "the gateway cannot reach its queue")
+        Unavailable::failure()
     }
 }
 
@@ -44,6 +51,9 @@ struct Inner {
 }
 
 impl Bus {
+    /// How long a call can still be followed after it has ended.
+    pub const LOG_LIFE: Duration = crate::backend::LOG_LIFE;
+
     pub(crate) fn new(backend: impl Backend + 'static, switchboard: Arc<Switchboard>) -> Self {
         Self(Arc::new(Inner { backend: Box::new(backend), switchboard, calls: AtomicU64::new(1) }))
     }
@@ -63,6 +73,11 @@ impl Bus {
     /// Why calls cannot be taken just now, if they cannot.
     pub fn health(&self) -> Fallible<()> {
         self.backend().health()
+    }
+
+    /// Whether the bus ends with this process.
+    pub fn is_private(&self) -> bool {
+        self.backend().is_private()
     }
 
     /// Waits until the bus is usable, or gives the reason why it is not after `patience`.

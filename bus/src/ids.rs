@@ -59,6 +59,11 @@ impl Token {
         Self(u128::from_le_bytes(bytes))
     }
 
+    /// A token that stands for `parts`, and gives none of them away.
+    pub fn derived_from(parts: &[&str]) -> Self {
+        Self(mcpq_protocol::fingerprint(parts.iter().map(|part| part.as_bytes())))
+    }
+
     /// An even spread over `count` places.
     pub(crate) fn spread(self, count: u16) -> u16 {
         (self.0 as u32 % u32::from(count.max(1))) as u16

@@ -38,8 +38,12 @@ pub struct Relay {
 #[serde(rename_all = "snake_case")]
 pub enum Notice {
     CatalogChanged,
-    /// A session's subscriptions changed.
-    SessionChanged(SessionId),
+    /// A session subscribed to a resource of this server, or with `None` unsubscribed.
+    Subscribed {
+        session: SessionId,
+        uri: String,
+        server: Option<ServerName>,
+    },
     SessionEnded(SessionId),
     /// A session opened a stream for notifications, which replaces any earlier one.
     StreamOpened {

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::queue::{EntryId, QueueId};
-use crate::{Event, Position, Refusal};
+use crate::{CallId, Event, Position, Refusal, Ticket};
 
 /// How much progress and logging may wait for a caller that is not reading. The rest is dropped.
 const BACKLOG_BYTES: usize = 4 << 20;
@@ -17,7 +17,7 @@ pub(crate) struct Mailbox {
     /// An event or a refusal has come.
     pub(crate) news: Notify,
     /// The call is queued or refused. Apart from `news`, so that a quick call wakes its task only once.
-    pub(crate) decided: Notify,
+    decided: Notify,
 }
 
 #[derive(Default)]
@@ -37,7 +37,7 @@ impl Mailbox {
     pub(crate) fn decide(&self, entry: Result<EntryId, Refusal>) {
         let refused = entry.is_err();
         self.state.lock().entry = Some(entry);
-        self.decided.notify_one();
+        self.decided.notify_waiters();
         if refused {
             self.news.notify_one();
         }
@@ -45,6 +45,16 @@ impl Mailbox {
 
     pub(crate) fn entry(&self) -> Option<Result<EntryId, Refusal>> {
         self.state.lock().entry.clone()
+    }
+
+    pub(crate) async fn ticket(&self, call: CallId) -> Result<Ticket, Refusal> {
+        loop {
+            let decided = self.decided.notified();
+            if let Some(entry) = self.entry() {
+                return entry.map(|entry| Ticket { call, queue: self.queue.clone(), entry });
+            }
+            decided.await;
+        }
     }
 
     pub(crate) fn last(&self) -> Position {

@@ -51,8 +51,11 @@ impl Pending {
         self.id
     }
 
-    /// The next event, if one has come already.
-    pub fn try_next(&mut self) -> Option<Result<Update, Refusal>> {
+    pub fn is_queued(&self) -> bool {
+        matches!(self.mailbox.entry(), Some(Ok(_)))
+    }
+
+    fn try_next(&mut self) -> Option<Result<Update, Refusal>> {
         Some(self.mailbox.pop()?.map(|(position, event)| Update { position, event }))
     }
 
@@ -96,27 +99,25 @@ impl Pending {
 
     /// Waits until the call is queued or refused. Cancel-safe.
     pub async fn ticket(&self) -> Result<Ticket, Refusal> {
-        loop {
-            if let Some(entry) = self.mailbox.entry() {
-                return entry.map(|entry| Ticket { call: self.id, queue: self.mailbox.queue.clone(), entry });
-            }
-            self.mailbox.decided.notified().await;
-        }
+        self.mailbox.ticket(self.id).await
     }
 
     /// Stops the call wherever it is, and says whether it may have run. One that was still waiting
     /// never starts.
-    pub async fn cancel(&self) -> bool {
-        let ticket = match self.ticket().await {
-            Ok(ticket) => ticket,
-            Err(refusal) => return matches!(refusal, Refusal::Failed(failure) if failure.may_have_run),
-        };
-        let Ok(withdrawn) = self.bus.backend().withdraw(&ticket).await else { return true };
-        if let Some(holder) = withdrawn.holder {
-            // If the letter is lost, the worker stops the call at its deadline.
-            let _ = self.bus.backend().post(holder, Letter::Cancel(self.id)).await;
+    pub fn cancel(&self) -> impl Future<Output = bool> + use<> {
+        let (bus, id, mailbox) = (self.bus.clone(), self.id, self.mailbox.clone());
+        async move {
+            let ticket = match mailbox.ticket(id).await {
+                Ok(ticket) => ticket,
+                Err(refusal) => return matches!(refusal, Refusal::Failed(failure) if failure.may_have_run),
+            };
+            let Ok(withdrawn) = bus.backend().withdraw(&ticket).await else { return true };
+            if let Some(holder) = withdrawn.holder {
+                // If the letter is lost, the worker stops the call at its deadline.
+                let _ = bus.backend().post(holder, Letter::Cancel(id)).await;
+            }
+            withdrawn.may_have_run
         }
-        withdrawn.may_have_run
     }
 }
 

@@ -1,8 +1,8 @@
 //! Handshake-era sessions.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
-use mcpq_protocol::{Json, Level};
+use mcpq_protocol::{Json, Level, ServerName};
 use serde::{Deserialize, Serialize};
 
 use crate::backend::Fallible;
@@ -19,7 +19,8 @@ pub struct SessionId(pub Token);
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Session {
     pub level: Option<Level>,
-    pub subscriptions: BTreeSet<String>,
+    /// Each URI, with the server that it belongs to.
+    pub subscriptions: BTreeMap<String, ServerName>,
 }
 
 impl Session {
@@ -27,7 +28,9 @@ impl Session {
         let mut session = Self::default();
         for (field, value) in fields {
             match field.strip_prefix(SUBSCRIPTION) {
-                Some(uri) => drop(session.subscriptions.insert(uri.into())),
+                Some(uri) => {
+                    session.subscriptions.extend(value.try_into().map(|server| (uri.into(), server)))
+                }
                 None if field == LEVEL => session.level = serde_json::from_str(&value).ok(),
                 None => {}
             }
@@ -52,10 +55,17 @@ impl Bus {
         Ok(self.backend().session(id, Some((LEVEL, Some(Json::of(&level).as_str())))).await?.is_some())
     }
 
-    pub async fn set_subscribed(&self, id: SessionId, uri: &str, subscribed: bool) -> Fallible<bool> {
+    /// Subscribes a session to a resource of `server`, or with `None` unsubscribes it.
+    pub async fn set_subscribed(
+        &self,
+        id: SessionId,
+        uri: &str,
+        server: Option<&ServerName>,
+    ) -> Fallible<bool> {
         let field = format!("{SUBSCRIPTION}{uri}");
-        let exists = self.backend().session(id, Some((&field, subscribed.then_some("")))).await?.is_some();
-        self.announce(Notice::SessionChanged(id)).await?;
+        let exists =
+            self.backend().session(id, Some((&field, server.map(ServerName::as_str)))).await?.is_some();
+        self.announce(Notice::Subscribed { session: id, uri: uri.into(), server: server.cloned() }).await?;
         Ok(exists)
     }
 

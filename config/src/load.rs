@@ -16,6 +16,8 @@ pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Scope {
     Everything,
+    /// Just what it takes to reach Redis.
+    Bus,
     Gateway,
     /// The named servers, or all of them if none is named.
     Worker {
@@ -36,8 +38,8 @@ pub struct Config {
     pub declared: BTreeSet<ServerName>,
     pub toolsets: BTreeMap<String, Toolset>,
     pub rate_limits: Vec<RateLimit>,
-    /// Every file that was read, in order.
-    pub files: Vec<PathBuf>,
+    /// The further files that the configuration names, such as an `envFile`.
+    pub includes: Vec<PathBuf>,
     pub warnings: Vec<Fault>,
 }
 
@@ -69,8 +71,8 @@ impl Config {
             reader.faults.borrow_mut().sort_by_key(|fault| fault.line);
             faults.extend(reader.faults.take());
             config.warnings.extend(reader.warnings.take());
-            config.files.push(file.clone());
-            config.files.extend(reader.includes.take());
+
+            config.includes.extend(reader.includes.take());
         }
         if config.worker.pool.is_empty() {
             config.worker.pool = Worker::pool_of(files);
@@ -91,7 +93,7 @@ impl Config {
         servers.extend(
             settings.iter().flat_map(Field::table).map(|(key, field)| (key == "servers").then_some(field)),
         );
-        if *scope != Scope::Gateway {
+        if !matches!(scope, Scope::Gateway | Scope::Bus) {
             servers.iter().flatten().for_each(|table| self.read_servers(table, scope));
         }
 
@@ -104,7 +106,7 @@ impl Config {
             it.set("delay", &mut self.shutdown.delay, Field::pause);
             it.set("timeout", &mut self.shutdown.timeout, Field::pause);
         });
-        if matches!(scope, Scope::Worker { .. }) {
+        if matches!(scope, Scope::Worker { .. } | Scope::Bus) {
             root.ignore(&["gateway", "toolsets", "rate_limits"]);
         }
         self.read_gateway_sections(root);

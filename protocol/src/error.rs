@@ -119,6 +119,8 @@ pub enum Error {
     MissingCapability(Abilities),
     #[error("Unsupported protocol version")]
     UnsupportedRevision(String),
+    #[error("The body did not arrive within {0:?}")]
+    BodyTimeout(Duration),
     /// A session, stream or endpoint.
     #[error("{0}")]
     NotFound(String),
@@ -135,6 +137,10 @@ fn describe(violations: &[Violation]) -> String {
 }
 
 impl Error {
+    pub fn no_session() -> Self {
+        Self::NotFound("the session is unknown or has ended; initialize again".into())
+    }
+
     pub fn too_large(message: impl Into<String>) -> Self {
         Failure::not_run(Reason::TooLarge, message).into()
     }
@@ -147,6 +153,7 @@ impl Error {
         match self {
             Self::Parse(_) => (code::PARSE, "malformed", 400),
             Self::InvalidRequest(_) => (code::INVALID_REQUEST, "malformed", 400),
+            Self::BodyTimeout(_) => (code::INVALID_REQUEST, "malformed", 408),
             Self::InvalidMeta(_) => (code::INVALID_PARAMS, "malformed", 400),
             Self::HeaderMismatch(_) => (code::HEADER_MISMATCH, "malformed", 400),
             Self::UnsupportedRevision(_) => (code::UNSUPPORTED_REVISION, "malformed", 400),

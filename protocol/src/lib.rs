@@ -26,7 +26,7 @@ pub use json::{Json, Object, nests_deeper_than};
 pub use level::Level;
 pub use listing::{ListKind, Listing};
 pub use message::{Id, Message, Notification, Request, Response};
-pub use names::{InvalidServerName, ServerName, digest, distinct_name, exposed_name};
+pub use names::{InvalidServerName, ServerName, digest, distinct_name, exposed_name, fingerprint};
 pub use outcome::Outcome;
 pub use revision::{Era, Revision};
 pub use template::{InvalidTemplate, UriTemplate};

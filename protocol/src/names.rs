@@ -1,6 +1,6 @@
 //! Names that are safe in a URL, a Redis key, a metric label and a model's tool list.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -82,12 +82,18 @@ fn with_suffix(readable: &str, identity: &str) -> String {
     format!("{stem}_{}", &digest(identity.as_bytes())[..SUFFIX])
 }
 
-/// The first 128 bits of SHA-256, in hexadecimal.
+/// The first 128 bits of SHA-256 over `parts`. Each goes in with its length, so none can pose as two.
+pub fn fingerprint<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u128 {
+    let add =
+        |hash: Sha256, part: &[u8]| hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part);
+    parts.into_iter().fold(Sha256::new(), add).finalize()[..16]
+        .iter()
+        .fold(0, |all, &byte| all << 8 | u128::from(byte))
+}
+
+/// The [`fingerprint`] of `bytes`, in hexadecimal.
 pub fn digest(bytes: &[u8]) -> String {
-    Sha256::digest(bytes)[..16].iter().fold(String::with_capacity(32), |mut hex, byte| {
-        let _ = write!(hex, "{byte:02x}");
-        hex
-    })
+    format!("{:032x}", fingerprint([bytes]))
 }
 
 #[cfg(test)]

@@ -1,1 +1,19 @@
+//! The worker: takes calls from the bus, and runs them on their sources.
+//!
+//! A [`Worker`] runs one `service` for each configured server. A service keeps an `instance` of its
+//! source alive, and passes each call to it under a deadline, with retries and a circuit breaker.
+//! The sources are MCP servers (`mcp`) and tools written in Rust ([`Toolbox`]).
 
+mod check;
+mod http;
+mod instance;
+mod mcp;
+mod metrics;
+mod publisher;
+mod service;
+mod toolbox;
+mod worker;
+
+pub use check::{Report, check};
+pub use toolbox::{Context, Output, Prompt, Resource, Tool, ToolError, Toolbox};
+pub use worker::Worker;

@@ -53,6 +53,10 @@ impl Memory {
 }
 
 impl Backend for Memory {
+    fn is_private(&self) -> bool {
+        true
+    }
+
     fn health(&self) -> Fallible<()> {
         Ok(())
     }

@@ -1,0 +1,98 @@
+//! `mcpq status`.
+
+use std::process::ExitCode;
+use std::time::{Duration, SystemTime};
+
+use http::{HeaderMap, Method};
+use mcpq_bus::Member;
+use mcpq_config::Scope;
+
+use crate::args::Common;
+use crate::error::{Error, say};
+use crate::overview::Overview;
+use crate::{setup, table};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+#[group(id = "status")]
+pub(crate) struct Args {
+    /// Print JSON instead of tables
+    #[arg(long)]
+    json: bool,
+    /// Ask this admin listener instead of Redis [default, where no Redis is configured: http://127.0.0.1:9464]
+    #[arg(long, env = "MCPQ_ADMIN_URL", value_name = "URL")]
+    admin_url: Option<String>,
+}
+
+pub(crate) async fn run(common: &Common, args: &Args) -> Result<ExitCode, Error> {
+    let overview = match &args.admin_url {
+        Some(url) => ask_admin(url).await?,
+        None => {
+            let config = setup::load(&setup::files(common), &Scope::Bus)?;
+            match setup::redis_flag(common)?.or_else(|| config.redis.url.clone()) {
+                Some(url) => {
+                    let bus = setup::redis_bus(url, &config)?;
+                    bus.ready(PATIENCE / 2).await.map_err(Error::failed)?;
+                    Overview::read(&bus).await.map_err(Error::failed)?
+                }
+                None => ask_admin("http://127.0.0.1:9464").await?,
+            }
+        }
+    };
+    match args.json {
+        true => say!("{}", serde_json::to_string_pretty(&overview).map_err(Error::failed)?),
+        false => print(&overview),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn ask_admin(base: &str) -> Result<Overview, Error> {
+    let uri = format!("{}/api/status", base.trim_end_matches('/'))
+        .parse()
+        .map_err(|_| Error::Usage("--admin-url is no URL".into()))?;
+    let response = tokio::time::timeout(
+        PATIENCE,
+        crate::http::Client::new().send(Method::GET, &uri, HeaderMap::new(), "".into()),
+    )
+    .await;
+    let response =
+        response.map_err(|_| Error::failed("the admin listener does not answer"))?.map_err(Error::failed)?;
+    let status = response.status();
+    serde_json::from_slice(&crate::http::read(response).await?)
+        .map_err(|_| Error::failed(format!("the admin listener answered {status}")))
+}
+
+fn print(overview: &Overview) {
+    let processes = [("gateway", &overview.gateways), ("worker", &overview.workers)];
+    let rows = processes
+        .into_iter()
+        .flat_map(|(role, members)| members.iter().map(move |member| process_row(role, member)));
+    table::print(["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"], rows);
+    say!();
+    let rows = overview.servers.iter().map(|it| {
+        [
+            it.name.to_string(),
+            it.state.clone(),
+            format!("{}/{}", it.workers_ready, it.workers),
+            it.tools.to_string(),
+            format!("{}/{}", it.running, it.slots),
+            it.waiting.to_string(),
+            format!("{:.1}s", it.oldest_seconds),
+            it.last_error.clone().unwrap_or_default(),
+        ]
+    });
+    table::print(["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"], rows);
+}
+
+fn process_row(role: &str, member: &Member) -> [String; 7] {
+    let seconds =
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().saturating_sub(member.started);
+    let (size, unit) = [(86_400, "d"), (3_600, "h"), (60, "m")]
+        .into_iter()
+        .find(|(size, _)| seconds >= 2 * size)
+        .unwrap_or((1, "s"));
+    let state = if member.draining { "draining" } else { "up" };
+    let (up, error) = (format!("{}{unit}", seconds / size), member.last_error.as_deref().unwrap_or_default());
+    [role, &member.id, &member.host, &member.version, &up, state, error].map(String::from)
+}

@@ -1,0 +1,37 @@
+//! Why a command failed, and the exit code that says so.
+
+use std::fmt::Display;
+use std::process::ExitCode;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error(transparent)]
+    Config(#[from] mcpq_config::Faults),
+    /// The command was asked for wrongly.
+    #[error("mcpq: {0}")]
+    Usage(String),
+    #[error("mcpq: {0}")]
+    Failed(String),
+}
+
+impl Error {
+    pub(crate) fn failed(cause: impl Display) -> Self {
+        Self::Failed(cause.to_string())
+    }
+
+    pub(crate) fn exit_code(&self) -> ExitCode {
+        match self {
+            Self::Failed(_) => ExitCode::FAILURE,
+            Self::Config(_) | Self::Usage(_) => ExitCode::from(2),
+        }
+    }
+}
+
+/// `println!` for output that may be piped into something that stops reading.
+macro_rules! say {
+    ($($argument:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($argument)*);
+    }};
+}
+pub(crate) use say;

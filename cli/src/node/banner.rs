@@ -1,0 +1,26 @@
+//! What a process prints once it is listening. The bound addresses come first, for scripts to read.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use crate::error::say;
+
+pub(super) fn print(listen: Option<SocketAddr>, admin: SocketAddr, is_demo: bool, for_a_person: bool) {
+    let url = listen.map(|address| format!("http://{}/mcp", reachable(address)));
+    url.as_ref().inspect(|url| say!("MCP endpoint: {url}"));
+    say!("Admin: http://{}", reachable(admin));
+    if is_demo {
+        say!(
+            "\nServing the demo tools. For your own: mcpq run --config FILE (mcpq.yaml, or a desktop mcp.json)"
+        );
+    }
+    if let Some(url) = url.filter(|_| for_a_person) {
+        say!("\nConnect a client with this in its MCP settings:");
+        say!(r#"  {{ "mcpServers": {{ "mcpq": {{ "type": "http", "url": "{url}" }} }} }}"#);
+        say!("or try it from a shell:");
+        say!(r#"  curl {url} -d '{{"jsonrpc":"2.0","id":1,"method":"tools/list"}}'"#);
+    }
+}
+
+fn reachable(address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address }
+}

@@ -1,0 +1,78 @@
+//! From flags to a runtime, a configuration and a bus.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use mcpq_bus::{Bus, RedisOptions};
+use mcpq_config::{Config, Faults, RedisUrl, Scope, Secret};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+
+use crate::args::Common;
+use crate::error::Error;
+
+pub(crate) const DEFAULT_FILE: &str = "mcpq.yaml";
+
+/// A call is a few microseconds of work between waits, so handing it between threads costs more than it
+/// gains until a core is full. More processes scale better than more threads.
+pub(crate) fn runtime(threads: Option<NonZeroUsize>) -> Result<Runtime, Error> {
+    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    let mut builder = match threads.map_or((cores / 2).clamp(1, 4), NonZeroUsize::get) {
+        1 => Builder::new_current_thread(),
+        threads => {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(threads);
+            builder
+        }
+    };
+    builder.enable_all().build().map_err(Error::failed)
+}
+
+/// Every connection takes a descriptor, and the usual soft limit is 1,024.
+pub(crate) fn raise_file_limit() {
+    /// Children inherit the limit, and some take long to start under a huge one.
+    const ENOUGH: u64 = 262_144;
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.map_or(ENOUGH, |maximum| maximum.min(ENOUGH));
+    if limit.current.is_some_and(|current| current < wanted) {
+        // Where it cannot be raised, the limit in force still works.
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+    }
+}
+
+/// The files named, or else `./mcpq.yaml` if there is one.
+pub(crate) fn files(common: &Common) -> Vec<PathBuf> {
+    match common.config.is_empty() {
+        true => Some(PathBuf::from(DEFAULT_FILE)).filter(|file| file.exists()).into_iter().collect(),
+        false => common.config.clone(),
+    }
+}
+
+pub(crate) fn load(files: &[PathBuf], scope: &Scope) -> Result<Config, Faults> {
+    Config::load(files, scope, &|name| std::env::var(name).ok())
+}
+
+pub(crate) fn redis_flag(common: &Common) -> Result<Option<RedisUrl>, Error> {
+    let url = common.redis.as_deref().filter(|url| !url.is_empty());
+    url.map(str::parse).transpose().map_err(|cause| Error::Usage(format!("--redis: {cause}")))
+}
+
+pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
+    let (redis, reveal) = (&config.redis, |secret: &Secret| secret.expose().clone());
+    let options = RedisOptions {
+        hosts: url.hosts,
+        sentinel_master: url.sentinel_master,
+        database: url.database,
+        username: url.username,
+        password: url.password.as_ref().map(reveal),
+        sentinel_username: redis.sentinel_username.clone(),
+        sentinel_password: redis.sentinel_password.as_ref().map(reveal),
+        tls: url.tls,
+        ca: redis.ca.clone(),
+        identity: redis.identity.as_ref().map(|(certificate, key)| (certificate.clone(), reveal(key))),
+        prefix: redis.prefix.clone(),
+        shards: redis.shards,
+        session_idle: config.gateway.session_idle,
+    };
+    Bus::redis(&options).map_err(|cause| Error::Usage(cause.to_string()))
+}

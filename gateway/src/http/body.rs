@@ -1,0 +1,47 @@
+//! Reads a request's body, within the limits.
+
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::HeaderMap;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
+use mcpq_config::Limits;
+use mcpq_protocol::{Error, nests_deeper_than};
+
+/// How long a refused body is read and thrown away. Closing at once would reset the connection, and a
+/// client that is still sending would never see the refusal.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub(crate) async fn read(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Result<Bytes, Error> {
+    let too_large = |mut body: Body| {
+        if !headers.contains_key(http::header::EXPECT) {
+            tokio::spawn(tokio::time::timeout(LINGER, async move {
+                while let Some(Ok(_)) = body.frame().await {}
+            }));
+        }
+        Error::too_large(format!("a request may be {} bytes long", limits.max_body))
+    };
+    if body.size_hint().lower() > limits.max_body as u64 {
+        return Err(too_large(body));
+    }
+    let collected = {
+        let mut collect = std::pin::pin!(Limited::new(&mut body, limits.max_body).collect());
+        // A body that has arrived whole needs no timer.
+        match (&mut collect).now_or_never() {
+            Some(collected) => Ok(collected),
+            None => tokio::time::timeout(limits.body_timeout, collect).await,
+        }
+    };
+    let bytes = match collected {
+        Ok(Ok(collected)) => collected.to_bytes(),
+        Ok(Err(cause)) if cause.is::<LengthLimitError>() => return Err(too_large(body)),
+        Ok(Err(_)) => return Err(Error::Parse("the body was cut short".into())),
+        Err(_) => return Err(Error::BodyTimeout(limits.body_timeout)),
+    };
+    if nests_deeper_than(&bytes, limits.max_depth) {
+        return Err(Error::too_large(format!("JSON may nest {} levels deep", limits.max_depth)));
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,150 @@
+//! Spans, exported over OTLP as the standard `OTEL_*` variables say. With no endpoint they cost nothing.
+
+use std::time::{Duration, SystemTime};
+
+use mcpq_protocol::TraceContext;
+use opentelemetry::propagation::TextMapPropagator;
+pub use opentelemetry::trace::SpanKind;
+use opentelemetry::trace::{Span as _, Status, Tracer as _, TracerProvider as _};
+use opentelemetry::{Context, KeyValue, Value};
+use opentelemetry_otlp::{SpanExporter, WithHttpConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
+
+use crate::otlp::RuntimeClient;
+
+#[derive(Debug, thiserror::Error)]
+#[error("traces cannot be exported: {0}")]
+pub struct TracingError(String);
+
+#[derive(Clone, Default)]
+pub struct Tracer(Option<(SdkTracerProvider, SdkTracer)>);
+
+impl Tracer {
+    /// Exports if an endpoint is set, or `OTEL_TRACES_EXPORTER` is `otlp`. Needs a runtime.
+    pub fn from_environment(default_service: &'static str) -> Result<Self, TracingError> {
+        let variable =
+            |name: &str| std::env::var(format!("OTEL_{name}")).ok().filter(|value| !value.is_empty());
+        let otlp = |name: &str| {
+            variable(&format!("EXPORTER_OTLP_TRACES_{name}"))
+                .or_else(|| variable(&format!("EXPORTER_OTLP_{name}")))
+        };
+        let wanted = match variable("TRACES_EXPORTER").as_deref() {
+            None => otlp("ENDPOINT").is_some(),
+            Some("otlp") => true,
+            Some("none") => false,
+            Some(_) => return Err(TracingError("OTEL_TRACES_EXPORTER must be otlp or none".into())),
+        };
+        if !wanted || variable("SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) {
+            return Ok(Self(None));
+        }
+        if otlp("PROTOCOL").is_some_and(|protocol| protocol != "http/protobuf") {
+            return Err(TracingError(
+                "OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf (port 4318 of a collector)".into(),
+            ));
+        }
+        let timeout = otlp("TIMEOUT").and_then(|millis| millis.parse().ok()).map(Duration::from_millis);
+        let client = RuntimeClient::new(timeout);
+        let exporter = SpanExporter::builder().with_http().with_http_client(client).build();
+        let exporter =
+            exporter.map_err(|_| TracingError("an OTEL_EXPORTER_OTLP_* variable is invalid".into()))?;
+        let named = variable("SERVICE_NAME").is_some()
+            || variable("RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
+        let resource =
+            Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
+        let resource = if named { resource } else { resource.with_service_name(default_service) };
+        let provider = SdkTracerProvider::builder()
+            .with_batch_exporter(exporter)
+            .with_resource(resource.build())
+            .build();
+        Ok(Self(Some((provider.clone(), provider.tracer("mcpq")))))
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Starts a span that began `age` ago, and makes `context` point at it. With export off, `context`
+    /// stays the caller's.
+    pub fn span(
+        &self,
+        name: impl FnOnce() -> String,
+        kind: SpanKind,
+        age: Duration,
+        context: &mut Option<TraceContext>,
+    ) -> Span {
+        let Some((_, tracer)) = &self.0 else { return Span(None) };
+        let carrier: std::collections::HashMap<String, String> = context
+            .iter()
+            .flat_map(TraceContext::entries)
+            .map(|(key, value)| (key.into(), value.into()))
+            .collect();
+        let parent = TraceContextPropagator::new().extract_with_context(&Context::new(), &carrier);
+        let builder = tracer.span_builder(name()).with_kind(kind).with_start_time(SystemTime::now() - age);
+        let span = builder.start_with_context(tracer, &parent);
+        let own = span.span_context();
+        context.get_or_insert_default().parent =
+            format!("00-{}-{}-{:02x}", own.trace_id(), own.span_id(), own.trace_flags());
+        Span(Some(Box::new(span)))
+    }
+
+    /// Sends the spans that are still waiting.
+    pub async fn flush(self) {
+        if let Some((provider, _)) = self.0 {
+            let _ =
+                tokio::task::spawn_blocking(move || provider.shutdown_with_timeout(Duration::from_secs(2)))
+                    .await;
+        }
+    }
+}
+
+/// Ends when it is dropped.
+pub struct Span(Option<Box<opentelemetry_sdk::trace::Span>>);
+
+impl Span {
+    pub fn set<V: Into<Value>>(&mut self, key: &'static str, value: impl FnOnce() -> V) {
+        if let Some(span) = &mut self.0 {
+            span.set_attribute(KeyValue::new(key, value()));
+        }
+    }
+
+    /// The attributes that the MCP semantic conventions give every request.
+    pub fn describe_request(
+        &mut self,
+        method: &str,
+        subject: Option<&str>,
+        revision: mcpq_protocol::Revision,
+    ) {
+        use mcpq_protocol::method::{CALL_TOOL, GET_PROMPT};
+        self.set("mcp.method.name", || method.to_owned());
+        self.set("mcp.protocol.version", || revision.as_str());
+        let key = match method {
+            CALL_TOOL => {
+                self.set("gen_ai.operation.name", || "execute_tool");
+                "gen_ai.tool.name"
+            }
+            GET_PROMPT => "gen_ai.prompt.name",
+            _ => "mcp.resource.uri",
+        };
+        if let Some(subject) = subject {
+            self.set(key, || subject.to_owned());
+        }
+    }
+
+    /// The conventional name of a request's span. A URI is left out: there are too many of them.
+    pub fn name_of_request(method: &str, subject: Option<&str>) -> String {
+        match subject.filter(|_| mcpq_protocol::method::subject_key(method) == Some("name")) {
+            Some(name) => format!("{method} {name}"),
+            None => method.into(),
+        }
+    }
+
+    /// Ends the span of a request, given its outcome's label.
+    pub fn end(mut self, outcome: &'static str) {
+        if let Some(span) = self.0.as_mut().filter(|_| outcome != "ok") {
+            span.set_attribute(KeyValue::new("error.type", outcome));
+            span.set_status(Status::error(outcome));
+        }
+    }
+}

@@ -1,0 +1,210 @@
+//! What a server says, and whose business it is.
+
+use std::sync::Arc;
+
+use mcpq_bus::Handle;
+use mcpq_protocol::message::{self, Body};
+use mcpq_protocol::{
+    Abilities, Era, Error, Id, Json, Level, ListKind, Message, Notification, Object, Request, code, meta,
+    method,
+};
+use serde_json::json;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::link::{Link, State, Waiter};
+
+const MAX_BATCH: usize = 10_000;
+/// Questions that callers are being asked at once, on one link.
+const MAX_QUESTIONS: usize = 10_000;
+
+/// Why a message that names no call cannot be given to one.
+enum Unowned {
+    NoCall,
+    SeveralCallers,
+}
+
+impl State {
+    /// The request that a message is about: the one on whose stream it came or, where just one caller
+    /// can be meant, that caller's latest.
+    fn owner(&mut self, stream: Option<u64>, exclusive: bool) -> Result<&mut Waiter, Unowned> {
+        let number = match stream {
+            Some(number) => number,
+            None => self.sole_caller(exclusive)?,
+        };
+        self.waiting.get_mut(&number).filter(|waiter| waiter.call.is_some()).ok_or(Unowned::NoCall)
+    }
+
+    fn sole_caller(&self, exclusive: bool) -> Result<u64, Unowned> {
+        let mut calls = self
+            .waiting
+            .iter()
+            .filter_map(|(number, it)| Some((*number, it.call.as_ref()?.call().caller.session)));
+        let (mut latest, session) = calls.next().ok_or(Unowned::NoCall)?;
+        let same = |other| exclusive || (session.is_some() && session == other);
+        for (number, other) in calls {
+            latest = same(other).then_some(latest.max(number)).ok_or(Unowned::SeveralCallers)?;
+        }
+        let now = Instant::now();
+        let alone = self.abandoned.iter().all(|(other, until)| *until <= now || same(*other));
+        alone.then_some(latest).ok_or(Unowned::SeveralCallers)
+    }
+}
+
+impl Link {
+    /// Takes a line or body from the server, and says whether it was JSON-RPC. `stream` is the request
+    /// in whose response it came, if the transport can tell.
+    pub(super) fn receive(self: &Arc<Self>, bytes: &[u8], stream: Option<u64>) -> bool {
+        // Children in legacy locales put stray bytes in otherwise sound messages.
+        let parsed =
+            Body::parse(bytes, MAX_BATCH).or_else(|malformed| match String::from_utf8_lossy(bytes) {
+                std::borrow::Cow::Owned(mended) => Body::parse(mended.as_bytes(), MAX_BATCH),
+                std::borrow::Cow::Borrowed(_) => Err(malformed),
+            });
+        match parsed {
+            Ok(Body::One(message)) => self.dispatch(message, stream),
+            Ok(Body::Batch(messages)) if messages.iter().any(Result::is_ok) => {
+                messages.into_iter().flatten().for_each(|message| self.dispatch(message, stream));
+            }
+            _ => return false,
+        }
+        true
+    }
+
+    fn dispatch(self: &Arc<Self>, message: Message, stream: Option<u64>) {
+        match message {
+            Message::Response(response) => {
+                // On a request's own stream, a response can only be to it, whatever id the server gives.
+                if let Some(number) = stream.or_else(|| response.id.as_ref().and_then(Id::as_number)) {
+                    self.resolve(number, response.body.into());
+                }
+            }
+            Message::Notification(notification) => self.notice(notification, stream),
+            Message::Request(request) => self.question(request, stream),
+        }
+    }
+
+    fn notice(&self, notification: Notification, stream: Option<u64>) {
+        let mut params = Object::or_empty(notification.params.as_ref());
+        match &*notification.method {
+            method::PROGRESS => {
+                let number = params
+                    .raw(meta::PROGRESS_TOKEN)
+                    .and_then(Id::from_raw)
+                    .and_then(|token| token.as_number());
+                let state = self.state.lock();
+                if let Some(Waiter { call: Some(call), token: Some(token), .. }) =
+                    number.and_then(|it| state.waiting.get(&it))
+                {
+                    params.put(meta::PROGRESS_TOKEN, token.clone());
+                    call.progress(params.to_json());
+                }
+            }
+            method::RESOURCE_UPDATED => {
+                let (Some(uri), Some(era)) = (params.string("uri").map(String::from), self.era()) else {
+                    return;
+                };
+                // It names mcpq's subscription, not the caller's.
+                if params.object(meta::KEY).is_some_and(|it| it.has(meta::SUBSCRIPTION_ID)) {
+                    params.remove(meta::KEY);
+                }
+                self.signals.resource_updated(&self.recipe.server, era, uri, params.to_json());
+            }
+            method::ACKNOWLEDGED => self.acknowledged.notify_waiters(),
+            method::CANCELLED => {
+                let Some(id) = params.raw("requestId").and_then(Id::from_raw) else { return };
+                match (self.era(), id.as_number()) {
+                    // In this era a server cancels nothing but a `subscriptions/listen`.
+                    (Some(Era::Stateless), Some(number)) => {
+                        let is_listen =
+                            self.state.lock().waiting.get(&number).is_some_and(|it| it.call.is_none());
+                        let _ = is_listen && self.resolve(number, mcpq_protocol::Outcome::Cancelled);
+                    }
+                    _ => self
+                        .state
+                        .lock()
+                        .questions
+                        .remove(id.as_str())
+                        .iter()
+                        .for_each(CancellationToken::cancel),
+                }
+            }
+            changed if ListKind::ALL.iter().any(|kind| kind.changed() == changed) => {
+                self.signals.lists_changed.notify_one()
+            }
+            _ => {
+                let owner = self
+                    .state
+                    .lock()
+                    .owner(stream, self.signals.exclusive)
+                    .ok()
+                    .and_then(|it| it.call.clone());
+                match (owner, notification.method == method::LOG) {
+                    (Some(call), true) => {
+                        call.log(params.read("level").unwrap_or(Level::Info), params.to_json())
+                    }
+                    (Some(call), false) => call.notify(notification.clone()),
+                    (None, _) => {
+                        tracing::debug!(server = %self.recipe.server.name, method = ?notification.method, "dropped a notification that has no one owner");
+                    }
+                }
+            }
+        }
+    }
+
+    fn question(self: &Arc<Self>, request: Request, stream: Option<u64>) {
+        let (link, id) = (self.clone(), request.id.clone());
+        let asked = self.find_askee(&request, stream);
+        self.spawn(async move {
+            let answer = match asked {
+                _ if request.method == method::PING => Ok(Json::empty_object()),
+                Ok((call, withdrawn)) => {
+                    let answer = withdrawn.run_until_cancelled(call.ask(request.method, request.params)).await;
+                    // A server that withdrew its question wants no answer.
+                    if link.state.lock().questions.remove(id.as_str()).is_none() {
+                        return;
+                    }
+                    answer.unwrap_or_else(|| Err(refusal("the call ended before its caller answered")))
+                }
+                Err(error) => Err(error),
+            };
+            if let Err(cause) = link.tell(message::response(Some(&id), answer.as_ref())).await {
+                tracing::debug!(server = %link.recipe.server.name, %cause, "could not answer a server's request");
+            }
+        });
+    }
+
+    /// The call whose caller is to be asked, and a token that withdraws the question; or the error for the server.
+    fn find_askee(
+        &self,
+        request: &Request,
+        stream: Option<u64>,
+    ) -> Result<(Handle, CancellationToken), Json> {
+        let unknown = || Error::MethodNotFound(request.method.clone()).to_json();
+        let needed = Abilities::needed_for(&request.method, request.params.as_ref()).ok_or_else(unknown)?;
+        let mut state = self.state.lock();
+        if state.questions.len() >= MAX_QUESTIONS {
+            return Err(refusal("too many questions are open"));
+        }
+        let waiter = state.owner(stream, self.signals.exclusive).map_err(|why| match why {
+            Unowned::NoCall => refusal("there is no caller to ask: no call is running"),
+            Unowned::SeveralCallers => refusal(
+                "mcpq cannot tell which of several callers this question is for; set `isolation: session` for this server",
+            ),
+        })?;
+        let call = waiter.call.clone().filter(|call| call.call().caller.abilities.covers(needed));
+        let undeclared = || json!({ "code": code::METHOD_NOT_FOUND, "message": format!("the client does not support {}", request.method) });
+        let call = call.ok_or_else(|| Json::of(&undeclared()))?;
+        let withdrawn = waiter
+            .questions
+            .get_or_insert_with(|| CancellationToken::new().drop_guard())
+            .token()
+            .child_token();
+        state.questions.insert(request.id.as_str().into(), withdrawn.clone());
+        Ok((call, withdrawn))
+    }
+}
+
+fn refusal(message: &str) -> Json {
+    Json::of(&json!({ "code": code::INTERNAL, "message": message }))
+}

@@ -1,0 +1,111 @@
+//! A remote server's URL and credentials, which go nowhere else.
+
+use base64::Engine;
+use bytes::Bytes;
+use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION, USER_AGENT};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use mcpq_config::Remote;
+use parking_lot::RwLock;
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use crate::http::HttpClient;
+use crate::instance::{Broken, Stage};
+
+const MAX_REDIRECTS: usize = 3;
+
+pub(super) const JSON: HeaderValue = HeaderValue::from_static("application/json");
+pub(super) const EVENT_STREAM: HeaderValue = HeaderValue::from_static("text/event-stream");
+
+pub(super) struct Endpoint {
+    client: HttpClient,
+    /// Follows redirects, so that only the first request pays for one.
+    target: RwLock<(Url, Uri)>,
+    headers: HeaderMap,
+}
+
+impl Endpoint {
+    pub(super) fn new(remote: &Remote) -> Result<Self, Broken> {
+        let (url, mut headers) = (remote.url.expose(), remote.headers.clone());
+        headers
+            .entry(USER_AGENT)
+            .or_insert(HeaderValue::from_static(concat!("mcpq/", env!("CARGO_PKG_VERSION"))));
+        if !url.username().is_empty() {
+            let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
+            let pair = base64::engine::general_purpose::STANDARD
+                .encode(percent_decode_str(&pair).collect::<Vec<_>>());
+            headers
+                .extend(HeaderValue::try_from(format!("Basic {pair}")).map(|value| (AUTHORIZATION, value)));
+        }
+        Ok(Self { client: HttpClient::new(), target: RwLock::new(target(url.clone())?), headers })
+    }
+
+    /// Moves to `reference`, if it has the same origin.
+    pub(super) fn move_to(&self, reference: &str) -> Result<(), Broken> {
+        let mut current = self.target.write();
+        let next = current.0.join(reference).ok().filter(|next| next.origin() == current.0.origin());
+        let foreign = || {
+            Broken::new(
+                Stage::Refused,
+                "the server points to another origin; if that is right, make it the `url`",
+            )
+        };
+        *current = target(next.ok_or_else(foreign)?)?;
+        Ok(())
+    }
+
+    /// Sends a request with the configured headers, and those that `decorate` adds.
+    pub(super) async fn send(
+        &self,
+        method: Method,
+        body: Bytes,
+        decorate: impl Fn(&mut HeaderMap),
+    ) -> Result<Response<Incoming>, Broken> {
+        for _ in 0..=MAX_REDIRECTS {
+            let mut request = Request::new(Full::new(body.clone()));
+            (*request.method_mut(), *request.uri_mut()) = (method.clone(), self.target.read().1.clone());
+            let headers = request.headers_mut();
+            headers.reserve(self.headers.len() + 8);
+            headers.extend(self.headers.iter().map(|(name, value)| (name.clone(), value.clone())));
+            if method == Method::POST {
+                headers.insert(CONTENT_TYPE, JSON);
+            }
+            decorate(headers);
+            let response = self.client.send(request).await?;
+            // After a 303 the request has been acted on, so it is not sent again.
+            let moved = response.status().is_redirection() && response.status() != StatusCode::SEE_OTHER;
+            match response.headers().get(LOCATION).filter(|_| moved).and_then(|it| it.to_str().ok()) {
+                Some(location) => self.move_to(location)?,
+                None => return Ok(response),
+            }
+        }
+        Err(Broken::new(Stage::Refused, "the server redirects in a loop"))
+    }
+}
+
+fn target(mut url: Url) -> Result<(Url, Uri), Broken> {
+    let _ = (url.set_username(""), url.set_password(None), url.set_fragment(None));
+    let uri = url
+        .as_str()
+        .parse()
+        .map_err(|cause| Broken::new(Stage::Refused, format!("the URL cannot be used: {cause}")))?;
+    Ok((url, uri))
+}
+
+pub(super) fn is_event_stream(response: &Response<Incoming>) -> bool {
+    let kind = response.headers().get(CONTENT_TYPE).map_or(&b""[..], HeaderValue::as_bytes);
+    kind.get(..EVENT_STREAM.len()).is_some_and(|kind| kind.eq_ignore_ascii_case(EVENT_STREAM.as_bytes()))
+}
+
+/// What a status that is no success says about the request.
+pub(super) fn rejection(status: StatusCode) -> Broken {
+    let stage = match status.as_u16() {
+        408 | 425 | 429 => Stage::Unsent,
+        400..500 => Stage::Refused,
+        // A proxy gives 502, 503 and 504 also for a request that the server did run.
+        _ => Stage::Sent,
+    };
+    Broken::new(stage, format!("the server answered HTTP {status}"))
+}

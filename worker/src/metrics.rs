@@ -1,0 +1,89 @@
+//! The worker's metrics.
+
+use mcpq_protocol::ServerName;
+use mcpq_telemetry::Metrics;
+use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
+
+pub(crate) struct WorkerMetrics {
+    queue_wait: HistogramVec,
+    run: HistogramVec,
+    retries: IntCounterVec,
+    restarts: IntCounterVec,
+    slots: IntGaugeVec,
+    slots_in_use: IntGaugeVec,
+    up: IntGaugeVec,
+    breaker_open: IntGaugeVec,
+    instances: IntGaugeVec,
+}
+
+/// One server's handles, so that a call looks up no label.
+pub(crate) struct ServerMetrics {
+    pub(crate) queue_wait: Histogram,
+    pub(crate) run: Histogram,
+    pub(crate) retries: IntCounter,
+    pub(crate) restarts: IntCounter,
+    pub(crate) slots: IntGauge,
+    pub(crate) slots_in_use: IntGauge,
+    pub(crate) up: IntGauge,
+    pub(crate) breaker_open: IntGauge,
+    pub(crate) instances: IntGauge,
+}
+
+impl WorkerMetrics {
+    pub(crate) fn new(metrics: &Metrics) -> Self {
+        let by = &["server"];
+        Self {
+            queue_wait: metrics.durations(
+                "queue_wait_seconds",
+                "Time from queueing to a worker taking the call.",
+                by,
+            ),
+            run: metrics.durations(
+                "run_duration_seconds",
+                "Time that a worker spent on a call, retries included.",
+                by,
+            ),
+            retries: metrics.counters(
+                "retries_total",
+                "Calls tried again after a broken connection or a lost worker.",
+                by,
+            ),
+            restarts: metrics.counters(
+                "child_restarts_total",
+                "Restarts of a child process or upstream session.",
+                by,
+            ),
+            slots: metrics.gauges("slots", "Calls that this worker may run at once.", by),
+            slots_in_use: metrics.gauges("slots_in_use", "Calls that this worker is running.", by),
+            up: metrics.gauges("server_up", "1 while this worker is connected to the server.", by),
+            breaker_open: metrics.gauges("breaker_open", "1 while the server's circuit breaker is open.", by),
+            instances: metrics.gauges(
+                "isolated_instances",
+                "Children or upstream sessions kept for one caller each.",
+                by,
+            ),
+        }
+    }
+
+    pub(crate) fn of(&self, server: &ServerName) -> ServerMetrics {
+        let label = &[server.as_str()];
+        ServerMetrics {
+            queue_wait: self.queue_wait.with_label_values(label),
+            run: self.run.with_label_values(label),
+            retries: self.retries.with_label_values(label),
+            restarts: self.restarts.with_label_values(label),
+            slots: self.slots.with_label_values(label),
+            slots_in_use: self.slots_in_use.with_label_values(label),
+            up: self.up.with_label_values(label),
+            breaker_open: self.breaker_open.with_label_values(label),
+            instances: self.instances.with_label_values(label),
+        }
+    }
+
+    /// Drops the gauges of a server that was removed, which would otherwise go on alerting.
+    pub(crate) fn forget(&self, server: &ServerName) {
+        for gauges in [&self.slots, &self.slots_in_use, &self.up, &self.breaker_open, &self.instances] {
+            let _ = gauges.remove_label_values(&[server.as_str()]);
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! A circuit breaker: after a run of failures, calls are refused until a trial one succeeds.
+
+use tokio::time::Instant;
+
+pub(super) struct Breaker {
+    settings: mcpq_config::Breaker,
+    failures: usize,
+    /// When the next trial may start. Set while the breaker is open.
+    next_trial: Option<Instant>,
+}
+
+impl Breaker {
+    pub(super) fn new(settings: mcpq_config::Breaker) -> Self {
+        Self { settings, failures: 0, next_trial: None }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.next_trial.is_some()
+    }
+
+    pub(super) fn is_cooling(&self, now: Instant) -> bool {
+        self.next_trial.is_some_and(|trial| now < trial)
+    }
+
+    /// Whether a call may go. A trial that never reports only delays the next by one cooldown.
+    pub(super) fn admit(&mut self, now: Instant) -> bool {
+        let admitted = !self.is_cooling(now);
+        if admitted && self.is_open() {
+            self.next_trial = Some(now + self.settings.cooldown);
+        }
+        admitted
+    }
+
+    /// Notes whether the server answered, and says whether that opened or closed the breaker.
+    pub(super) fn record(&mut self, answered: bool, now: Instant) -> bool {
+        let was_open = self.is_open();
+        self.failures = if answered { 0 } else { self.failures.saturating_add(1) };
+        self.next_trial = (self.failures >= self.settings.failures).then(|| now + self.settings.cooldown);
+        self.is_open() != was_open
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    #[test]
+    fn it_opens_on_a_run_of_failures_and_lets_one_trial_through_after_each_cooldown() {
+        let (now, cooldown) = (Instant::now(), Duration::from_secs(5));
+        let mut breaker = Breaker::new(mcpq_config::Breaker { failures: 2, cooldown });
+        assert_eq!(
+            [false, true, false, false].map(|answered| breaker.record(answered, now)),
+            [false, false, false, true]
+        );
+        assert!(!breaker.admit(now));
+        assert_eq!([breaker.admit(now + cooldown), breaker.admit(now + cooldown)], [true, false]);
+        assert!(breaker.record(true, now + cooldown));
+        assert!(breaker.admit(now + cooldown));
+    }
+}

@@ -1,0 +1,88 @@
+//! What a handler gives back.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use mcpq_protocol::{Json, Object};
+use serde_json::json;
+
+/// The content of a tool's result, or of a resource. Strings convert into it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Output(Kind);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Kind {
+    Text(String),
+    Structured(Json),
+    Binary { media_type: String, base64: String },
+}
+
+impl Output {
+    /// Structured content, with the same as text for clients that read only that.
+    pub fn structured(value: &impl serde::Serialize) -> Result<Self, ToolError> {
+        Ok(Self(Kind::Structured(Json::parse(&serde_json::to_string(value)?)?)))
+    }
+
+    /// An image, audio or any other bytes.
+    pub fn binary(media_type: &str, bytes: &[u8]) -> Self {
+        Self(Kind::Binary { media_type: media_type.into(), base64: STANDARD.encode(bytes) })
+    }
+
+    /// As the result of `tools/call`.
+    pub(crate) fn into_result(self, is_error: bool) -> Json {
+        let mut result = Object::default();
+        let block = match &self.0 {
+            Kind::Text(text) => json!({ "type": "text", "text": text }),
+            Kind::Structured(value) => json!({ "type": "text", "text": value.as_str() }),
+            Kind::Binary { media_type, base64 } => match media_type.split_once('/') {
+                Some((kind @ ("image" | "audio"), _)) => {
+                    json!({ "type": kind, "mimeType": media_type, "data": base64 })
+                }
+                _ => {
+                    json!({ "type": "resource", "resource": { "uri": "result:binary", "mimeType": media_type, "blob": base64 } })
+                }
+            },
+        };
+        result.set("content", &[block]);
+        if let Kind::Structured(value) = self.0 {
+            result.put("structuredContent", value);
+        }
+        if is_error {
+            result.set("isError", &true);
+        }
+        result.to_json()
+    }
+
+    /// As the result of `resources/read`.
+    pub(crate) fn into_contents(self, uri: &str, declared_type: Option<&str>) -> Json {
+        let (key, value, media_type) = match &self.0 {
+            Kind::Text(text) => ("text", text.as_str(), "text/plain"),
+            Kind::Structured(value) => ("text", value.as_str(), "application/json"),
+            Kind::Binary { media_type, base64 } => ("blob", base64.as_str(), media_type.as_str()),
+        };
+        Json::of(
+            &json!({ "contents": [{ "uri": uri, "mimeType": declared_type.unwrap_or(media_type), key: value }] }),
+        )
+    }
+}
+
+impl From<String> for Output {
+    fn from(text: String) -> Self {
+        Self(Kind::Text(text))
+    }
+}
+
+impl From<&str> for Output {
+    fn from(text: &str) -> Self {
+        text.to_owned().into()
+    }
+}
+
+/// A failure that the caller is to read. Anything printable converts into it, so `?` works.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ToolError(pub(crate) String);
+
+impl<E: std::fmt::Display> From<E> for ToolError {
+    fn from(error: E) -> Self {
+        Self(error.to_string())
+    }
+}
