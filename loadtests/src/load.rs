@@ -1,0 +1,195 @@
+//! Puts load on an MCP URL, and verifies every reply.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use futures_util::future::{join_all, try_join_all};
+use hdrhistogram::Histogram;
+use mcpq_protocol::Era;
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::time::Instant;
+use url::Url;
+
+use crate::client::Client;
+
+/// Stands for the call's number, in the arguments and in what the result must hold.
+pub const NUMBER: &str = "{n}";
+/// How long the calls that are out at the end get to come back.
+const OVERTIME: Duration = Duration::from_secs(10);
+
+#[derive(Clone)]
+pub struct Plan {
+    pub url: Url,
+    pub era: Era,
+    pub tool: String,
+    pub arguments: String,
+    /// Text that every result must hold.
+    pub expect: String,
+    /// Whole header lines.
+    pub headers: String,
+    pub connections: usize,
+    /// Calls a second. `None` sends each call when the last has come back.
+    pub rate: Option<f64>,
+    pub duration: Duration,
+    /// Whether to report each second on standard error.
+    pub live: bool,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Report {
+    pub calls: u64,
+    pub seconds: f64,
+    pub calls_per_second: f64,
+    /// The calls that failed or gave a wrong result, by cause.
+    pub failures: BTreeMap<String, u64>,
+    /// By percentile.
+    pub latency_us: Vec<(f64, u64)>,
+}
+
+impl Plan {
+    /// 64 connections call `echo` in a closed loop.
+    pub fn echo(url: Url, era: Era, duration: Duration) -> Self {
+        let (tool, arguments, expect) = ("echo".into(), r#"{"text":"call-{n}."}"#.into(), "call-{n}.".into());
+        Self {
+            url,
+            era,
+            tool,
+            arguments,
+            expect,
+            headers: String::new(),
+            connections: 64,
+            rate: None,
+            duration,
+            live: false,
+        }
+    }
+}
+
+impl Report {
+    pub fn percentile(&self, wanted: f64) -> u64 {
+        self.latency_us.iter().find(|(percentile, _)| *percentile >= wanted).map_or(0, |(_, micros)| *micros)
+    }
+
+    pub fn verified(self) -> Result<Self> {
+        ensure!(
+            self.failures.is_empty() && self.calls > 0,
+            "{} calls succeeded, and these failed: {:?}",
+            self.calls,
+            self.failures
+        );
+        Ok(self)
+    }
+}
+
+struct Run {
+    plan: Plan,
+    began: Instant,
+    next: AtomicU64,
+    tally: Mutex<(Histogram<u64>, BTreeMap<String, u64>)>,
+}
+
+pub async fn run(plan: &Plan) -> Result<Report> {
+    let connect =
+        try_join_all((0..plan.connections).map(|_| Client::connect(&plan.url, plan.era, &plan.headers)));
+    let clients = tokio::time::timeout(Duration::from_secs(120), connect).await??;
+    let tally = Mutex::new((Histogram::new(3)?, BTreeMap::new()));
+    let run = Arc::new(Run { plan: plan.clone(), began: Instant::now(), next: AtomicU64::new(0), tally });
+    let tasks = try_join_all(clients.into_iter().map(|client| tokio::spawn(run.clone().drive(client))));
+    let clients = tokio::select! {
+        clients = tasks => clients?,
+        clients = run.show_progress(), if plan.live => clients,
+    };
+    let seconds = run.began.elapsed().as_secs_f64();
+    join_all(clients.into_iter().map(Client::close)).await;
+
+    let (latencies, mut failures) = run.tally.lock().clone();
+    let due = plan.rate.map_or(0, |rate| (rate * plan.duration.as_secs_f64()) as u64);
+    failures.extend(
+        due.checked_sub(latencies.len() + failures.values().sum::<u64>())
+            .filter(|it| *it > 0)
+            .map(|it| ("never sent".into(), it)),
+    );
+    let latency_us = [50., 75., 90., 99., 99.9, 100.]
+        .map(|percentile| (percentile, latencies.value_at_percentile(percentile)));
+    Ok(Report {
+        calls: latencies.len(),
+        seconds,
+        calls_per_second: latencies.len() as f64 / seconds,
+        failures,
+        latency_us: latency_us.into(),
+    })
+}
+
+impl Run {
+    async fn drive(self: Arc<Self>, mut client: Client) -> Client {
+        let end = self.began + self.plan.duration;
+        let calls = async {
+            loop {
+                let number = self.next.fetch_add(1, Ordering::Relaxed);
+                // At a fixed rate a call is timed from when it was due, so a stall counts against every
+                // call that it held up.
+                let due = self.plan.rate.map_or_else(Instant::now, |rate| {
+                    self.began + Duration::from_secs_f64(number as f64 / rate)
+                });
+                if due >= end {
+                    return;
+                }
+                let began = match Instant::now() < due {
+                    // The timer's own lateness is not the server's.
+                    true => {
+                        tokio::time::sleep_until(due).await;
+                        Instant::now()
+                    }
+                    false => due,
+                };
+                match self.call(&mut client, number + 1).await {
+                    Ok(()) => self.tally.lock().0 += began.elapsed().as_micros() as u64,
+                    Err(cause) => {
+                        self.fail(cause.to_string());
+                        // A refused connection comes back at once, and would make this a busy loop.
+                        tokio::time::sleep(Duration::from_millis(self.plan.rate.map_or(5, |_| 0))).await;
+                    }
+                }
+            }
+        };
+        if tokio::time::timeout_at(end + OVERTIME, calls).await.is_err() {
+            self.fail("no answer by the end of the run".into());
+        }
+        client
+    }
+
+    async fn call(&self, client: &mut Client, number: u64) -> Result<()> {
+        let (plan, digits) = (&self.plan, number.to_string());
+        let result = client.call(number, &plan.tool, &plan.arguments.replace(NUMBER, &digits)).await?;
+        ensure!(!result.as_str().contains(r#""isError":true"#), "the tool reported an error");
+        ensure!(
+            result.as_str().contains(&plan.expect.replace(NUMBER, &digits)),
+            "a result lacks the expected text"
+        );
+        Ok(())
+    }
+
+    fn fail(&self, cause: String) {
+        *self.tally.lock().1.entry(cause).or_default() += 1;
+    }
+
+    async fn show_progress(&self) -> Vec<Client> {
+        let mut before = 0;
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            let tally = self.tally.lock();
+            let (calls, failed, p99) =
+                (tally.0.len(), tally.1.values().sum::<u64>(), tally.0.value_at_percentile(99.));
+            eprintln!(
+                "{:>4} s {:>8} calls/s   p99 {p99} µs   {failed} failed",
+                self.began.elapsed().as_secs(),
+                calls - before
+            );
+            before = calls;
+        }
+    }
+}

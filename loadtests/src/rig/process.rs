@@ -1,0 +1,117 @@
+//! A child process, with its output in a file.
+
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+use tempfile::NamedTempFile;
+
+use super::wait_for;
+
+pub struct Process {
+    child: Child,
+    log: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        let log = NamedTempFile::new()?;
+        let output = || std::fs::File::options().append(true).open(log.path());
+        let child = command.stdin(Stdio::null()).stdout(output()?).stderr(output()?).process_group(0).spawn();
+        Ok(Self {
+            child: child.with_context(|| format!("cannot start {}", command.get_program().display()))?,
+            log,
+        })
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.log.path()).unwrap_or_default()).into_owned()
+    }
+
+    /// Waits for a line that holds `marker`, and gives the rest of it.
+    pub async fn line_after(&mut self, marker: &str) -> Result<String> {
+        let find = async || {
+            let ended = self.has_ended();
+            let found = self
+                .output()
+                .split_once(marker)
+                .and_then(|(_, rest)| Some(rest.split_once('\n')?.0.to_owned()));
+            (ended || found.is_some()).then_some(found)
+        };
+        match wait_for(marker, find).await {
+            Ok(Some(rest)) => Ok(rest),
+            _ => bail!("the process never printed {marker:?}:\n{}", self.output()),
+        }
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        !matches!(self.child.try_wait(), Ok(None))
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        if !self.has_ended() {
+            let _ = kill_process(Pid::from_child(&self.child), signal);
+        }
+    }
+
+    pub async fn exit(&mut self) -> Result<ExitStatus> {
+        wait_for("the process to exit", async || self.child.try_wait().ok().flatten()).await
+    }
+
+    /// The CPU time of it and its live descendants. Linux only.
+    pub fn cpu(&self) -> Duration {
+        let ticks = |id: u32| {
+            let stat = std::fs::read_to_string(format!("/proc/{id}/stat")).unwrap_or_default();
+            let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+            fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum::<u64>()
+        };
+        Duration::from_secs(family(self.id()).into_iter().map(ticks).sum())
+            / rustix::param::clock_ticks_per_second() as u32
+    }
+
+    /// Its resident memory in bytes. Linux only.
+    pub fn memory(&self) -> u64 {
+        self.status_field("VmRSS:")
+    }
+
+    /// The most that [`memory`](Self::memory) has been.
+    pub fn peak_memory(&self) -> u64 {
+        self.status_field("VmHWM:")
+    }
+
+    fn status_field(&self, name: &str) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap_or_default();
+        1024 * status
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.trim_end_matches("kB").trim().parse().ok())
+            .unwrap_or(0)
+    }
+}
+
+fn family(id: u32) -> Vec<u32> {
+    let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap_or_default();
+    children.split_whitespace().filter_map(|child| child.parse().ok()).flat_map(family).chain([id]).collect()
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let output = self.output();
+            eprintln!(
+                "--- process {}\n{}",
+                self.id(),
+                &output[output.floor_char_boundary(output.len().saturating_sub(4000))..]
+            );
+        }
+        if !self.has_ended() {
+            let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);
+            let _ = self.child.wait();
+        }
+    }
+}

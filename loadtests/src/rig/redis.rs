@@ -1,0 +1,48 @@
+//! A `redis-server` of one's own.
+
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use super::{Process, free_port};
+
+pub struct Redis {
+    pub process: Process,
+    pub port: u16,
+}
+
+impl Redis {
+    pub async fn start() -> Result<Self> {
+        Self::start_on(free_port()).await
+    }
+
+    pub async fn start_on(port: u16) -> Result<Self> {
+        let mut command = Command::new("redis-server");
+        command
+            .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
+            .current_dir(std::env::temp_dir());
+        let mut process =
+            Process::spawn(&mut command).context("Redis is needed: scripts/setup installs it")?;
+        process.line_after("Ready to accept connections").await?;
+        Ok(Self { process, port })
+    }
+
+    pub fn url(&self) -> String {
+        format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// Runs a command whose words are separated by spaces, and gives its reply.
+    pub async fn command(&self, words: &str) -> Result<String> {
+        let mut command = tokio::process::Command::new("redis-cli");
+        let output = command.args(["-p", &self.port.to_string()]).args(words.split(' ')).output().await?;
+        Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+    }
+
+    /// A number from `INFO`.
+    pub async fn figure(&self, name: &str) -> Result<f64> {
+        let info = self.command("INFO").await?;
+        info.lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.trim().parse().ok())
+            .context("INFO lacks it")
+    }
+}
