@@ -23,6 +23,11 @@ pub(crate) trait Backend: Queues + Store {
     /// Why calls cannot be taken just now, if they cannot.
     fn health(&self) -> Fallible<()>;
 
+    /// Changes whenever the store may have forgotten something, such as that a call was started.
+    fn lineage(&self) -> u64 {
+        0
+    }
+
     /// Whether it ends with this process.
     fn is_private(&self) -> bool {
         false

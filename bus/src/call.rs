@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::SessionId;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Call {
     pub method: String,
     /// The server's own name for the tool or prompt, or the URI of the resource.
@@ -40,6 +40,19 @@ pub struct Caller {
     pub logs: Option<Level>,
 }
 
+impl Default for Caller {
+    /// One who has said nothing about themselves. The specification has servers assume this revision then.
+    fn default() -> Self {
+        Self {
+            revision: Revision::V2025_03_26,
+            abilities: Abilities::NONE,
+            session: None,
+            principal: None,
+            logs: None,
+        }
+    }
+}
+
 /// Whose an isolated child or upstream session is.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -59,9 +72,10 @@ impl Owner {
 }
 
 /// When a call's events also go to a log, from which any gateway can [follow](crate::Bus::follow) it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Keep {
+    #[default]
     Never,
     /// From its first question on.
     OnceAsked,

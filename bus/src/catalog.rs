@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 use crate::backend::{Edit, Fallible};
 use crate::{Bus, Notice, Table, wire};
 
+/// How long the mark of a removal is kept, for gateways that were cut off to see it.
+const MARK_LIFE: std::time::Duration = std::time::Duration::from_secs(7 * 24 * 3600);
+
 /// All that a gateway needs to know about one server. It holds no secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Definition {
@@ -95,7 +98,8 @@ impl Bus {
             self.index().edit(server.as_str(), Some(&publication)),
             self.definitions().edit(server.as_str(), definition),
         ];
-        self.backend().edit_tables(&edits.map(|edit| Edit { only_if_absent, ..edit })).await?;
+        let life = definition.is_none().then_some(MARK_LIFE);
+        self.backend().edit_tables(&edits.map(|edit| Edit { only_if_absent, life, ..edit })).await?;
         self.announce(Notice::CatalogChanged).await
     }
 }

@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_protocol::{Failure, Reason};
+use mcpq_protocol::{Failure, Outcome, Reason};
 
 use crate::letter::Letter;
 use crate::mailbox::Mailbox;
@@ -27,20 +27,22 @@ pub struct Pending {
     mailbox: Arc<Mailbox>,
     /// Set where the events come from the log rather than from this process's inbox.
     followed: Option<Ticket>,
+    /// Under a later lineage, the bus's word that the call never started cannot be trusted.
+    lineage: u64,
 }
 
 impl Pending {
     pub(crate) fn submitted(bus: Bus, id: CallId, queue: QueueId) -> Self {
         let mailbox = Arc::new(Mailbox::new(queue, Position::default()));
         bus.switchboard().submitted.lock().insert(id.1, mailbox.clone());
-        Self { bus, id, mailbox, followed: None }
+        Self { lineage: bus.backend().lineage(), bus, id, mailbox, followed: None }
     }
 
     pub(crate) fn followed(bus: Bus, ticket: Ticket, position: Position) -> Self {
         let mailbox = Arc::new(Mailbox::new(ticket.queue.clone(), position));
         mailbox.decide(Ok(ticket.entry));
         *bus.switchboard().followed.lock().entry(ticket.queue.clone()).or_default() += 1;
-        Self { bus, id: ticket.call, mailbox, followed: Some(ticket) }
+        Self { lineage: bus.backend().lineage(), bus, id: ticket.call, mailbox, followed: Some(ticket) }
     }
 
     pub(crate) fn mailbox(&self) -> Arc<Mailbox> {
@@ -56,7 +58,12 @@ impl Pending {
     }
 
     fn try_next(&mut self) -> Option<Result<Update, Refusal>> {
-        Some(self.mailbox.pop()?.map(|(position, event)| Update { position, event }))
+        Some(self.mailbox.pop()?.map(|(position, mut event)| {
+            if let Event::Outcome(Outcome::Failed(failure)) = &mut event {
+                failure.may_have_run |= self.bus.backend().lineage() != self.lineage;
+            }
+            Update { position, event }
+        }))
     }
 
     /// The next event. Never resolves after the outcome. Cancel-safe.
@@ -104,19 +111,18 @@ impl Pending {
 
     /// Stops the call wherever it is, and says whether it may have run. One that was still waiting
     /// never starts.
-    pub fn cancel(&self) -> impl Future<Output = bool> + use<> {
-        let (bus, id, mailbox) = (self.bus.clone(), self.id, self.mailbox.clone());
+    pub fn cancel(&self) -> impl Future<Output = Result<bool, Refusal>> + use<> {
+        let (bus, id, mailbox, lineage) = (self.bus.clone(), self.id, self.mailbox.clone(), self.lineage);
         async move {
-            let ticket = match mailbox.ticket(id).await {
-                Ok(ticket) => ticket,
-                Err(refusal) => return matches!(refusal, Refusal::Failed(failure) if failure.may_have_run),
-            };
-            let Ok(withdrawn) = bus.backend().withdraw(&ticket).await else { return true };
+            let ticket = mailbox.ticket(id).await?;
+            let Ok(withdrawn) = bus.backend().withdraw(&ticket).await else { return Ok(true) };
             if let Some(holder) = withdrawn.holder {
                 // If the letter is lost, the worker stops the call at its deadline.
                 let _ = bus.backend().post(holder, Letter::Cancel(id)).await;
             }
-            withdrawn.may_have_run
+            Ok(withdrawn.may_have_run
+                || mailbox.last() != Position::default()
+                || bus.backend().lineage() != lineage)
         }
     }
 }

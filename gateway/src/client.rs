@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use http::HeaderMap;
 use mcpq_bus::{Caller, SessionId};
-use mcpq_protocol::{Abilities, Era, Revision};
+use mcpq_protocol::Era;
 
 use crate::endpoint::Endpoint;
 
@@ -28,11 +28,7 @@ pub(crate) enum Identity {
 impl Client {
     /// A client with no session and no known revision, as a bare `curl` is.
     pub(crate) fn new(endpoint: Endpoint, address: IpAddr, headers: HeaderMap) -> Self {
-        // The specification has servers assume this revision when they are told none.
-        let revision = Revision::V2025_03_26;
-        let caller =
-            Caller { revision, abilities: Abilities::NONE, session: None, principal: None, logs: None };
-        Self { endpoint, address, headers, caller }
+        Self { endpoint, address, headers, caller: Caller::default() }
     }
 
     pub(crate) fn era(&self) -> Era {

@@ -109,7 +109,7 @@ pub fn error(error: Json, method: &str, from: Era, to: Era) -> Json {
 }
 
 /// A tool's definition for the handshake era, whose output schemas describe objects only.
-/// Mirrors what [`result`] does to structured content.
+/// Any other schema is left out, since it would not fit the object in which [`result`] wraps the content.
 pub fn tool_for_handshake(tool: &Json) -> Option<Json> {
     let mut object = tool.object()?;
     let schema = object.object("outputSchema")?;

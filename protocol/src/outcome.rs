@@ -33,6 +33,15 @@ impl Outcome {
         "state_lost",
     ];
 
+    /// The code of the JSON-RPC error that the caller gets.
+    pub fn code(&self) -> Option<i64> {
+        match self {
+            Self::Error(error) => error.object()?.read("code"),
+            Self::Failed(failure) => Some(Error::from(failure.clone()).code()),
+            Self::Result(_) | Self::Cancelled => None,
+        }
+    }
+
     /// The outcome as a metric label.
     pub fn label(&self) -> &'static str {
         match self {

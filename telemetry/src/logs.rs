@@ -1,6 +1,6 @@
 //! Logs, on standard error.
 //!
-//! Text from callers and servers is logged as a `Debug` field, which quotes and escapes it, so that it
+//! Text from callers and servers is logged as a string field, which is quoted and escaped, so that it
 //! cannot forge a line. Arguments and results are never logged.
 
 use std::io::IsTerminal;

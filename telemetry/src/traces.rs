@@ -140,10 +140,12 @@ impl Span {
         }
     }
 
-    /// Ends the span of a request, given its outcome's label.
-    pub fn end(mut self, outcome: &'static str) {
+    /// Ends the span of a request, given its outcome's label and the code of its JSON-RPC error.
+    pub fn end(mut self, outcome: &'static str, code: impl FnOnce() -> Option<i64>) {
         if let Some(span) = self.0.as_mut().filter(|_| outcome != "ok") {
-            span.set_attribute(KeyValue::new("error.type", outcome));
+            let code = code().map(|code| code.to_string());
+            span.set_attribute(KeyValue::new("error.type", code.clone().unwrap_or_else(|| outcome.into())));
+            span.set_attributes(code.map(|code| KeyValue::new("rpc.response.status_code", code)));
             span.set_status(Status::error(outcome));
         }
     }

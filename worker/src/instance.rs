@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use async_trait::async_trait;
 use mcpq_bus::{Handle, Owner, ResourceUpdate};
@@ -16,7 +17,7 @@ use crate::mcp::{Acquaintance, Upstream};
 #[async_trait]
 pub(crate) trait Instance: Send + Sync {
     /// Runs a call once. Dropping the future cancels it at the source.
-    async fn call(&self, call: &Handle, trace: Option<&TraceContext>) -> Result<Outcome, Broken>;
+    async fn call(&self, call: &Handle, trace: &Trace) -> Result<Outcome, Broken>;
 
     async fn listings(&self) -> Result<Vec<(Era, Listing)>, Broken>;
 
@@ -29,6 +30,15 @@ pub(crate) trait Instance: Send + Sync {
     }
 
     async fn stop(&self) {}
+}
+
+/// What passes between a call's span and its source.
+#[derive(Default)]
+pub(crate) struct Trace {
+    /// To be passed on to the server.
+    pub(crate) context: Option<TraceContext>,
+    /// The id of the latest request to the server; 0 if there was none.
+    pub(crate) request_id: AtomicU64,
 }
 
 /// A source failed to give an answer.

@@ -12,6 +12,7 @@ use super::fault::{Backoff, Fault, PATIENCE};
 use super::script::{self, Command};
 use super::shard::{Exclusive, Shard};
 use super::{Cluster, TICK, stream, tend};
+use crate::letter::Letter;
 use crate::queue::EntryId;
 use crate::{Notice, ProcessId, wire};
 
@@ -27,13 +28,17 @@ pub(super) struct Inbox {
     /// Changes when Redis is found to have forgotten this process.
     pub(super) epoch: AtomicU64,
     /// Redis may have lost calls or notices since they were last checked.
-    disturbed: AtomicBool,
+    pub(super) disturbed: AtomicBool,
     cursors: Mutex<Cursors>,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Cursors {
     letters: EntryId,
+    /// Under another lineage the inbox is read from its start, since the two servers' ids do not compare.
+    lineage: u64,
+    /// Any other letter can be read twice without harm.
+    relayed: EntryId,
     /// Unset until the first connection, because earlier notices are of no interest.
     notices: Option<EntryId>,
 }
@@ -53,7 +58,19 @@ impl Inbox {
 
     /// Keeps the inbox alive, or makes it anew.
     pub(super) async fn be_present(&self, new_connection: bool) -> Result<(), Fault> {
-        let cursors = *self.cursors.lock();
+        let lineage = self.shard.connect().await?;
+        let cursors = {
+            let mut cursors = self.cursors.lock();
+            if cursors.lineage != lineage {
+                *cursors = Cursors {
+                    letters: EntryId::default(),
+                    relayed: cursors.letters.max(cursors.relayed),
+                    lineage,
+                    ..*cursors
+                };
+            }
+            *cursors
+        };
         let command = script::PRESENCE
             .on([&self.process_key, &self.key, &self.shard.keys.notices()])
             .arg(fastrand::u64(1..))
@@ -90,9 +107,9 @@ impl Inbox {
             self.be_present(std::mem::take(&mut new_connection)).await?;
             let writable = self.shard.send::<()>(&script::WRITABLE.on([&self.key]), PATIENCE).await;
             self.shard.set_health(writable.map_err(Into::into));
-            if self.disturbed.load(Ordering::Acquire) {
+            // If the audit fails, the next connection is a disturbance of its own.
+            if self.disturbed.swap(false, Ordering::AcqRel) {
                 tend::audit(cluster, self).await?;
-                self.disturbed.store(false, Ordering::Release);
                 cluster.switchboard.notify(Notice::Resync);
             }
             let (tick, mut bytes) = (Instant::now() + TICK, 0);
@@ -129,8 +146,11 @@ impl Inbox {
                 bytes += payload.len();
                 if key == self.key.as_bytes() {
                     cursors.letters = id;
+                    let is_new =
+                        |letter: &Letter| id > cursors.relayed || !matches!(letter, Letter::Relay(_));
                     lines(&payload)
                         .filter_map(wire::decode)
+                        .filter(is_new)
                         .for_each(|letter| cluster.switchboard.deliver(letter));
                 } else {
                     cursors.notices = Some(id);

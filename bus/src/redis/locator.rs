@@ -4,6 +4,7 @@
 //! That lets one code path serve all three set-ups, `BLOCK` and `WAIT` included.
 
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use redis::aio::MultiplexedConnection;
 use redis::{Client, FromRedisValue, RedisResult, Value};
@@ -16,6 +17,8 @@ pub(super) struct Locator {
     pub(super) dialer: Dialer,
     sentinel_master: Option<String>,
     guides: Mutex<Guides>,
+    /// The last answer led nowhere, so another guide is to be asked.
+    doubted: AtomicBool,
 }
 
 /// Those who can be asked.
@@ -47,8 +50,13 @@ impl Locator {
         Self {
             dialer,
             sentinel_master,
+            doubted: AtomicBool::new(false),
             guides: Mutex::new(Guides { addresses, connection: None, standalone: false }),
         }
+    }
+
+    pub(super) fn doubt(&self) {
+        self.doubted.store(true, Ordering::Release);
     }
 
     pub(super) async fn layout(&self) -> Result<Layout, Fault> {
@@ -56,10 +64,15 @@ impl Locator {
         if guides.standalone {
             return Ok(Layout::one(guides.addresses[0].clone()));
         }
+        if self.doubted.swap(false, Ordering::AcqRel) {
+            guides.connection = None;
+            guides.addresses.rotate_left(1);
+        }
         let mut fault = Fault::unreachable("no host is configured");
         for _ in 0..guides.addresses.len() + usize::from(guides.connection.is_some()) {
             match within(PATIENCE, self.ask(&mut guides)).await {
-                Ok(Some(layout)) => return Ok(layout),
+                Ok(Some(layout)) if !layout.0.is_empty() => return Ok(layout),
+                Ok(Some(_)) => fault = Fault::unreachable("the cluster has no slots"),
                 Ok(None) => fault = Fault::unreachable("the sentinels know no master of that name"),
                 Err(cause) => fault = Fault::unreachable(cause),
             }
@@ -100,7 +113,7 @@ impl Locator {
 
 /// Reads `CLUSTER SLOTS`, and notes each node as a further guide.
 fn cluster_layout(ranges: Vec<Vec<Value>>, guide: &Address, guides: &mut Vec<Address>) -> Layout {
-    const MAX_GUIDES: usize = 16;
+    const MAX_GUIDES: usize = 64;
     let number = |value: &Value| u16::from_redis_value_ref(value).ok();
     let address = |node: &Value| {
         let [host, port, ..] = node.as_sequence()? else { return None };
@@ -111,8 +124,10 @@ fn cluster_layout(ranges: Vec<Vec<Value>>, guide: &Address, guides: &mut Vec<Add
     let masters = ranges.iter().filter_map(|range| {
         let [first, last, nodes @ ..] = &range[..] else { return None };
         for node in nodes.iter().filter_map(address) {
-            if !guides.contains(&node) && guides.len() < MAX_GUIDES {
-                guides.push(node);
+            if !guides.contains(&node) {
+                // The last are those that failed most recently.
+                guides.truncate(MAX_GUIDES - 1);
+                guides.insert(1, node);
             }
         }
         Some((number(first)?..=number(last)?, address(nodes.first()?)?))

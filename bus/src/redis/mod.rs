@@ -93,6 +93,10 @@ impl Bus {
 }
 
 impl Backend for Redis {
+    fn lineage(&self) -> u64 {
+        self.cluster.inboxes.iter().map(|inbox| inbox.shard.lineage()).sum()
+    }
+
     fn health(&self) -> Fallible<()> {
         // With another shard down, some calls still work, and unreadiness would stop those too.
         self.cluster.home().health()

@@ -57,16 +57,21 @@ impl Reader {
 
     /// Runs until the intake is closed and Redis has confirmed the end of every call taken.
     pub(super) async fn run(&self) {
-        tokio::select! {
-            () = self.read() => {}
-            () = self.tend() => {}
-        }
-        // Whatever is still in this worker's name is no longer waited for.
+        let read = async {
+            self.read().await;
+            self.intake.handed.notify_one();
+        };
+        tokio::join!(read, self.tend());
         let _ = self
             .lane
             .shard()
             .query::<()>(&Command::plain("HDEL").arg(&self.lane.leases).arg(&self.lease))
             .await;
+        // A connection may have broken at the last moment, and only this reader knows what never started.
+        let _ = tend::strays(&self.lane, self.intake.switchboard.id, Some(self)).await;
+        while !self.is_done() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
     }
 
     fn new_holder(&self) -> Arc<str> {
@@ -101,7 +106,7 @@ impl Reader {
                     let Err(fault) = self.work(&mut shift, highest, &mut backoff).await else { return };
                     highest = highest.max(shift.received);
                     if shift.renewed.is_some() {
-                        self.note_broken(shift.holder, shift.received);
+                        self.note_broken(shift.holder, highest);
                     }
                     self.lane.shard().distrust(&fault);
                     fault
@@ -181,7 +186,7 @@ impl Reader {
     /// Starts all of the calls, or none.
     async fn start(&self, shift: &mut Shift, calls: Vec<(Receipt, Call)>) -> Result<(), Fault> {
         if calls.iter().any(|(_, call)| !call.retry_safe) {
-            shift.replicas.confirm(&mut shift.connection, self.lane.shard()).await?;
+            shift.replicas.confirm(&mut shift.connection, &self.lane).await?;
         }
         // After a freeze, their callers may have been told that the worker is gone.
         let renewed = shift.renewed.filter(|(sent, ..)| sent.elapsed() < LEASE);
@@ -201,7 +206,7 @@ impl Reader {
     /// Recovers stray calls, and collects those that were returned or handed to this worker.
     async fn tend(&self) {
         let mut spare = None;
-        loop {
+        while !self.is_done() {
             let waiting = tend::strays(&self.lane, self.intake.switchboard.id, Some(self)).await.unwrap_or(0);
             let collected =
                 waiting > 0 && self.collect(&mut spare).await.inspect_err(|_| spare = None).unwrap_or(false);

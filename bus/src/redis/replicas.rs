@@ -7,8 +7,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::fault::{Fault, PATIENCE};
+use super::lane::Lane;
 use super::script::Command;
-use super::shard::{Exclusive, Shard};
+use super::shard::Exclusive;
 
 const WAIT: Duration = Duration::from_millis(500);
 /// A replica that falls silent may just have been promoted. Sentinel and Cluster tell within this time.
@@ -35,15 +36,22 @@ impl Replicas {
     }
 
     /// Waits until the replicas have everything written on `connection`. Fails if the master was deposed.
-    pub(super) async fn confirm(&mut self, connection: &mut Exclusive, shard: &Shard) -> Result<(), Fault> {
+    pub(super) async fn confirm(&mut self, connection: &mut Exclusive, lane: &Lane) -> Result<(), Fault> {
         if self.expected == 0 {
             return Ok(());
         }
+        // WAIT covers a connection's own writes, and Redis does not count a blocked read's delivery as one.
+        let mark = Command::plain("PEXPIRE").arg((&lane.leases, HOLD_OFF.as_millis() as u64 * 2));
+        connection
+            .send::<bool>(&mark, PATIENCE)
+            .await?
+            .then_some(())
+            .ok_or_else(|| Fault::refused("the lease was lost"))?;
         let wait = Command::plain("WAIT").arg(self.expected).arg(WAIT.as_millis() as u64);
         let confirmed: usize = connection.send(&wait, WAIT + PATIENCE).await?;
         if confirmed < self.expected {
             tokio::time::sleep(PROMOTION_NEWS).await;
-            shard.confirm_master().await?;
+            lane.shard().confirm_master().await?;
             connection.send::<()>(&Command::plain("PING"), PATIENCE).await?;
             tracing::warn!(
                 expected = self.expected,

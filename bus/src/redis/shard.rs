@@ -1,6 +1,7 @@
 //! The connections to the master of one shard, replaced whenever they fail or the master moves.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use deadpool_redis::{Connection, Manager, Pool};
@@ -34,6 +35,10 @@ pub(super) struct Shard {
     dialing: tokio::sync::Mutex<Option<(Instant, String)>>,
     /// The current master, and a token that is cancelled when it is replaced.
     master: Mutex<(Option<Address>, CancellationToken)>,
+    /// The `run_id` of the server last reached.
+    run_id: Mutex<Option<String>>,
+    /// Counts the times that another server, or the same one restarted, took its place. Each may have lost writes.
+    lineage: AtomicU64,
     /// Since when and why the shard cannot take calls.
     outage: Mutex<Option<(Instant, Unavailable)>>,
 }
@@ -75,7 +80,18 @@ impl Shard {
             route: Mutex::default(),
             dialing: Default::default(),
             master: Mutex::default(),
+            run_id: Mutex::default(),
+            lineage: AtomicU64::new(0),
         }
+    }
+
+    pub(super) fn lineage(&self) -> u64 {
+        self.lineage.load(Ordering::Acquire)
+    }
+
+    /// The lineage of the server that the next command will reach.
+    pub(super) async fn connect(&self) -> Result<u64, Fault> {
+        self.route().await.map(|_| self.lineage())
     }
 
     pub(super) fn health(&self) -> Fallible<()> {
@@ -139,10 +155,10 @@ impl Shard {
             (None, Some((failed, cause))) if *failed > asked => return Err(Fault::unreachable(cause)),
             (None, _) => {}
         }
-        let route = self
-            .dial()
-            .await
-            .inspect_err(|fault| *last_failure = Some((Instant::now(), fault.to_string())))?;
+        let route = self.dial().await.inspect_err(|fault| {
+            *last_failure = Some((Instant::now(), fault.to_string()));
+            self.locator.doubt();
+        })?;
         Ok(self.route.lock().insert(Arc::new(route)).clone())
     }
 
@@ -153,7 +169,13 @@ impl Shard {
         let pool =
             Pool::builder(manager).max_size(BULK_CONNECTIONS + 1).build().map_err(Fault::unreachable)?;
         let mut shared = Connection::take(checkout(&pool).await?);
-        within(PATIENCE, redis::cmd("PING").exec_async(&mut shared)).await.map_err(Fault::unreachable)?;
+        let info: String = within(PATIENCE, redis::cmd("INFO").arg("server").query_async(&mut shared))
+            .await
+            .map_err(Fault::unreachable)?;
+        let run_id = info.lines().find(|line| line.starts_with("run_id:")).unwrap_or_default();
+        if self.run_id.lock().replace(run_id.into()).is_some_and(|earlier| earlier != run_id) {
+            self.lineage.fetch_add(1, Ordering::AcqRel);
+        }
         Ok(Route { shared, pool, moved })
     }
 
@@ -180,6 +202,9 @@ impl Shard {
         let reply = within(patience, command.send(&mut route.shared.clone())).await;
         if reply.as_ref().is_err_and(|fault| fault.kind != Kind::Refused) {
             self.route.lock().take_if(|current| Arc::ptr_eq(current, &route));
+        }
+        if reply.as_ref().is_err_and(|fault| fault.kind == Kind::Unreachable) {
+            self.locator.doubt();
         }
         reply
     }

@@ -52,6 +52,7 @@ impl Batch<'_> {
             self.admit_on_other_shards().await;
         }
         self.number += 1;
+        let before = (self.lane.shard().lineage(), self.lane.inbox.epoch.load(Ordering::Acquire));
         let verdicts = if self.calls.is_empty() { Ok(String::new()) } else { self.send().await };
         let mut words = verdicts.as_deref().unwrap_or_default().split(' ');
         for (submission, _) in self.calls.drain(..) {
@@ -60,6 +61,10 @@ impl Batch<'_> {
                 Ok(_) => word.parse().map_err(|()| admit::refusal(word)),
                 Err(refusal) => Err(refusal.clone()),
             });
+        }
+        // An audit that ran meanwhile could not see these calls, and the server that took them may be gone.
+        if before != (self.lane.shard().lineage(), self.lane.inbox.epoch.load(Ordering::Acquire)) {
+            self.lane.inbox.disturbed.store(true, Ordering::Release);
         }
         self.bytes = 0;
     }

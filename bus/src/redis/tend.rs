@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use mcpq_protocol::{Failure, Reason};
 
@@ -24,6 +24,9 @@ use crate::{Call, CallId, Event, Keep, Position, ProcessId, wire};
 const MAX_ATTEMPTS: u32 = 3;
 /// How long workers get to renew their leases after Redis itself was away.
 const GRACE: Duration = Duration::from_secs(3);
+
+/// As in `tend.lua`.
+const QUEUE_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 pub(super) async fn for_callers(cluster: Arc<Cluster>) {
     loop {
@@ -52,10 +55,22 @@ pub(super) async fn strays(lane: &Lane, process: ProcessId, reader: Option<&Read
         if lane.held.lock().get(&entry).is_some_and(|mine| **mine == *holder) {
             continue;
         }
-        let Some((id, call)) = load(lane, entry).await? else { continue };
+        let Some((id, call)) = load(lane, entry).await? else {
+            // Only another release can read it. If none has in a day, none is there.
+            if SystemTime::UNIX_EPOCH
+                .elapsed()
+                .is_ok_and(|now| now > Duration::from_millis(entry.0) + QUEUE_LIFE)
+            {
+                lane.shard()
+                    .send::<()>(&script::WITHDRAW.on([&lane.queue]).arg(entry.to_string()), PATIENCE)
+                    .await?;
+            }
+            continue;
+        };
         let unstarted =
             holder.starts_with("for.") || reader.is_some_and(|reader| reader.never_received(&holder, entry));
         let receipt = Receipt { call: id, entry, holder: holder.into(), attempt };
+        lane.held.lock().insert(entry, receipt.holder.clone());
         if unstarted || (call.retry_safe && attempt < MAX_ATTEMPTS) {
             lane.report(&receipt, Report::Release { attempt: attempt + u32::from(!unstarted) });
             waiting += 1;

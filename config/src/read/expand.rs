@@ -27,8 +27,9 @@ fn value(placeholder: &str, environment: Environment<'_>, folder: &Path) -> Resu
         placeholder.split_once(":-").map_or((placeholder, None), |(name, default)| (name, Some(default)));
     let name = match name.trim() {
         "workspaceFolder" => {
-            let hidden = folder.file_name().is_some_and(|name| name.to_string_lossy().starts_with('.'));
-            return Ok(folder.parent().filter(|_| hidden).unwrap_or(folder).display().to_string());
+            let is_editors =
+                [".vscode", ".cursor", ".roo", ".gemini"].iter().any(|name| folder.ends_with(name));
+            return Ok(folder.parent().filter(|_| is_editors).unwrap_or(folder).display().to_string());
         }
         "pathSeparator" | "/" => return Ok("/".into()),
         "userHome" => "HOME",

@@ -37,7 +37,7 @@ fn compile(tool: &Json) -> Option<Box<Validator>> {
         let (tool, cause) = (tool.string("name"), cause.masked().to_string());
         tracing::warn!(
             ?tool,
-            ?cause,
+            cause = cause.as_str(),
             "a tool's schema does not compile, so its arguments are passed on unchecked"
         );
     };

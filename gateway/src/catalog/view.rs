@@ -73,7 +73,7 @@ impl View {
                     if renamed { exposed_name(&server.terms().prefix, &item.key) } else { item.key.clone() };
                 if let Some(&first) = list.by_name.get(&name) {
                     let instead = renamed.then(|| distinct_name(&name, &server.name, &item.key));
-                    tracing::warn!(?name, kept_by = %list.entries[first].server.name, loser = %server.name, ?instead, "two servers have the same name for something");
+                    tracing::warn!(name = name.as_str(), kept_by = %list.entries[first].server.name, loser = %server.name, instead = instead.as_deref(), "two servers have the same name for something");
                     let Some(instead) = instead else { continue };
                     name = instead;
                 }

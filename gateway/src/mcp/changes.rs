@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::response::Response;
+use futures_util::future::join_all;
 use futures_util::{Stream, StreamExt, stream};
 use mcpq_bus::{Caller, ResourceUpdate};
 use mcpq_protocol::{
@@ -134,18 +135,18 @@ pub(super) async fn subscribe(
 ) -> Result<Result<ServerName, Outcome>, Error> {
     let request = subscription_request(id, uri)?;
     let server = with_ask!(request, |ask| pipeline::resolve(core, client, ask).await?.server);
-    if server.listing(client.era()).is_some_and(|listing| listing.offers_feature("resources", "subscribe")) {
-        // The watch reaches every worker. The call reaches one, and tells when it has taken effect.
-        core.bus.watch(&server.name, &[uri.into()]).await?;
-        let outcome = with_ask!(request, |ask| pipeline::dispatch(core, client, ask, Channel::Single)
+    // The watch reaches every worker. The call reaches one, and tells when it has taken effect.
+    core.bus.watch(&server.name, &[uri.into()]).await?;
+    Ok(
+        match with_ask!(request, |ask| pipeline::dispatch(core, client, ask, Channel::Single)
             .await?
             .outcome()
-            .await?);
-        if !matches!(outcome, Outcome::Result(_)) {
-            return Ok(Err(outcome));
-        }
-    }
-    Ok(Ok(server.name.clone()))
+            .await?)
+        {
+            Outcome::Result(_) => Ok(server.name.clone()),
+            refusal => Err(refusal),
+        },
+    )
 }
 
 fn subscription_request(id: &Id, uri: &str) -> Result<Request, Error> {
@@ -185,14 +186,17 @@ pub(super) async fn listen(core: &Arc<Core>, client: &Client, ask: &Ask<'_>) -> 
         );
     }
     changes.tap.subscribe(subscriptions.clone());
-    let upstream =
-        futures_util::future::join_all(subscriptions.keys().map(|uri| subscribe(core, client, ask.id, uri)));
-    let _ = tokio::time::timeout(SUBSCRIBE_PATIENCE, upstream).await;
+    let is_honoured = |uri: String| async move {
+        let answer = tokio::time::timeout(SUBSCRIBE_PATIENCE, subscribe(core, client, ask.id, &uri)).await;
+        (!matches!(answer, Ok(Ok(Err(Outcome::Error(_)))))).then_some(uri)
+    };
+    let subscriptions: Vec<_> =
+        join_all(subscriptions.into_keys().map(is_honoured)).await.into_iter().flatten().collect();
 
     let (mut honoured, mut params) = (Object::default(), Object::default());
     changes.lists.iter().for_each(|(kind, _)| honoured.set(kind.filter(), &true));
     if !subscriptions.is_empty() {
-        honoured.set("resourceSubscriptions", &subscriptions.keys().collect::<Vec<_>>());
+        honoured.set("resourceSubscriptions", &subscriptions);
     }
     params.set("notifications", &honoured);
     changes.push(method::ACKNOWLEDGED, params);

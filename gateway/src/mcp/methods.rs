@@ -20,6 +20,16 @@ pub(super) enum Reply {
     Later(Narration),
 }
 
+impl Reply {
+    /// The response alone.
+    pub(super) async fn response(self) -> Line {
+        match self {
+            Self::Now(line) => line,
+            Self::Later(mut narration) => narration.response().await,
+        }
+    }
+}
+
 /// Answers a request, or starts the call that will.
 pub(super) async fn request(core: &Arc<Core>, client: &Client, ask: &Ask<'_>, channel: Channel) -> Reply {
     let now = |end| Reply::Now(Line::last(ask.id, client.caller.revision, end));
@@ -86,6 +96,10 @@ async fn answer(core: &Arc<Core>, client: &Client, ask: &Ask<'_>) -> Result<Outc
         }
         method::UNSUBSCRIBE => drop(core.bus.set_subscribed(session()?, &ask.required("uri")?, None).await?),
         method::INITIALIZE => return Err(Error::InvalidRequest("initialize must be sent alone".into())),
+        // On HTTP+SSE, a client that probes for the stateless era takes this as its cue for the handshake.
+        method::DISCOVER if client.caller.session.is_some() => {
+            return Err(Error::MethodNotFound(ask.method.into()));
+        }
         method::DISCOVER => {
             let catalog = core.catalog.with_endpoint(&client.endpoint).await?;
             return Ok(Outcome::Result(discover(catalog.view(&client.endpoint, Era::Stateless)?)));
@@ -140,7 +154,8 @@ pub(super) async fn one_way(core: &Core, client: &Client, message: Message) -> R
         Message::Notification(notification) if notification.method == method::CANCELLED => {
             let params = Object::or_empty(notification.params.as_ref());
             if let Some(request) = params.raw("requestId").and_then(Id::from_raw) {
-                core.bus.announce(Notice::Cancelled { session, request }).await?;
+                core.bus.announce(Notice::Cancelled { session, request: request.clone() }).await?;
+                super::resume::cancel(core, session, &request).await?;
             }
         }
         Message::Response(response) => {

@@ -205,13 +205,13 @@ async fn batch(
         let frames = stream::select_all(replies.into_iter().map(frames));
         return Ok(reply::stream(frames, core.settings.load().gateway.keep_alive));
     }
-    let responses = join_all(replies.into_iter().map(async |reply| match reply {
-        Reply::Now(line) => line.text,
-        Reply::Later(mut narration) => narration.response().await.text,
-    }));
+    let responses = join_all(replies.into_iter().map(Reply::response));
     Ok(reply::json(
         StatusCode::OK,
-        format!("[{}]", responses.await.into_iter().flatten().collect::<Vec<_>>().join(",")),
+        format!(
+            "[{}]",
+            responses.await.into_iter().filter_map(|line| line.text).collect::<Vec<_>>().join(",")
+        ),
     ))
 }
 

@@ -33,6 +33,10 @@ fn key(token: Token) -> String {
     format!("stream:{token}")
 }
 
+fn key_of_request(session: SessionId, request: &Id) -> String {
+    format!("request:{}", Token::derived_from(&[&session.0.to_string(), request.as_str()]))
+}
+
 /// Streams a call, beginning with `first` if it has a line already.
 pub(super) async fn stream(mut narration: Narration, first: Option<Line>) -> Response {
     let token = make_resumable(&mut narration).await;
@@ -49,13 +53,21 @@ async fn make_resumable(narration: &mut Narration) -> Option<Token> {
     let (session, token) = (narration.session?, Token::random());
     let record =
         Resumable { bookmark: narration.flight.bookmark().await?, session, request: narration.id.clone() };
-    narration
-        .core
-        .bus
-        .put(&key(token), &record, record.bookmark.time_left() + Bus::LOG_LIFE)
-        .await
-        .ok()
-        .map(|()| token)
+    let (bus, time_left) = (&narration.core.bus, record.bookmark.time_left());
+    let keys = (key(token), key_of_request(session, &record.request));
+    let stored = tokio::try_join!(
+        bus.put(&keys.0, &record, time_left + Bus::LOG_LIFE),
+        bus.put(&keys.1, &record.bookmark, time_left)
+    );
+    stored.ok().map(|_| token)
+}
+
+/// Cancels a streaming call even if its gateway is gone, and nobody has taken it up.
+pub(super) async fn cancel(core: &Core, session: SessionId, request: &Id) -> Result<(), Error> {
+    if let Some(bookmark) = core.bus.take::<Bookmark>(&key_of_request(session, request)).await? {
+        bookmark.cancel(&core.bus).await;
+    }
+    Ok(())
 }
 
 fn respond(
@@ -66,7 +78,12 @@ fn respond(
 ) -> Response {
     let keep_alive = narration.core.settings.load().gateway.keep_alive;
     let mut can_resume = priming.is_some();
-    let frame = move |Line { text, place }| {
+    let bus = narration.core.bus.clone();
+    let frame = move |Line { text, place }: Line| {
+        // A client whose cancelled stream ends without a response would resume it again and again.
+        if let (None, Some(token), bus) = (&text, token, bus.clone()) {
+            tokio::spawn(async move { bus.take::<Resumable>(&key(token)).await });
+        }
         let id = match (token, place) {
             (Some(_), Place::Leaving) if can_resume => return None,
             (Some(token), Place::At(position)) => Some(format!("{token}.{position}")),

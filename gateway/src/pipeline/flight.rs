@@ -49,7 +49,7 @@ struct State {
     deadline: Instant,
     cancellation: Option<Cancellation>,
     /// The withdrawal, once one has begun. It is kept here so that `next` is cancel-safe.
-    stopping: Option<BoxFuture<'static, Outcome>>,
+    stopping: Option<BoxFuture<'static, Result<Outcome, Error>>>,
     /// Absent where another gateway took the call, and counts it.
     record: Option<Record>,
 }
@@ -63,6 +63,10 @@ struct Record {
 }
 
 impl Bookmark {
+    pub(crate) async fn cancel(&self, bus: &mcpq_bus::Bus) {
+        let _ = bus.follow(self.ticket.clone(), Position::default()).cancel().await;
+    }
+
     pub(crate) fn time_left(&self) -> Duration {
         self.deadline.duration_since(SystemTime::now()).unwrap_or_default()
     }
@@ -213,10 +217,7 @@ impl State {
         let deadline = self.deadline + DEADLINE_GRACE;
         loop {
             if let Some(stopping) = &mut self.stopping {
-                return tokio::time::timeout_at(until, stopping)
-                    .await
-                    .ok()
-                    .map(|outcome| Step::End(Ok(outcome)));
+                return tokio::time::timeout_at(until, stopping).await.ok().map(Step::End);
             }
             let cancelled = self.cancellation.as_ref().map(|it| &it.requested);
             tokio::select! {
@@ -241,9 +242,10 @@ impl State {
         // A task of its own, so that it is seen through even when nobody waits for it.
         let withdrawal = tokio::spawn(self.pending.cancel());
         let outcome = async move {
-            let may_have_run =
-                !matches!(tokio::time::timeout(WITHDRAWAL_PATIENCE, withdrawal).await, Ok(Ok(false)));
-            failure.map_or(Outcome::Cancelled, |failure| Failure { may_have_run, ..failure }.into())
+            let withdrawn =
+                tokio::time::timeout(WITHDRAWAL_PATIENCE, withdrawal).await.ok().and_then(Result::ok);
+            let may_have_run = withdrawn.unwrap_or(Ok(true)).map_err(refused)?;
+            Ok(failure.map_or(Outcome::Cancelled, |failure| Failure { may_have_run, ..failure }.into()))
         };
         self.stopping = Some(outcome.boxed());
     }
@@ -265,13 +267,15 @@ impl State {
             Ok(_) => tally.count(outcome, took),
             Err(refusal) => self.core.metrics.refused(refusal),
         }
-        span.end(outcome);
+        span.end(outcome, || end.as_ref().map_or_else(|error| Some(error.code()), Outcome::code));
         let (call, (server, tool)) = (self.pending.id(), tally.labels());
         match end {
             Ok(Outcome::Failed(failure)) => {
-                tracing::warn!(%call, trace_id, %server, ?tool, outcome, may_have_run = failure.may_have_run, ?took, "call failed");
+                tracing::warn!(%call, trace_id, %server, tool, outcome, may_have_run = failure.may_have_run, took_ms = took.as_secs_f64() * 1e3, "call failed");
             }
-            _ => tracing::debug!(%call, trace_id, %server, ?tool, outcome, ?took, "call ended"),
+            _ => {
+                tracing::debug!(%call, trace_id, %server, tool, outcome, took_ms = took.as_secs_f64() * 1e3, "call ended")
+            }
         }
     }
 }

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use mcpq_bus::Handle;
 use mcpq_protocol::message::{self, Body};
 use mcpq_protocol::{
-    Abilities, Era, Error, Id, Json, Level, ListKind, Message, Notification, Object, Request, code, meta,
-    method,
+    Abilities, Era, Id, Json, Level, ListKind, Message, Notification, Object, Request, code, meta, method,
 };
 use serde_json::json;
 use tokio::time::Instant;
@@ -14,40 +14,43 @@ use tokio_util::sync::CancellationToken;
 
 use super::link::{Link, State, Waiter};
 
+const FIRST_CALL: std::time::Duration = std::time::Duration::from_secs(1);
 const MAX_BATCH: usize = 10_000;
 /// Questions that callers are being asked at once, on one link.
 const MAX_QUESTIONS: usize = 10_000;
 
-/// Why a message that names no call cannot be given to one.
-enum Unowned {
+/// Why a message cannot be put to a caller.
+enum Unasked {
     NoCall,
     SeveralCallers,
+    Undeclared,
+    TooMany,
 }
 
 impl State {
     /// The request that a message is about: the one on whose stream it came or, where just one caller
     /// can be meant, that caller's latest.
-    fn owner(&mut self, stream: Option<u64>, exclusive: bool) -> Result<&mut Waiter, Unowned> {
+    fn owner(&mut self, stream: Option<u64>, exclusive: bool) -> Result<&mut Waiter, Unasked> {
         let number = match stream {
             Some(number) => number,
             None => self.sole_caller(exclusive)?,
         };
-        self.waiting.get_mut(&number).filter(|waiter| waiter.call.is_some()).ok_or(Unowned::NoCall)
+        self.waiting.get_mut(&number).filter(|waiter| waiter.call.is_some()).ok_or(Unasked::NoCall)
     }
 
-    fn sole_caller(&self, exclusive: bool) -> Result<u64, Unowned> {
+    fn sole_caller(&self, exclusive: bool) -> Result<u64, Unasked> {
         let mut calls = self
             .waiting
             .iter()
             .filter_map(|(number, it)| Some((*number, it.call.as_ref()?.call().caller.session)));
-        let (mut latest, session) = calls.next().ok_or(Unowned::NoCall)?;
+        let (mut latest, session) = calls.next().ok_or(Unasked::NoCall)?;
         let same = |other| exclusive || (session.is_some() && session == other);
         for (number, other) in calls {
-            latest = same(other).then_some(latest.max(number)).ok_or(Unowned::SeveralCallers)?;
+            latest = same(other).then_some(latest.max(number)).ok_or(Unasked::SeveralCallers)?;
         }
         let now = Instant::now();
         let alone = self.abandoned.iter().all(|(other, until)| *until <= now || same(*other));
-        alone.then_some(latest).ok_or(Unowned::SeveralCallers)
+        alone.then_some(latest).ok_or(Unasked::SeveralCallers)
     }
 }
 
@@ -145,7 +148,7 @@ impl Link {
                     }
                     (Some(call), false) => call.notify(notification.clone()),
                     (None, _) => {
-                        tracing::debug!(server = %self.recipe.server.name, method = ?notification.method, "dropped a notification that has no one owner");
+                        tracing::debug!(server = %self.recipe.server.name, method = notification.method.as_str(), "dropped a notification that has no one owner");
                     }
                 }
             }
@@ -156,52 +159,85 @@ impl Link {
         let (link, id) = (self.clone(), request.id.clone());
         let asked = self.find_askee(&request, stream);
         self.spawn(async move {
-            let answer = match asked {
-                _ if request.method == method::PING => Ok(Json::empty_object()),
-                Ok((call, withdrawn)) => {
-                    let answer = withdrawn.run_until_cancelled(call.ask(request.method, request.params)).await;
-                    // A server that withdrew its question wants no answer.
-                    if link.state.lock().questions.remove(id.as_str()).is_none() {
-                        return;
-                    }
-                    answer.unwrap_or_else(|| Err(refusal("the call ended before its caller answered")))
-                }
-                Err(error) => Err(error),
+            let answer = match request.method == method::PING {
+                true => Some(Ok(Json::empty_object())),
+                false => link.put_to_caller(request, asked).await,
             };
+            let Some(answer) = answer else { return };
             if let Err(cause) = link.tell(message::response(Some(&id), answer.as_ref())).await {
                 tracing::debug!(server = %link.recipe.server.name, %cause, "could not answer a server's request");
             }
         });
     }
 
-    /// The call whose caller is to be asked, and a token that withdraws the question; or the error for the server.
-    fn find_askee(
+    /// The answer for the server, or `None` if it has withdrawn its question.
+    async fn put_to_caller(
         &self,
-        request: &Request,
-        stream: Option<u64>,
-    ) -> Result<(Handle, CancellationToken), Json> {
-        let unknown = || Error::MethodNotFound(request.method.clone()).to_json();
-        let needed = Abilities::needed_for(&request.method, request.params.as_ref()).ok_or_else(unknown)?;
+        request: Request,
+        mut asked: Result<Askee, Unasked>,
+    ) -> Option<Result<Json, Json>> {
+        // An isolated server may ask for roots as it starts, just before the call that it was started for.
+        let deadline = Instant::now() + FIRST_CALL;
+        while matches!(asked, Err(Unasked::NoCall)) && self.signals.exclusive && Instant::now() < deadline {
+            tokio::time::sleep(FIRST_CALL / 100).await;
+            asked = self.find_askee(&request, None);
+        }
+        let Askee { call, candidates, withdrawn } = match asked {
+            Ok(askee) => askee,
+            Err(why) => return Some(Err(why.to_error(&request.method))),
+        };
+        let answer = tokio::select! {
+            answer = call.ask(request.method, request.params) => answer,
+            _ = join_all(candidates.iter().map(CancellationToken::cancelled)) => Err(refusal("the call ended before its caller answered")),
+            () = withdrawn.cancelled() => return None,
+        };
+        self.state.lock().questions.remove(request.id.as_str());
+        Some(answer)
+    }
+
+    fn find_askee(&self, request: &Request, stream: Option<u64>) -> Result<Askee, Unasked> {
+        let needed =
+            Abilities::needed_for(&request.method, request.params.as_ref()).ok_or(Unasked::Undeclared)?;
         let mut state = self.state.lock();
         if state.questions.len() >= MAX_QUESTIONS {
-            return Err(refusal("too many questions are open"));
+            return Err(Unasked::TooMany);
         }
-        let waiter = state.owner(stream, self.signals.exclusive).map_err(|why| match why {
-            Unowned::NoCall => refusal("there is no caller to ask: no call is running"),
-            Unowned::SeveralCallers => refusal(
+        let call = state.owner(stream, self.signals.exclusive)?.call.clone();
+        let call =
+            call.filter(|call| call.call().caller.abilities.covers(needed)).ok_or(Unasked::Undeclared)?;
+        let end_of = |waiter: &mut Waiter| {
+            waiter.questions.get_or_insert_with(|| CancellationToken::new().drop_guard()).token().clone()
+        };
+        let candidates = match stream {
+            Some(number) => state.waiting.get_mut(&number).map(end_of).into_iter().collect(),
+            None => state.waiting.values_mut().filter(|waiter| waiter.call.is_some()).map(end_of).collect(),
+        };
+        let withdrawn = CancellationToken::new();
+        state.questions.insert(request.id.as_str().into(), withdrawn.clone());
+        Ok(Askee { call, candidates, withdrawn })
+    }
+}
+
+struct Askee {
+    /// The call on whose stream the question goes.
+    call: Handle,
+    /// The ends of the calls that it may really be about. It stays open until all of them are over.
+    candidates: Vec<CancellationToken>,
+    withdrawn: CancellationToken,
+}
+
+impl Unasked {
+    fn to_error(&self, method: &str) -> Json {
+        match self {
+            Self::NoCall => refusal("there is no caller to ask: no call is running"),
+            Self::SeveralCallers => refusal(
                 "mcpq cannot tell which of several callers this question is for; set `isolation: session` for this server",
             ),
-        })?;
-        let call = waiter.call.clone().filter(|call| call.call().caller.abilities.covers(needed));
-        let undeclared = || json!({ "code": code::METHOD_NOT_FOUND, "message": format!("the client does not support {}", request.method) });
-        let call = call.ok_or_else(|| Json::of(&undeclared()))?;
-        let withdrawn = waiter
-            .questions
-            .get_or_insert_with(|| CancellationToken::new().drop_guard())
-            .token()
-            .child_token();
-        state.questions.insert(request.id.as_str().into(), withdrawn.clone());
-        Ok((call, withdrawn))
+            Self::TooMany => refusal("too many questions are open"),
+            Self::Undeclared => Json::of(
+                &json!({ "code": code::METHOD_NOT_FOUND, "message": format!("the client does not support {method}") }),
+            ),
+        }
     }
 }
 

@@ -42,7 +42,7 @@ async fn read_list(connection: &Connection, kind: ListKind) -> Result<Vec<Json>,
                 ));
             }
             failed => {
-                tracing::warn!(%server, method = kind.method(), cause = ?describe_error(&failed), "a list could not be read");
+                tracing::warn!(%server, method = kind.method(), cause = describe_error(&failed).as_str(), "a list could not be read");
                 break;
             }
         };

@@ -19,11 +19,11 @@ use async_trait::async_trait;
 use futures_util::future::{join_all, select_all, try_join_all};
 use mcpq_bus::Handle;
 use mcpq_protocol::headers::Mirror;
-use mcpq_protocol::{Era, Json, Listing, Object, Outcome, TraceContext, adapt, method};
+use mcpq_protocol::{Era, Json, Listing, Object, Outcome, adapt, method};
 use parking_lot::{Mutex, RwLock};
 
 use self::connect::Connection;
-use crate::instance::{Broken, Instance, Recipe, Signals};
+use crate::instance::{Broken, Instance, Recipe, Signals, Trace};
 
 /// What has been learnt about a server, for all of its instances.
 #[derive(Default)]
@@ -54,7 +54,7 @@ impl Upstream {
 
 #[async_trait]
 impl Instance for Upstream {
-    async fn call(&self, handle: &Handle, trace: Option<&TraceContext>) -> Result<Outcome, Broken> {
+    async fn call(&self, handle: &Handle, trace: &Trace) -> Result<Outcome, Broken> {
         let (call, era) = (handle.call(), handle.call().caller.revision.era());
         let connection = self.connections.iter().find(|it| it.era() == era).unwrap_or(&self.connections[0]);
         let outcome = match (&*call.method, &call.subject) {

@@ -6,16 +6,18 @@ use mcpq_bus::{Call, Handle};
 use mcpq_protocol::{Abilities, Era, Json, Object, Outcome, TraceContext, meta, method};
 
 use super::link::{Link, Request};
-use crate::instance::Broken;
+use crate::instance::{Broken, Trace};
 
 /// Sends a call with `params`, which are the caller's or derived from them.
 pub(super) async fn send(
     link: &Arc<Link>,
     handle: &Handle,
     params: Option<&Json>,
-    trace: Option<&TraceContext>,
+    trace: &Trace,
 ) -> Result<Outcome, Broken> {
     let (call, number) = (handle.call(), link.mint());
+    trace.request_id.store(number, std::sync::atomic::Ordering::Relaxed);
+    let trace = trace.context.as_ref();
     let (edited, token) = edit(call, params, link.era().unwrap_or(Era::Handshake), number, trace);
     let request = Request {
         method: &call.method,

@@ -6,21 +6,17 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use mcpq_bus::Handle;
-use mcpq_protocol::{Abilities, Error, Failure, Json, Object, Outcome, Reason, TraceContext};
+use mcpq_protocol::{Abilities, Error, Failure, Json, Object, Outcome, Reason};
 
 use super::link::Link;
 use super::request;
-use crate::instance::{Broken, Stage};
+use crate::instance::{Broken, Stage, Trace};
 
 const MAX_ROUNDS: usize = 64;
 /// A server that asks nothing wants to be called back, and is not to be hammered.
 const CALL_BACK: Duration = Duration::from_millis(250);
 
-pub(super) async fn call(
-    link: &Arc<Link>,
-    handle: &Handle,
-    trace: Option<&TraceContext>,
-) -> Result<Outcome, Broken> {
+pub(super) async fn call(link: &Arc<Link>, handle: &Handle, trace: &Trace) -> Result<Outcome, Broken> {
     let original = handle.call().params.as_ref();
     let mut retry: Option<Json> = None;
     for _ in 0..MAX_ROUNDS {

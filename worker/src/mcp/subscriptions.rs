@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_protocol::{Era, Json, ListKind, Object, Outcome, method};
+use mcpq_protocol::{Era, Error, Json, ListKind, Object, Outcome, method};
 use tokio::sync::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -40,6 +40,8 @@ impl Subscriptions {
         if !state.uris.contains(uri) && state.uris.len() < MAX_URIS {
             if connection.era() == Era::Handshake {
                 outcome = change(connection, method::SUBSCRIBE, uri).await?;
+            } else if !connection.identity.offers_feature("resources", "subscribe") {
+                outcome = Error::MethodNotFound(method::SUBSCRIBE.into()).into();
             }
             if matches!(outcome, Outcome::Result(_)) {
                 state.uris.insert(uri.into());

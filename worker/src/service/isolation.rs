@@ -220,7 +220,7 @@ impl Service {
                 room.instance.send_replace(Some(Ok(instance.clone())));
                 tokio::select! {
                     () = room.ended.cancelled() => {}
-                    cause = instance.ended() => tracing::warn!(server = %self.name(), ?cause, "an isolated instance has ended"),
+                    cause = instance.ended() => tracing::warn!(server = %self.name(), cause = cause.as_str(), "an isolated instance has ended"),
                     () = self.until_idle(&room, owner.as_ref()) => {}
                 }
                 room.ended.cancel();

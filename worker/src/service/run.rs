@@ -5,14 +5,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use mcpq_bus::{Delivery, Handle};
-use mcpq_config::Isolation;
+use mcpq_config::{Isolation, Source};
 use mcpq_protocol::{Failure, Outcome, Reason, TraceContext, adapt};
 use mcpq_telemetry::{Span, SpanKind};
 use tokio::time::Instant;
 
 use super::Service;
 use super::isolation::Tenancy;
-use crate::instance::{Broken, Stage};
+use crate::instance::{Broken, Stage, Trace};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 
@@ -35,7 +35,8 @@ impl Service {
         };
         let call = delivery.handle();
         let (began, mut trace) = (Instant::now(), call.call().trace.clone());
-        let span = self.observe_start(call, &mut trace);
+        let mut span = self.observe_start(call, &mut trace);
+        let trace = Trace { context: trace, ..Trace::default() };
         // Whether any attempt, on any worker, may have reached the tool.
         let started = AtomicBool::new(call.attempt() > 1);
 
@@ -44,7 +45,7 @@ impl Service {
             biased;
             () = call.cancelled() => End::Outcome(Outcome::Cancelled),
             () = std::future::ready(()), if call.deadline() <= began => End::Deadline,
-            outcome = self.attempts(call, tenancy.as_ref(), trace.as_ref(), &started) => End::Outcome(outcome),
+            outcome = self.attempts(call, tenancy.as_ref(), &trace, &started) => End::Outcome(outcome),
             () = tokio::time::sleep_until(call.deadline()) => End::Deadline,
             () = self.evicting.cancelled() => End::Evicted,
         };
@@ -68,7 +69,10 @@ impl Service {
         };
         self.metrics.run.observe(began.elapsed().as_secs_f64());
         if self.tracer.is_on() {
-            span.end(outcome.label());
+            if let id @ 1.. = trace.request_id.into_inner() {
+                span.set("jsonrpc.request.id", || id.to_string());
+            }
+            span.end(outcome.label(), || outcome.code());
         }
         delivery.finish(outcome);
     }
@@ -87,6 +91,11 @@ impl Service {
         let mut span = self.tracer.span(name, SpanKind::Client, Duration::ZERO, trace);
         span.describe_request(&call.method, call.subject.as_deref(), call.caller.revision);
         span.set("mcpq.server", || self.name().to_string());
+        match self.server().source {
+            Source::Stdio(_) => span.set("network.transport", || "pipe"),
+            Source::Remote(_) => span.set("network.transport", || "tcp"),
+            _ => {}
+        }
         span.set("mcpq.call.id", || handle.id().to_string());
         span
     }
@@ -96,7 +105,7 @@ impl Service {
         &self,
         handle: &Handle,
         tenancy: Option<&Tenancy>,
-        trace: Option<&TraceContext>,
+        trace: &Trace,
         started: &AtomicBool,
     ) -> Outcome {
         let call = handle.call();
@@ -131,8 +140,8 @@ impl Service {
             };
             let may_have_run = earlier || broken.stage == Stage::Sent;
             started.store(may_have_run, Ordering::Relaxed);
-            let trace_id = trace.map(TraceContext::trace_id);
-            tracing::warn!(server = %self.name(), call = %handle.id(), trace_id, cause = ?broken.to_string(), "a call failed");
+            let trace_id = trace.context.as_ref().map(TraceContext::trace_id);
+            tracing::warn!(server = %self.name(), call = %handle.id(), trace_id, cause = broken.to_string().as_str(), "a call failed");
             if let Some(lost) = tenancy.and_then(|tenancy| tenancy.lost(may_have_run)) {
                 return lost.into();
             }

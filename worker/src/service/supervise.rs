@@ -92,7 +92,7 @@ impl Service {
             if lived.is_some_and(|lived| lived > STABLE) {
                 pause = FIRST_PAUSE;
             }
-            tracing::warn!(server = %self.name(), ?cause, retry_in = ?pause, "the server is down");
+            tracing::warn!(server = %self.name(), cause = cause.as_str(), retry_in = ?pause, "the server is down");
             *self.last_error.lock() = Some(cause);
             self.occupy(
                 seat,

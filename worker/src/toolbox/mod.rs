@@ -9,7 +9,7 @@ mod tool;
 use async_trait::async_trait;
 use mcpq_bus::Handle;
 use mcpq_config::{Server, Source};
-use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, ServerName, TraceContext, meta, method};
+use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, ServerName, meta, method};
 use serde_json::json;
 
 pub use self::context::Context;
@@ -17,7 +17,7 @@ pub use self::output::{Output, ToolError};
 pub use self::prompt::Prompt;
 pub use self::resource::Resource;
 pub use self::tool::Tool;
-use crate::instance::{Broken, Instance};
+use crate::instance::{Broken, Instance, Trace};
 
 type Pending<T> = futures_util::future::BoxFuture<'static, Result<T, ToolError>>;
 
@@ -118,7 +118,7 @@ impl Toolbox {
 
 #[async_trait]
 impl Instance for Toolbox {
-    async fn call(&self, handle: &Handle, _: Option<&TraceContext>) -> Result<Outcome, Broken> {
+    async fn call(&self, handle: &Handle, _: &Trace) -> Result<Outcome, Broken> {
         Ok(self.run(handle).await.map_or_else(Outcome::from, Outcome::Result))
     }
 

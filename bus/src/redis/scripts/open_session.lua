@@ -12,4 +12,5 @@ if redis.call('ZCARD', KEYS[1]) >= tonumber(ARGV[2]) then return redis.call('EXI
 redis.call('HSET', KEYS[2], 'format', 1)
 redis.call('PEXPIRE', KEYS[2], ARGV[1])
 redis.call('ZADD', KEYS[1], now + ARGV[1], KEYS[2])
+redis.call('PEXPIRE', KEYS[1], ARGV[1])
 return 1

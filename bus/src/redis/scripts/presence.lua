@@ -28,6 +28,7 @@ redis.call('XTRIM', inbox, 'MINID', ms .. '-' .. (order + 1))
 redis.call('XTRIM', notices, 'MINID', string.format('%.0f', redis.call('TIME')[1] * 1000 - life))
 redis.call('PEXPIRE', process, life)
 redis.call('PEXPIRE', inbox, life)
+redis.call('PEXPIRE', notices, life)
 
 local latest = redis.call('XREVRANGE', notices, '+', '-', 'COUNT', 1)[1]
 return { redis.call('HGET', process, 'epoch'), latest and latest[1] or '0-0' }

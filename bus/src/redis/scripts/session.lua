@@ -17,4 +17,5 @@ elseif ARGV[2] == 'remove' then
   redis.call('HDEL', session, ARGV[3])
 end
 redis.call('ZADD', index, redis.call('TIME')[1] * 1000 + ARGV[1] + 1000, session)
+redis.call('PEXPIRE', index, ARGV[1])
 return redis.call('HGETALL', session)

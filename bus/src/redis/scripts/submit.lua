@@ -19,6 +19,7 @@ end
 local length = redis.call('XLEN', queue)
 if length == 0 and redis.call('EXISTS', queue) == 0 then
   redis.call('XGROUP', 'CREATE', queue, 'workers', '0', 'MKSTREAM')
+  redis.call('PEXPIRE', queue, 86400000)
 end
 
 -- The stream also holds running calls, and those that a free slot is about to take.

@@ -18,6 +18,8 @@ local last, calm = string.match(redis.call('HGET', leases, 'tended') or '0 0', '
 if now - last > grace then calm = now + grace end
 redis.call('HSET', leases, 'tended', string.format('%.0f %.0f', now, calm))
 redis.call('PEXPIRE', leases, grace * 20)
+-- A queue that nobody has served or waited on for a day belongs to a server that is gone.
+redis.call('PEXPIRE', queue, 86400000)
 
 local live, processes, all = {}, {}, redis.call('HGETALL', leases)
 for i = 1, #all, 2 do
@@ -33,10 +35,9 @@ local waiting, strays = 0, {}
 for _, info in ipairs(holders) do
   local holder, count = info[2], info[4]
   local lease, heir = string.match(holder, '^(%x+%.%d+)%.'), string.match(holder, '^for%.(%x+)')
-  if live[lease or ''] == holder then
-    -- In use.
-  elseif count == 0 then
-    redis.call('XGROUP', 'DELCONSUMER', queue, 'workers', holder)
+  local in_use = live[lease or ''] == holder
+  if in_use or count == 0 then
+    if not in_use then redis.call('XGROUP', 'DELCONSUMER', queue, 'workers', holder) end
   elseif holder == 'returned' or processes[heir or ''] then
     if not heir or heir == ARGV[2] then waiting = waiting + count end
   elseif lease == ARGV[1] or not live[lease or ''] and now >= tonumber(calm) then

@@ -111,7 +111,7 @@ async fn read(stdout: ChildStdout, link: &Weak<Link>, recipe: &Recipe) {
                 tracing::warn!(server = %recipe.server.name, bytes = line.len(), "skipped a malformed message on stdout");
             }
             Line::Whole(line) => {
-                tracing::info!(server = %recipe.server.name, line = ?printable(line, recipe), "stdout")
+                tracing::info!(server = %recipe.server.name, line = printable(line, recipe).as_str(), "stdout")
             }
             Line::TooLong { head, tail } => {
                 tracing::warn!(server = %recipe.server.name, "skipped a line on stdout that is longer than max_result");
@@ -126,7 +126,7 @@ async fn log_errors(stderr: ChildStderr, recipe: Arc<Recipe>) -> Option<String> 
     let (mut lines, mut last) = (Lines::new(stderr, 16 * LOG_LINE), None);
     while let Some(Line::Whole(line) | Line::TooLong { head: line, .. }) = lines.next().await {
         if !line.trim_ascii().is_empty() {
-            tracing::info!(server = %recipe.server.name, line = ?last.insert(printable(line, &recipe)), "stderr");
+            tracing::info!(server = %recipe.server.name, line = last.insert(printable(line, &recipe)).as_str(), "stderr");
         }
     }
     last.map(|line| line.chars().take(200).collect())
