@@ -6,7 +6,7 @@ import uuid
 
 import pytest
 
-from clients import PythonClient, TypeScriptClient
+from clients import ClientError, PythonClient, TypeScriptClient
 from harness import wait_for
 
 # The library, the last segment of the URL, and the revision that they must settle on. `sdk` does not tell it.
@@ -132,6 +132,16 @@ def test_a_time_is_converted(connect):
     with client:
         converted = json.loads(text(client.call(f"{prefix}convert_time", arguments)))
     assert converted["target"]["datetime"].endswith("T21:00:00+09:00")
+
+
+def test_a_server_without_resources_takes_no_subscription(base, driver):
+    url, uri = f"{base}/servers/time/mcp", "note://any"
+    with TypeScriptClient(driver, "client", url, [], "2026-07-28") as client:
+        wanted = {"toolsListChanged": True, "resourceSubscriptions": [uri]}
+        assert client.send("listen", filter=wanted) == {"toolsListChanged": True}
+    with TypeScriptClient(driver, "client", url, [], "2025-11-25") as client:
+        with pytest.raises(ClientError, match="Method not found"):
+            client.send("invoke", name="subscribeResource", params={"uri": uri})
 
 
 @pytest.mark.parametrize(
