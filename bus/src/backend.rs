@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 
+use crate::audit::{self, Backlog, Sink};
 use crate::consumer::Intake;
 use crate::letter::Letter;
 use crate::mailbox::Mailbox;
@@ -19,7 +20,7 @@ pub(crate) type Fallible<T> = Result<T, Unavailable>;
 /// How long a call's log outlives the call's last event, or its deadline if it is still running.
 pub(crate) const LOG_LIFE: Duration = Duration::from_secs(2 * 60);
 
-pub(crate) trait Backend: Queues + Store {
+pub(crate) trait Backend: Queues + Store + Trail {
     /// Why calls cannot be taken just now, if they cannot.
     fn health(&self) -> Fallible<()>;
 
@@ -73,6 +74,8 @@ pub(crate) struct Submission {
 pub(crate) struct Withdrawn {
     pub(crate) may_have_run: bool,
     pub(crate) holder: Option<ProcessId>,
+    /// The call, if it was still there.
+    pub(crate) call: Option<Arc<Call>>,
 }
 
 pub(crate) struct LogPage {
@@ -103,7 +106,7 @@ pub(crate) struct Receipt {
 
 pub(crate) enum Report {
     /// An outcome also takes the call out of its queue. With `keep`, the event is logged for that long.
-    Event { position: Position, event: Event, keep: Option<Duration> },
+    Event { position: Position, event: Event, keep: Option<Duration>, audit: Option<Box<audit::Entry>> },
     /// Gives the call back for any worker to take, as this attempt.
     Release { attempt: u32 },
 }
@@ -133,6 +136,15 @@ pub(crate) trait Store: Send + Sync {
 
     /// One row, or all of them.
     async fn read_table(&self, table: &str, row: Option<&str>) -> Fallible<Vec<(String, Vec<u8>)>>;
+}
+
+#[async_trait]
+pub(crate) trait Trail: Send + Sync {
+    async fn append_audit(&self, entries: &[audit::Entry]) -> Fallible<()>;
+
+    async fn read_audit(&self, sink: Sink, count: usize) -> Fallible<Backlog>;
+
+    async fn confirm_audit(&self, sink: Sink, places: &[(u16, String)]) -> Fallible<()>;
 }
 
 /// What to do with a record: a value under a key of its own, which expires.

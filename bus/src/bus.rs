@@ -66,6 +66,10 @@ impl Bus {
         &self.0.switchboard
     }
 
+    pub(crate) fn seal(&self) -> &crate::seal::Seal {
+        &self.0.switchboard.seal
+    }
+
     pub fn id(&self) -> ProcessId {
         self.0.switchboard.id
     }
@@ -109,6 +113,15 @@ impl Bus {
     /// [kept](crate::Keep).
     pub fn follow(&self, ticket: Ticket, position: Position) -> Pending {
         Pending::followed(self.clone(), ticket, position)
+    }
+
+    /// The kept events of a call after `position`, a page at a time, and whether the call is still running.
+    pub async fn events(
+        &self,
+        ticket: &Ticket,
+        position: Position,
+    ) -> Fallible<(Vec<(Position, crate::Event)>, bool)> {
+        self.backend().read_log(ticket, position).await.map(|page| (page.events, page.live))
     }
 
     /// The checks of [`submit`](Self::submit), for a request that is not queued.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use mcpq_protocol::{Abilities, Json, Level, Revision, TraceContext};
 use serde::{Deserialize, Serialize};
 
-use crate::SessionId;
+use crate::{CacheKey, SessionId, Token};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Call {
     pub method: String,
     /// The server's own name for the tool or prompt, or the URI of the resource.
@@ -24,6 +24,23 @@ pub struct Call {
     pub keep: Keep,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trace: Option<TraceContext>,
+    /// A yes that the worker must get before it starts the call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval: Option<Box<Approval>>,
+    /// Where to cache the result. Calls with the same key run one at a time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cache: Option<Box<CacheKey>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audit: Option<Box<crate::audit::Entry>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Approval {
+    /// Ask the user, with this message.
+    Caller(String),
+    /// Wait for the decision on this request.
+    Operator(Token),
 }
 
 /// Who a call is from, and what they understand.
@@ -38,6 +55,9 @@ pub struct Caller {
     /// The least severe log line to send back. `None` sends none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub logs: Option<Level>,
+    /// The caller's own headers for this server.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub forwarded: Vec<(String, String)>,
 }
 
 impl Default for Caller {
@@ -49,6 +69,7 @@ impl Default for Caller {
             session: None,
             principal: None,
             logs: None,
+            forwarded: Vec::new(),
         }
     }
 }
@@ -60,6 +81,13 @@ pub enum Owner {
     Session(SessionId),
     /// Callers who show no credential are all one principal.
     Principal(Option<String>),
+}
+
+impl Caller {
+    /// A digest of the forwarded headers, if there are any.
+    pub fn credential(&self) -> Option<Token> {
+        (!self.forwarded.is_empty()).then(|| Token::derived_from(&[Json::of(&self.forwarded).as_str()]))
+    }
 }
 
 impl Owner {
@@ -81,11 +109,18 @@ pub enum Keep {
     OnceAsked,
     /// Unless the outcome is its only event, and comes within [`Keep::QUICK`].
     UnlessQuick,
+    /// As a task, which stays readable for [`Keep::TASK`] after its end.
     Always,
 }
 
 impl Keep {
+    pub const TASK: Duration = Duration::from_secs(3600);
     pub const QUICK: Duration = Duration::from_millis(100);
+
+    /// How long the log outlives the call.
+    pub(crate) fn life(self) -> Duration {
+        if self == Self::Always { Self::TASK } else { crate::backend::LOG_LIFE }
+    }
 }
 
 impl Call {

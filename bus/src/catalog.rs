@@ -31,6 +31,18 @@ pub struct Terms {
     pub retry_safe: Option<Vec<String>>,
     pub include: Option<Vec<String>>,
     pub exclude: Vec<String>,
+    pub forward_headers: Vec<String>,
+    /// Whether each session has state of its own at the server.
+    pub per_session: bool,
+    pub approval: Vec<String>,
+    pub hold_for_approval: bool,
+    pub pin: bool,
+    pub cache: Option<crate::CacheTerms>,
+    pub tasks: Vec<String>,
+    pub task_after_ms: Option<u64>,
+    pub task_timeout_ms: u64,
+    /// Globs over the client notifications that become calls to this server.
+    pub notifications: Vec<String>,
 }
 
 /// A server's row in the catalog's index.

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use crate::backend::{Fallible, LOG_LIFE, Outbox, Receipt, Report};
+use crate::backend::{Fallible, Outbox, Receipt, Report};
 use crate::consumer::Intake;
 use crate::{Call, CallId, Event, Keep, Position, ProcessId, Question, QuestionId, Token};
 
@@ -175,6 +175,16 @@ impl Handle {
         self.send(Event::Notification(notification));
     }
 
+    /// Says that the server has made a task of the call.
+    pub fn detach(&self) {
+        self.send(Event::Detached);
+    }
+
+    /// Whether the caller has been asked anything, so that the outcome may depend on their answer.
+    pub fn has_asked(&self) -> bool {
+        self.0.sent.lock().asked
+    }
+
     /// Asks the caller, and gives their result or error. Dropping the future withdraws the question.
     pub async fn ask(&self, method: String, params: Option<Json>) -> Result<Json, Json> {
         let switchboard = &self.0.intake.switchboard;
@@ -196,12 +206,19 @@ impl Handle {
         sent.asked |= matches!(event, Event::Question(_));
         sent.ended = matches!(event, Event::Outcome(_));
         let keep = self.keeps(&event, &mut sent).then(|| match sent.ended {
-            true => LOG_LIFE,
-            false => LOG_LIFE + self.deadline().saturating_duration_since(Instant::now()),
+            true => self.call().keep.life(),
+            false => self.call().keep.life() + self.deadline().saturating_duration_since(Instant::now()),
         });
+        let audit = match &event {
+            // A call that was withdrawn is recorded by whoever withdrew it.
+            Event::Outcome(outcome) if !self.is_cancelled() => {
+                self.call().audited(outcome, Some(hold.waited + hold.received.elapsed()))
+            }
+            _ => None,
+        };
         // Under the lock, so that events enter the outbox in the order of their positions.
         let position = Position(hold.receipt.attempt, sent.events);
-        hold.outbox.report(&hold.receipt, Report::Event { position, event, keep });
+        hold.outbox.report(&hold.receipt, Report::Event { position, event, keep, audit });
     }
 
     fn keeps(&self, event: &Event, sent: &mut Sent) -> bool {
@@ -228,6 +245,9 @@ impl Drop for OpenQuestion<'_> {
     fn drop(&mut self) {
         let Self(handle, id) = self;
         let unanswered = handle.0.intake.switchboard.questions.lock().remove(&id.1).is_some();
+        if handle.call().keep == Keep::Always {
+            handle.send(Event::Answered(*id));
+        }
         if unanswered {
             let params = Json::of(&serde_json::json!({ "requestId": id.to_string() }));
             handle.notify(Notification { method: method::CANCELLED.into(), params: Some(params) });

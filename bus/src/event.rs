@@ -18,6 +18,10 @@ pub enum Event {
         params: Json,
     },
     Question(Question),
+    /// A question is no longer open.
+    Answered(QuestionId),
+    /// The server has made a task of the call, so a caller who can take one should be given one.
+    Detached,
     /// Any other notification that belongs to this call.
     Notification(Notification),
     Outcome(Outcome),
@@ -33,7 +37,7 @@ impl Event {
             Self::Notification(it) => {
                 Some(OVERHEAD + it.params.as_ref().map_or(0, |params| params.as_str().len()))
             }
-            Self::Question(_) | Self::Outcome(_) => None,
+            Self::Question(_) | Self::Answered(_) | Self::Detached | Self::Outcome(_) => None,
         }
     }
 }
@@ -44,6 +48,16 @@ pub struct Question {
     pub id: QuestionId,
     pub method: String,
     pub params: Option<Json>,
+}
+
+impl Question {
+    /// As a value of the stateless era's `inputRequests`.
+    pub fn as_input_request(&self) -> Json {
+        let mut request = mcpq_protocol::Object::default();
+        request.set("method", &self.method);
+        request.put("params", self.params.clone().unwrap_or_else(Json::empty_object));
+        request.to_json()
+    }
 }
 
 /// Names the worker that waits for the answer, so that any gateway can pass the answer on.

@@ -65,8 +65,8 @@ impl Token {
     }
 
     /// An even spread over `count` places.
-    pub(crate) fn spread(self, count: u16) -> u16 {
-        (self.0 as u32 % u32::from(count.max(1))) as u16
+    pub(crate) fn spread_over(self, count: usize) -> usize {
+        self.0 as usize % count.max(1)
     }
 }
 

@@ -67,6 +67,8 @@ pub struct ResourceUpdate {
     pub era: Era,
     /// Set if it comes from an isolated instance, and so is for one caller only.
     pub owner: Option<Owner>,
+    /// Set if it comes from a session under a forwarded credential, and so is for its holders only.
+    pub credential: Option<Token>,
     pub uri: String,
     pub params: Json,
 }

@@ -5,11 +5,15 @@
 //! `backend` primitives are implemented twice: on Redis, and in memory for a single process.
 
 mod admission;
+pub mod audit;
 mod backend;
 mod bus;
+mod cache;
 mod call;
 mod catalog;
+mod consent;
 mod consumer;
+mod controls;
 mod delivery;
 mod event;
 mod ids;
@@ -20,6 +24,7 @@ mod memory;
 mod pending;
 mod queue;
 mod redis;
+mod seal;
 mod session;
 mod store;
 mod switchboard;
@@ -28,9 +33,12 @@ mod wire;
 
 pub use admission::{Admission, Bucket, Refusal};
 pub use bus::{Bus, Unavailable};
-pub use call::{Call, Caller, Keep, Owner};
+pub use cache::{CacheKey, CacheTerms};
+pub use call::{Approval, Call, Caller, Keep, Owner};
 pub use catalog::{Definition, Publication, Terms};
+pub use consent::{ApprovalRequest, Grant, Scope};
 pub use consumer::Consumer;
+pub use controls::{Change, Control, Pins};
 pub use delivery::{Delivery, Handle};
 pub use event::{Event, Position, Question, QuestionId};
 pub use ids::{CallId, ProcessId, Token};

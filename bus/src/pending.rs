@@ -111,11 +111,15 @@ impl Pending {
 
     /// Stops the call wherever it is, and says whether it may have run. One that was still waiting
     /// never starts.
-    pub fn cancel(&self) -> impl Future<Output = Result<bool, Refusal>> + use<> {
+    /// `outcome` is what the audit trail is to show.
+    pub fn cancel(&self, outcome: Outcome) -> impl Future<Output = Result<bool, Refusal>> + use<> {
         let (bus, id, mailbox, lineage) = (self.bus.clone(), self.id, self.mailbox.clone(), self.lineage);
         async move {
             let ticket = mailbox.ticket(id).await?;
             let Ok(withdrawn) = bus.backend().withdraw(&ticket).await else { return Ok(true) };
+            if let Some(entry) = withdrawn.call.and_then(|call| call.audited(&outcome, None)) {
+                let _ = bus.audit(&[*entry]).await;
+            }
             if let Some(holder) = withdrawn.holder {
                 // If the letter is lost, the worker stops the call at its deadline.
                 let _ = bus.backend().post(holder, Letter::Cancel(id)).await;

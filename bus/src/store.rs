@@ -23,7 +23,7 @@ impl Bus {
     }
 
     pub async fn put(&self, key: &str, value: &impl Serialize, life: Duration) -> Fallible<()> {
-        self.backend().record(key, RecordAction::Put(wire::encode(value), life)).await.map(drop)
+        self.backend().record(key, RecordAction::Put(self.seal().encode(value), life)).await.map(drop)
     }
 
     /// Stores a record unless there is one, and gives the one that was there.
@@ -33,15 +33,15 @@ impl Bus {
         value: &T,
         life: Duration,
     ) -> Fallible<Option<T>> {
-        self.record(key, RecordAction::PutIfAbsent(wire::encode(value), life)).await
+        self.record(key, RecordAction::PutIfAbsent(self.seal().encode(value), life)).await
     }
 
     async fn record<T: DeserializeOwned>(&self, key: &str, action: RecordAction) -> Fallible<Option<T>> {
-        Ok(self.backend().record(key, action).await?.and_then(|bytes| wire::decode(&bytes)))
+        Ok(self.backend().record(key, action).await?.and_then(|bytes| self.seal().decode(&bytes)))
     }
 
     pub fn table<T>(&self, name: impl Into<String>) -> Table<'_, T> {
-        Table { bus: self, name: name.into(), rows: PhantomData }
+        Table { bus: self, name: name.into(), sealed: false, rows: PhantomData }
     }
 }
 
@@ -49,18 +49,24 @@ impl Bus {
 pub struct Table<'a, T> {
     bus: &'a Bus,
     name: String,
+    sealed: bool,
     rows: PhantomData<fn(T) -> T>,
 }
 
 impl<T: Serialize + DeserializeOwned> Table<'_, T> {
+    /// For rows that hold what callers say. They must expire, or they would outlast their key.
+    pub(crate) fn sealed(self) -> Self {
+        Self { sealed: true, ..self }
+    }
+
     pub async fn rows(&self) -> Fallible<BTreeMap<String, T>> {
         let rows = self.bus.backend().read_table(&self.name, None).await?;
-        Ok(rows.into_iter().filter_map(|(row, bytes)| Some((row, wire::decode(&bytes)?))).collect())
+        Ok(rows.into_iter().filter_map(|(row, bytes)| Some((row, self.bus.seal().decode(&bytes)?))).collect())
     }
 
     pub async fn row(&self, row: &str) -> Fallible<Option<T>> {
         let rows = self.bus.backend().read_table(&self.name, Some(row)).await?;
-        Ok(rows.first().and_then(|(_, bytes)| wire::decode(bytes)))
+        Ok(rows.first().and_then(|(_, bytes)| self.bus.seal().decode(bytes)))
     }
 
     pub async fn put(&self, row: &str, value: &T, life: Option<Duration>) -> Fallible<()> {
@@ -75,7 +81,8 @@ impl<T: Serialize + DeserializeOwned> Table<'_, T> {
         Edit {
             table: self.name.clone(),
             row: row.into(),
-            value: value.map(wire::encode),
+            value: value
+                .map(|value| if self.sealed { self.bus.seal().encode(value) } else { wire::encode(value) }),
             life: None,
             only_if_absent: false,
         }

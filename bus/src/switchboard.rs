@@ -12,6 +12,7 @@ use crate::delivery::Hold;
 use crate::letter::Letter;
 use crate::mailbox::Mailbox;
 use crate::queue::QueueId;
+use crate::seal::Seal;
 use crate::{CallId, Notice, ProcessId, Relay, SessionId, Token};
 
 const NOTICE_BACKLOG: usize = 4096;
@@ -24,6 +25,7 @@ type Answerer = oneshot::Sender<Result<Json, Json>>;
 /// Every entry belongs to a guard that removes it: a `Pending`, a `Delivery`, or a question's future.
 pub(crate) struct Switchboard {
     pub(crate) id: ProcessId,
+    pub(crate) seal: Arc<Seal>,
     pub(crate) notices: broadcast::Sender<Notice>,
     /// The calls that this process submitted, by serial number.
     pub(crate) submitted: Mutex<HashMap<u64, Arc<Mailbox>>>,
@@ -42,9 +44,10 @@ struct Held {
 }
 
 impl Switchboard {
-    pub(crate) fn new() -> Arc<Self> {
+    pub(crate) fn new(seal: Seal) -> Arc<Self> {
         Arc::new(Self {
             id: ProcessId::random(),
+            seal: Arc::new(seal),
             notices: broadcast::Sender::new(NOTICE_BACKLOG),
             submitted: Mutex::default(),
             followed: Mutex::default(),

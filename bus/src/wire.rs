@@ -7,14 +7,10 @@ use serde::de::DeserializeOwned;
 
 const VERSION: &[u8] = b"1:";
 
-pub(crate) fn append(value: &impl Serialize, bytes: &mut Vec<u8>) {
-    bytes.extend_from_slice(VERSION);
-    serde_json::to_writer(bytes, value).expect("bus values have a JSON form");
-}
-
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(512);
-    append(value, &mut bytes);
+    bytes.extend_from_slice(VERSION);
+    serde_json::to_writer(&mut bytes, value).expect("bus values have a JSON form");
     bytes
 }
 

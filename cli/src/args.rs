@@ -39,6 +39,31 @@ pub(crate) enum Command {
     },
     /// Show the gateways, workers, servers and queues of a cluster
     Status(commands::status::Args),
+    /// List tools, or show one's schema
+    Tools(commands::tools::List),
+    /// Call a tool. Exits with 1 if the tool or its call fails, 2 for bad arguments, 3 if mcpq refuses it
+    Call(commands::tools::Call),
+    /// Let a client that only launches processes use a gateway
+    Stdio(commands::stdio::Args),
+    /// Write a starter mcpq.yaml, or make one from a desktop mcp.json
+    Init(commands::init::Args),
+    /// Write the configuration for a new tool, prompt, resource or API, or a worker in Rust
+    #[command(subcommand)]
+    New(commands::new::Kind),
+    /// Make an API key, and print the entry that admits it
+    Key {
+        /// Whose it is
+        #[arg(default_value = "default")]
+        name: String,
+    },
+    /// Read the audit trail
+    Audit(commands::audit::Args),
+    #[command(flatten)]
+    Operate(commands::operate::Command),
+    /// Print the JSON Schema of the configuration file
+    Schema,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Clone, clap::Args)]
@@ -57,9 +82,18 @@ pub(crate) struct Common {
     /// Where operators connect [default: 127.0.0.1:9464; 127.0.0.1:9465 for a worker]
     #[arg(long, global = true, env = "MCPQ_ADMIN_LISTEN", value_name = "ADDR", value_parser = address)]
     pub(crate) admin_listen: Option<SocketAddr>,
-    /// A level, or target=level pairs
-    #[arg(long, global = true, env = "MCPQ_LOG", value_name = "FILTER", default_value = "info")]
-    pub(crate) log: logs::Filter,
+    /// The admin listener that commands ask [default: http://127.0.0.1:9464]
+    #[arg(long, global = true, env = "MCPQ_ADMIN_URL", value_name = "URL")]
+    pub(crate) admin_url: Option<String>,
+    /// The credential of the admin API, which beyond loopback is off without one
+    #[arg(long, global = true, env = "MCPQ_ADMIN_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    pub(crate) admin_token: Option<String>,
+    /// Listen beyond loopback although no `auth` is configured
+    #[arg(long, global = true, env = "MCPQ_ALLOW_ANONYMOUS", value_parser = clap::builder::BoolishValueParser::new())]
+    pub(crate) allow_anonymous: bool,
+    /// A level, or target=level pairs [default: info for a process that serves, otherwise warn]
+    #[arg(long, global = true, env = "MCPQ_LOG", value_name = "FILTER")]
+    pub(crate) log: Option<logs::Filter>,
     #[arg(long, global = true, env = "MCPQ_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
     pub(crate) log_format: LogFormat,
     /// Threads that do the work [default: half of the cores, at most 4]

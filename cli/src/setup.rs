@@ -58,6 +58,15 @@ pub(crate) fn redis_flag(common: &Common) -> Result<Option<RedisUrl>, Error> {
 }
 
 pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
+    let variable = std::env::var("MCPQ_ENCRYPTION_KEYS").unwrap_or_default();
+    let keys = variable
+        .split(',')
+        .map(str::trim)
+        .filter(|key| !key.is_empty())
+        .map(mcpq_config::Redis::encryption_key);
+    let keys: Vec<_> = keys
+        .collect::<Result<_, _>>()
+        .map_err(|cause| Error::Usage(format!("each of MCPQ_ENCRYPTION_KEYS {cause}")))?;
     let (redis, reveal) = (&config.redis, |secret: &Secret| secret.expose().clone());
     let options = RedisOptions {
         hosts: url.hosts,
@@ -72,6 +81,7 @@ pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
         identity: redis.identity.as_ref().map(|(certificate, key)| (certificate.clone(), reveal(key))),
         prefix: redis.prefix.clone(),
         shards: redis.shards,
+        encryption_keys: keys.iter().chain(&redis.encryption_keys).map(reveal).collect(),
         session_idle: config.gateway.session_idle,
     };
     Bus::redis(&options).map_err(|cause| Error::Usage(cause.to_string()))

@@ -1,13 +1,13 @@
 //! The whole configuration, from one or more files.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use mcpq_protocol::ServerName;
 
 use crate::read::{Field, Reader, Section};
-use crate::{Fault, Faults, Gateway, Limits, RateLimit, Redis, Server, Toolset, Worker};
+use crate::{Audit, Auth, Fault, Faults, Gateway, Limits, RateLimit, Redis, Server, Toolset, Worker};
 
 /// Looks up an environment variable.
 pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
@@ -18,6 +18,8 @@ pub enum Scope {
     Everything,
     /// Just what it takes to reach Redis.
     Bus,
+    /// Just what it takes to read the audit trail.
+    Audit,
     Gateway,
     /// The named servers, or all of them if none is named.
     Worker {
@@ -38,6 +40,8 @@ pub struct Config {
     pub declared: BTreeSet<ServerName>,
     pub toolsets: BTreeMap<String, Toolset>,
     pub rate_limits: Vec<RateLimit>,
+    pub auth: Auth,
+    pub audit: Audit,
     /// The further files that the configuration names, such as an `envFile`.
     pub includes: Vec<PathBuf>,
     pub warnings: Vec<Fault>,
@@ -61,11 +65,33 @@ impl Default for Shutdown {
 impl Config {
     /// Reads `files` in order. Later settings win; servers, toolsets and rate limits add up.
     pub fn load(files: &[PathBuf], scope: &Scope, environment: Environment<'_>) -> Result<Self, Faults> {
+        Self::from_sources(
+            &files.iter().map(|file| (file.as_path(), None)).collect::<Vec<_>>(),
+            scope,
+            environment,
+        )
+    }
+
+    /// Reads `text` as if it were the file `name`.
+    pub fn parse(
+        name: &str,
+        text: &str,
+        scope: &Scope,
+        environment: Environment<'_>,
+    ) -> Result<Self, Faults> {
+        Self::from_sources(&[(Path::new(name), Some(text))], scope, environment)
+    }
+
+    fn from_sources(
+        sources: &[(&Path, Option<&str>)],
+        scope: &Scope,
+        environment: Environment<'_>,
+    ) -> Result<Self, Faults> {
         let mut config = Self::default();
         let mut faults = Vec::new();
-        for file in files {
+        for (file, text) in sources {
             let reader = Reader::new(file, environment);
-            if let Some(node) = reader.parse() {
+            if let Some(node) = reader.parse(*text) {
                 reader.root(&node).section(|root| config.read(root, scope, &reader));
             }
             reader.faults.borrow_mut().sort_by_key(|fault| fault.line);
@@ -75,7 +101,7 @@ impl Config {
             config.includes.extend(reader.includes.take());
         }
         if config.worker.pool.is_empty() {
-            config.worker.pool = Worker::pool_of(files);
+            config.worker.pool = Worker::pool_of(sources.iter().map(|(file, _)| *file));
         }
         if faults.is_empty() { Ok(config) } else { Err(Faults(faults)) }
     }
@@ -93,7 +119,7 @@ impl Config {
         servers.extend(
             settings.iter().flat_map(Field::table).map(|(key, field)| (key == "servers").then_some(field)),
         );
-        if !matches!(scope, Scope::Gateway | Scope::Bus) {
+        if !matches!(scope, Scope::Gateway | Scope::Bus | Scope::Audit) {
             servers.iter().flatten().for_each(|table| self.read_servers(table, scope));
         }
 
@@ -107,7 +133,10 @@ impl Config {
             it.set("timeout", &mut self.shutdown.timeout, Field::pause);
         });
         if matches!(scope, Scope::Worker { .. } | Scope::Bus) {
-            root.ignore(&["gateway", "toolsets", "rate_limits"]);
+            root.ignore(&["gateway", "toolsets", "rate_limits", "auth", "audit"]);
+        }
+        if *scope == Scope::Audit {
+            root.ignore(&["gateway", "toolsets", "rate_limits", "auth"]);
         }
         self.read_gateway_sections(root);
         root.ignore(&["$schema"]);
@@ -126,6 +155,13 @@ impl Config {
             {
                 field.fault("an earlier file has a toolset of this name");
             }
+        }
+        root.refuse_blank(&["auth"]);
+        if let Some(auth) = root.get("auth") {
+            auth.section(|it| self.auth.read(it, &self.toolsets));
+        }
+        if let Some(audit) = root.get("audit") {
+            audit.section(|it| self.audit.read(it));
         }
         let limits = root.get("rate_limits").map(|field| field.list()).unwrap_or_default();
         self.rate_limits.extend(limits.iter().filter_map(|limit| limit.section(RateLimit::read)));

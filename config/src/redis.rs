@@ -19,6 +19,8 @@ pub struct Redis {
     pub ca: Option<String>,
     /// A PEM certificate and key, for servers that ask for one.
     pub identity: Option<(String, Secret)>,
+    /// The first seals what is stored, and any of them opens it.
+    pub encryption_keys: Vec<Secret>,
 }
 
 impl Default for Redis {
@@ -31,11 +33,18 @@ impl Default for Redis {
             sentinel_password: None,
             ca: None,
             identity: None,
+            encryption_keys: Vec::new(),
         }
     }
 }
 
 impl Redis {
+    pub fn encryption_key(text: &str) -> Result<Secret, &'static str> {
+        (text.len() >= 32)
+            .then(|| Secret::new(text.into()))
+            .ok_or("must be at least 32 random characters, as from `openssl rand -hex 32`")
+    }
+
     pub(crate) fn read(&mut self, section: &mut Section<'_>) {
         section.set("url", &mut self.url, |field| field.parsed(str::parse).map(Some));
         section.set("prefix", &mut self.prefix, |field| field.parsed(prefix));
@@ -45,6 +54,9 @@ impl Redis {
             field.text().map(Secret::new).map(Some)
         });
         section.set("ca_file", &mut self.ca, |field| field.file_text().map(Some));
+        section.set("encryption_keys", &mut self.encryption_keys, |field| {
+            field.each(|key| key.parsed(Self::encryption_key))
+        });
         match (section.get("cert_file"), section.get("key_file")) {
             (Some(cert), Some(key)) => self.identity = cert.file_text().zip(key.file_text().map(Secret::new)),
             (Some(one), None) | (None, Some(one)) => one.fault("`cert_file` and `key_file` go together"),

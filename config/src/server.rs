@@ -53,6 +53,21 @@ pub struct Server {
     pub max_instances: usize,
     /// How long an isolated one is kept unused.
     pub idle_timeout: Duration,
+    /// The tools that run only after a yes.
+    pub approval: Patterns,
+    /// Whether a call whose caller cannot be asked waits for an operator, rather than being refused.
+    pub hold_for_approval: bool,
+    /// Withhold a tool whose definition has changed, until an operator accepts it.
+    pub pin: bool,
+    pub cache: Option<Cache>,
+    /// The tools that answer with a task, where the client can take one.
+    pub tasks: Patterns,
+    /// Any call that has run this long becomes a task too.
+    pub task_after: Option<Duration>,
+    /// Replaces `timeout` for a call that may become a task.
+    pub task_timeout: Duration,
+    /// The client notifications that the source has a handler for.
+    pub notifications: Vec<String>,
 }
 
 /// Who shares a child process or upstream session.
@@ -71,11 +86,40 @@ pub struct Breaker {
     pub cooldown: Duration,
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cache {
+    pub tools: Patterns,
+    pub ttl: Duration,
+    /// Whether one caller's result may be given to another.
+    pub shared: bool,
+    pub max_entries: usize,
+    /// A larger result is not cached.
+    pub max_size: usize,
+}
+
+impl Cache {
+    fn read(section: &mut Section<'_>) -> Option<Self> {
+        let (tools, ttl) =
+            (section.require("tools", Field::patterns), section.require("ttl", Field::duration));
+        let shared = section.read("shared", Field::flag).unwrap_or(false);
+        let max_entries = section.read("max_entries", Field::count).unwrap_or(10_000);
+        let max_size = section.read("max_size", Field::size).unwrap_or(256 << 10);
+        Some(Self { tools: tools?, ttl: ttl?, shared, max_entries, max_size })
+    }
+}
+
 impl Server {
     /// A server with every default.
     pub fn new(name: ServerName, source: Source) -> Self {
         Self {
             prefix: format!("{name}_"),
+            notifications: if let Source::Declared(it) = &source {
+                it.notifications.keys().cloned().collect()
+            } else {
+                Vec::new()
+            },
+            // An upstream session is far cheaper than a process.
+            max_instances: if matches!(source, Source::Stdio(_)) { 32 } else { 1000 },
             name,
             source,
             include: None,
@@ -91,8 +135,15 @@ impl Server {
             era: None,
             isolation: Isolation::Shared,
             pool: 1,
-            max_instances: 32,
+
             idle_timeout: Duration::from_secs(15 * 60),
+            approval: Patterns::default(),
+            hold_for_approval: false,
+            pin: false,
+            cache: None,
+            tasks: Patterns::default(),
+            task_after: None,
+            task_timeout: Duration::from_secs(3600),
         }
     }
 
@@ -136,6 +187,15 @@ impl Server {
         section.set("pool", &mut it.pool, |field| field.number(1..=256));
         section.set("max_instances", &mut it.max_instances, Field::count);
         section.set("idle_timeout", &mut it.idle_timeout, Field::duration);
+        section.set("approval", &mut it.approval, Field::patterns);
+        section.set("approval_fallback", &mut it.hold_for_approval, |field| {
+            field.choice(&[("refuse", false), ("hold", true)])
+        });
+        section.set("pin", &mut it.pin, Field::flag);
+        it.cache = section.read("cache", |field| field.section(Cache::read));
+        section.set("tasks", &mut it.tasks, Field::patterns);
+        it.task_after = section.read("task_after", Field::duration);
+        section.set("task_timeout", &mut it.task_timeout, Field::duration);
         section.ignore(EDITORS_KEYS);
         source.map(|_| it)
     }

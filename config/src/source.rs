@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use http::{HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
-use crate::Secret;
+use crate::declared::Declared;
 use crate::read::{Field, Section};
+use crate::{Credentials, OpenApi, Secret};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Source {
     Stdio(Stdio),
-    Remote(Remote),
+    Remote(Box<Remote>),
+    OpenApi(Box<OpenApi>),
+    Declared(Box<Declared>),
     /// Tools compiled into the worker. No file can declare this.
     Rust,
 }
@@ -31,11 +33,19 @@ pub struct Stdio {
 pub struct Remote {
     /// Some services put their key in the URL.
     pub url: Secret<Url>,
-    /// Every value is marked sensitive.
-    pub headers: HeaderMap,
+    pub credentials: Credentials,
 }
 
 impl Source {
+    pub fn credentials(&self) -> Option<&Credentials> {
+        match self {
+            Self::Remote(remote) => Some(&remote.credentials),
+            Self::OpenApi(api) => Some(&api.credentials),
+            Self::Declared(declared) => Some(&declared.credentials),
+            Self::Stdio(_) | Self::Rust => None,
+        }
+    }
+
     pub(crate) fn read(section: &mut Section<'_>) -> Option<Self> {
         // The transport is detected, so what an editor calls it matters only if mcpq cannot speak it.
         for kind in ["type", "transport", "transportType"].into_iter().filter_map(|key| section.get(key)) {
@@ -53,11 +63,22 @@ impl Source {
         }
         let command = section.get("command");
         let url = ["url", "serverUrl", "httpUrl"].map(|key| section.get(key)).into_iter().flatten().next();
+        if let Some(place) = section.get("openapi") {
+            command
+                .iter()
+                .chain(&url)
+                .for_each(|other| other.fault("cannot be given together with `openapi`"));
+            return OpenApi::read(&place, section).map(|api| Self::OpenApi(api.into()));
+        }
         match (command, url) {
+            (None, None) if section.has_any(&Declared::KEYS) => {
+                Some(Self::Declared(Declared::read(section).into()))
+            }
             (Some(command), None) => Stdio::read(&command, section).map(Self::Stdio),
-            (None, Some(url)) => Remote::read(&url, section).map(Self::Remote),
+            (None, Some(url)) => Remote::read(&url, section).map(Box::new).map(Self::Remote),
             (command, _) => {
-                let both = if command.is_some() { ", not both" } else { "" };
+                let both =
+                    if command.is_some() { ", not both" } else { ", or `openapi`, or `tools` of its own" };
                 section.whole().fault(format_args!("needs a `command` or a `url`{both}"));
                 section.ignore(&["args", "env", "envFile", "cwd", "headers"]);
                 None
@@ -67,10 +88,11 @@ impl Source {
 }
 
 impl Stdio {
-    fn read(command: &Field<'_>, section: &mut Section<'_>) -> Option<Self> {
+    pub(crate) fn read(command: &Field<'_>, section: &mut Section<'_>) -> Option<Self> {
         let mut words: Vec<String> = command.each(Field::text)?;
         let program = match words.first().map(|word| word.trim()) {
             Some(word) if word.contains('/') && !command.is_list() => command.path(),
+            Some(word) if word.contains('/') => Some(command.folder().join(word)),
             Some(word) if !word.is_empty() => Some(word.into()),
             None if !command.is_list() => None,
             _ => command.check(Err("is empty")),
@@ -109,24 +131,12 @@ fn env_file(field: &Field<'_>) -> Option<BTreeMap<String, Secret>> {
 
 impl Remote {
     fn read(url: &Field<'_>, section: &mut Section<'_>) -> Option<Self> {
-        let headers = section.read("headers", headers).unwrap_or_default();
+        let credentials = Credentials::read(section);
         if let Some(env) = section.get("env").filter(|env| !env.table().is_empty()) {
             env.warn("has no effect on a server with a `url`");
         }
-        Some(Self { url: Secret::new(url.parsed(http_url)?), headers })
+        Some(Self { url: Secret::new(url.parsed(http_url)?), credentials })
     }
-}
-
-pub(crate) fn headers(field: &Field<'_>) -> Option<HeaderMap> {
-    let headers = field.table().into_iter().filter_map(|(name, field)| {
-        let name = field.check(HeaderName::try_from(name).map_err(|_| "is no valid header name"))?;
-        let mut value = field.parsed(|text| {
-            HeaderValue::try_from(text).map_err(|_| "holds a line break or control character")
-        })?;
-        value.set_sensitive(true);
-        Some((name, value))
-    });
-    Some(headers.collect())
 }
 
 pub(crate) fn http_url(text: &str) -> Result<Url, String> {

@@ -1,6 +1,6 @@
 //! The `worker` section.
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use crate::read::{Field, Section};
 
@@ -17,8 +17,8 @@ impl Worker {
     }
 
     /// The default pool: workers that find their files at the same paths.
-    pub(crate) fn pool_of(files: &[PathBuf]) -> String {
-        let paths: Vec<_> = files.iter().filter_map(|file| std::path::absolute(file).ok()).collect();
+    pub(crate) fn pool_of<'a>(files: impl Iterator<Item = &'a Path>) -> String {
+        let paths: Vec<_> = files.filter_map(|file| std::path::absolute(file).ok()).collect();
         mcpq_protocol::digest(format!("{paths:?}").as_bytes())
     }
 }

@@ -99,7 +99,7 @@ fn every_fault_is_reported_with_its_file_line_and_key() {
     assert_eq!(
         Folder::new().load("mcpq.yaml", text).unwrap_err().lines().collect::<Vec<_>>(),
         [
-            "mcpq.yaml:2: servers.a: needs a `command` or a `url`",
+            "mcpq.yaml:2: servers.a: needs a `command` or a `url`, or `openapi`, or `tools` of its own",
             "mcpq.yaml:3: servers.a.comand: unknown key; did you mean `command`?",
             "mcpq.yaml:5: servers.b.url: expected a URL that begins http:// or https://",
             "mcpq.yaml:6: servers.b.timeout: expected a time of up to a year, with its unit, such as 500ms, 30s, 5m or 2h",

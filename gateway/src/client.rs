@@ -1,18 +1,23 @@
 //! Who a request is from, and through which door it came.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use http::HeaderMap;
-use mcpq_bus::{Caller, SessionId};
+use http::{HeaderMap, Uri};
+use mcpq_bus::{Caller, SessionId, Token};
 use mcpq_protocol::Era;
 
+use crate::access::{Policy, Principal};
 use crate::endpoint::Endpoint;
+use crate::gateway::Core;
+use crate::http::peer;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Client {
     pub(crate) endpoint: Endpoint,
     pub(crate) address: IpAddr,
     pub(crate) headers: HeaderMap,
+    pub(crate) principal: Option<Arc<Principal>>,
     /// What workers get to know.
     pub(crate) caller: Caller,
 }
@@ -27,8 +32,36 @@ pub(crate) enum Identity {
 
 impl Client {
     /// A client with no session and no known revision, as a bare `curl` is.
-    pub(crate) fn new(endpoint: Endpoint, address: IpAddr, headers: HeaderMap) -> Self {
-        Self { endpoint, address, headers, caller: Caller::default() }
+    pub(crate) fn new(core: &Core, uri: &Uri, peer: IpAddr, headers: HeaderMap) -> Self {
+        let address = peer::address(peer, &headers, &core.settings.load().gateway.trusted_proxies);
+        Self {
+            endpoint: Endpoint::of_path(uri.path()),
+            address,
+            headers,
+            principal: None,
+            caller: Caller::default(),
+        }
+    }
+
+    pub(crate) fn sign_in(&mut self, principal: Option<Arc<Principal>>) {
+        self.caller.principal = principal.as_ref().map(|principal| principal.name.clone());
+        self.principal = principal;
+    }
+
+    /// `None` allows everything.
+    pub(crate) fn policy(&self) -> Option<&Policy> {
+        self.principal.as_ref()?.policy.as_ref()
+    }
+
+    /// The client's own headers that a server takes.
+    pub(crate) fn forwarded(&self, names: &[String]) -> Vec<(String, String)> {
+        names.iter().filter_map(|name| Some((name.clone(), self.header(name)?.into()))).collect()
+    }
+
+    /// A digest of `token` that only this principal, at this endpoint, arrives at.
+    pub(crate) fn bind(&self, token: &str) -> Token {
+        let [kind, name] = self.endpoint.words();
+        Token::derived_from(&[token, kind, name, self.caller.principal.as_deref().unwrap_or_default()])
     }
 
     pub(crate) fn era(&self) -> Era {

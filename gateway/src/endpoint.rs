@@ -35,6 +35,10 @@ impl Endpoint {
         }
     }
 
+    pub(crate) fn toolset(&self) -> Option<String> {
+        if let Self::Toolset(name) = self { Some(name.clone()) } else { None }
+    }
+
     pub(crate) fn not_found(&self) -> Error {
         let [kind, name] = self.words();
         Error::NotFound(format!("no {kind} named {name:?} is being served"))

@@ -9,10 +9,14 @@ use mcpq_config::{Config, Shutdown};
 use mcpq_telemetry::{Telemetry, Tracer};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::catalog::Catalog;
+use crate::access::Principal;
+use crate::activity::Activity;
+use crate::catalog::{Catalog, Personal};
+use crate::client::Client;
 use crate::hub::Hub;
 use crate::metrics::GatewayMetrics;
 use crate::pipeline::Occupancy;
@@ -34,6 +38,9 @@ pub(crate) struct Core {
     pub(crate) metrics: Arc<GatewayMetrics>,
     pub(crate) tracer: Tracer,
     pub(crate) phases: Phases,
+    pub(crate) personal: Personal,
+    pub(crate) activity: Activity,
+    pub(crate) records: mpsc::Sender<mcpq_bus::audit::Entry>,
 }
 
 /// The steps of a drain, in order.
@@ -63,8 +70,12 @@ impl Gateway {
     pub fn start(bus: Bus, telemetry: &Telemetry, config: &Config) -> Self {
         let metrics = Arc::new(GatewayMetrics::new(&telemetry.metrics));
         let member = Arc::new(Mutex::new(Member::new(&bus, Role::Gateway)));
+        let (records, recorded) = mpsc::channel(crate::audit::BACKLOG);
         let core = Arc::new(Core {
-            settings: ArcSwap::from_pointee(Settings::new(config)),
+            personal: Personal::default(),
+            activity: Activity::default(),
+            records,
+            settings: ArcSwap::from_pointee(Settings::new(config, None)),
             catalog: Catalog::new(bus.clone(), metrics.clone(), config.toolsets.clone()),
             hub: Hub::default(),
             occupancy: Occupancy::default(),
@@ -75,6 +86,7 @@ impl Gateway {
         });
         let mut background = JoinSet::new();
         background.spawn(crate::hub::run(core.clone(), core.bus.notices(), core.bus.relays()));
+        background.spawn(crate::audit::pass_on(core.bus.clone(), recorded));
         background.spawn(keep_house(core.clone(), member.clone()));
         background.spawn({
             let core = core.clone();
@@ -109,7 +121,11 @@ impl Gateway {
     }
 
     pub fn reconfigure(&self, config: &Config) {
-        self.core.settings.store(Arc::new(Settings::new(config)));
+        let earlier = self.core.settings.load_full();
+        self.core.settings.store(Arc::new(Settings::new(config, Some(&earlier))));
+        if earlier.access.settings != config.auth {
+            earlier.access.replaced.cancel();
+        }
         self.core.catalog.set_toolsets(config.toolsets.clone());
     }
 
@@ -121,6 +137,35 @@ impl Gateway {
     /// Puts a problem of the process, such as a faulty reload, in `mcpq status`.
     pub fn report(&self, problem: Option<String>) {
         self.member.lock().last_error = problem;
+    }
+
+    /// Adds a record, such as one of an operator's action, to the audit trail.
+    pub fn audit(&self, record: mcpq_bus::audit::Record) {
+        self.core.audit_entry(|| record).into_iter().for_each(|entry| self.core.record(*entry));
+    }
+
+    /// Serves one request to `/mcp` for an operator, who has been identified elsewhere and may use any tool.
+    pub async fn serve_operator(
+        &self,
+        request: axum::extract::Request,
+        peer: std::net::IpAddr,
+    ) -> axum::response::Response {
+        let (parts, body) = request.into_parts();
+        let mut client = Client::new(&self.core, &parts.uri, peer, parts.headers);
+        // The operator's credential is for mcpq alone.
+        client.headers.remove(http::header::AUTHORIZATION);
+        client.sign_in(Some(Arc::new(Principal {
+            name: "admin:console".into(),
+            policy: None,
+            expires: None,
+        })));
+        let response = crate::mcp::post(&self.core, &mut client, body).await;
+        response.unwrap_or_else(|error| crate::http::reply::refusal(&self.core, &client, None, &error))
+    }
+
+    /// This gateway's latest calls, and its counts by tool since it started.
+    pub fn activity(&self) -> serde_json::Value {
+        serde_json::json!({ "recent": self.core.activity.recent(), "usage": self.core.metrics.usage() })
     }
 
     /// Brings the cluster-wide gauges up to date, for a scrape.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use mcpq_bus::{Bus, Notice, Relay, ResourceUpdate, SessionId, Token};
-use mcpq_protocol::{Id, ServerName};
+use mcpq_protocol::{Failure, Id, Reason, ServerName};
 use parking_lot::Mutex;
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Notify, broadcast, mpsc};
@@ -79,11 +79,10 @@ impl Drop for Cancellation {
 }
 
 impl Tap {
-    /// `None` if the gateway has as many streams as it may.
-    pub(crate) fn open(core: &Arc<Core>, session: Option<SessionId>) -> Option<Self> {
+    pub(crate) fn open(core: &Arc<Core>, session: Option<SessionId>) -> Result<Self, Failure> {
         let mut streams = core.hub.streams.lock();
         if streams.all.len() >= core.settings.load().limits.max_streams {
-            return None;
+            return Err(Failure::not_run(Reason::Overloaded, "this gateway has as many streams as it may"));
         }
         let (id, ended, (sender, updates)) =
             (Token::random(), CancellationToken::new(), mpsc::channel(UPDATE_BACKLOG));
@@ -99,7 +98,7 @@ impl Tap {
             streams.all.get(&earlier).inspect(|it| it.ended.cancel());
         }
         core.metrics.streams.inc();
-        Some(Self { core: core.clone(), session, id, updates, ended })
+        Ok(Self { core: core.clone(), session, id, updates, ended })
     }
 
     pub(crate) fn subscribe(&self, subscriptions: BTreeMap<String, ServerName>) {

@@ -16,7 +16,7 @@ use crate::catalog::Snapshot;
 /// The tools of one server that get a label of their own. Each costs a series for every outcome.
 pub(crate) const LABELLED_TOOLS: usize = 100;
 
-const REFUSALS: [&str; 8] = [
+const REFUSALS: [&str; 10] = [
     "malformed",
     "not_found",
     "invalid_params",
@@ -25,6 +25,8 @@ const REFUSALS: [&str; 8] = [
     "unavailable",
     "too_large",
     "denied",
+    "unauthenticated",
+    "approval_required",
 ];
 
 pub(crate) struct GatewayMetrics {
@@ -32,6 +34,8 @@ pub(crate) struct GatewayMetrics {
     tallies: Mutex<HashMap<(ServerName, String), Weak<Tally>>>,
     duration: HistogramVec,
     refusals: IntCounterVec,
+    pub(crate) unrecorded: IntCounter,
+    cache: IntCounterVec,
     pub(crate) in_flight: IntGauge,
     pub(crate) streams: IntGauge,
     sessions: IntGauge,
@@ -72,6 +76,18 @@ impl GatewayMetrics {
                 by,
             ),
             refusals,
+            unrecorded: metrics
+                .counters(
+                    "audit_unrecorded_total",
+                    "Audit records that this gateway could not put on the bus.",
+                    &[],
+                )
+                .with_label_values(&[] as &[&str]),
+            cache: metrics.counters(
+                "cache_lookups_total",
+                "Lookups in the result cache.",
+                &["server", "result"],
+            ),
             in_flight: metrics.gauge("calls_in_flight", "Calls that this gateway is waiting on."),
             streams: metrics.gauge("streams", "Long-lived event streams on this gateway."),
             sessions: metrics.gauge("sessions", "Sessions in the whole cluster."),
@@ -102,6 +118,24 @@ impl GatewayMetrics {
             tallies.insert(labels, Arc::downgrade(&tally));
             tally
         })
+    }
+
+    /// A server's counters of cache misses and hits, in that order.
+    pub(crate) fn cache_counters(&self, server: &ServerName) -> [IntCounter; 2] {
+        ["miss", "hit"].map(|result| self.cache.with_label_values(&[server.as_str(), result]))
+    }
+
+    /// The tools that have been called, with their counts, most used first.
+    pub(crate) fn usage(&self) -> Vec<serde_json::Value> {
+        let tallies: Vec<_> = self.tallies.lock().values().filter_map(Weak::upgrade).collect();
+        let mut counts: Vec<_> = tallies
+            .iter()
+            .map(|tally| (tally.counters.iter().map(IntCounter::get).sum::<u64>(), tally))
+            .filter(|it| it.0 > 0)
+            .collect();
+        counts.sort_by(|a, b| b.0.cmp(&a.0).then(a.1.labels.cmp(&b.1.labels)));
+        let describe = |(calls, tally): (u64, &Arc<Tally>)| serde_json::json!({ "server": tally.labels.0, "tool": tally.labels.1, "calls": calls, "failures": calls.saturating_sub(tally.counters[0].get()) });
+        counts.into_iter().map(describe).collect()
     }
 
     pub(crate) fn sweep(&self) {

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::{Json, Object, method};
 
-/// The part of a client's capabilities that decides what it may be asked. It fits in a session id.
+/// The part of a client's capabilities that decides what it may be sent. It fits in a session id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Abilities(pub u8);
@@ -17,7 +17,10 @@ impl Abilities {
     pub const ELICITATION_FORM: Self = Self(1 << 2);
     pub const ELICITATION_URL: Self = Self(1 << 3);
     pub const ROOTS: Self = Self(1 << 4);
+    /// Every kind of question.
     pub const ALL: Self = Self((1 << 5) - 1);
+    /// The tasks extension: the client can be given a task in place of a result.
+    pub const TASKS: Self = Self(1 << 5);
 
     pub fn declared_in(capabilities: &Object<'_>) -> Self {
         let mut bits = 0;
@@ -32,6 +35,7 @@ impl Abilities {
             grant(Self::ELICITATION_URL, elicitation.has("url"));
         }
         grant(Self::ROOTS, capabilities.object("roots").is_some());
+        grant(Self::TASKS, capabilities.object("extensions").is_some_and(|it| it.has(crate::meta::TASKS)));
         Self(bits)
     }
 
@@ -61,6 +65,7 @@ impl Abilities {
             (Self::ELICITATION_FORM, &["elicitation", "form"]),
             (Self::ELICITATION_URL, &["elicitation", "url"]),
             (Self::ROOTS, &["roots"]),
+            (Self::TASKS, &["extensions", crate::meta::TASKS]),
         ] {
             if self.covers(ability) {
                 *path.iter().fold(&mut capabilities, |value, key| &mut value[key]) = json!({});

@@ -107,6 +107,8 @@ pub enum Error {
     MethodNotFound(String),
     #[error("{0}")]
     InvalidParams(String),
+    #[error("Unknown tool: {0}")]
+    UnknownTool(String),
     #[error("Invalid params: {0}")]
     InvalidMeta(String),
     #[error("Invalid arguments for tool {tool}: {}", describe(violations))]
@@ -121,6 +123,9 @@ pub enum Error {
     UnsupportedRevision(String),
     #[error("The body did not arrive within {0:?}")]
     BodyTimeout(Duration),
+    /// No credential was shown, or `Some` cause why the one shown is no good.
+    #[error("{}", .0.unwrap_or("this gateway needs a credential"))]
+    Unauthenticated(Option<&'static str>),
     /// A session, stream or endpoint.
     #[error("{0}")]
     NotFound(String),
@@ -141,6 +146,10 @@ impl Error {
         Self::NotFound("the session is unknown or has ended; initialize again".into())
     }
 
+    pub fn denied(message: impl Into<String>) -> Self {
+        Failure::not_run(Reason::Denied, message).into()
+    }
+
     pub fn too_large(message: impl Into<String>) -> Self {
         Failure::not_run(Reason::TooLarge, message).into()
     }
@@ -153,12 +162,14 @@ impl Error {
         match self {
             Self::Parse(_) => (code::PARSE, "malformed", 400),
             Self::InvalidRequest(_) => (code::INVALID_REQUEST, "malformed", 400),
+            Self::Unauthenticated(_) => (Reason::Denied.spelling().0, "unauthenticated", 401),
             Self::BodyTimeout(_) => (code::INVALID_REQUEST, "malformed", 408),
             Self::InvalidMeta(_) => (code::INVALID_PARAMS, "malformed", 400),
             Self::HeaderMismatch(_) => (code::HEADER_MISMATCH, "malformed", 400),
             Self::UnsupportedRevision(_) => (code::UNSUPPORTED_REVISION, "malformed", 400),
             Self::MissingCapability(_) => (code::MISSING_CAPABILITY, "invalid_params", 200),
             Self::MethodNotFound(_) => (code::METHOD_NOT_FOUND, "not_found", 200),
+            Self::UnknownTool(_) => (code::INVALID_PARAMS, "not_found", 200),
             Self::NotFound(_) => (code::INVALID_REQUEST, "not_found", 404),
             Self::InvalidParams(_) | Self::InvalidArguments { .. } => {
                 (code::INVALID_PARAMS, "invalid_params", 200)
@@ -172,7 +183,7 @@ impl Error {
                 let status = match failure.reason {
                     Reason::RateLimited => 429,
                     Reason::TooLarge if !failure.may_have_run => 413,
-                    Reason::Denied => 403,
+
                     _ => 200,
                 };
                 (code, label, status)
@@ -195,6 +206,7 @@ impl Error {
     fn data(&self) -> Option<Value> {
         Some(match self {
             Self::InvalidArguments { violations, .. } => json!({ "validation_errors": violations }),
+            Self::Unauthenticated(_) => json!({ "reason": Reason::Denied, "may_have_run": false }),
             Self::ResourceNotFound { uri, .. } => json!({ "uri": uri }),
             Self::MissingCapability(needed) => json!({ "requiredCapabilities": needed.to_capabilities() }),
             Self::UnsupportedRevision(requested) => {

@@ -48,6 +48,32 @@ impl Json {
         self.read()
     }
 
+    /// The same for any two texts that differ only in white space, escapes or the order of keys. Numbers
+    /// keep their spelling, because two that differ can have the same nearest `f64`.
+    pub fn canonical(&self) -> String {
+        fn write(raw: &RawValue, text: &mut String) {
+            if let Ok(mut object) = serde_json::from_str::<Object<'_>>(raw.get()) {
+                object.0.sort_by(|a, b| a.0.cmp(&b.0));
+                text.push('{');
+                for (key, value) in object.iter() {
+                    text.push_str(Json::of(key).as_str());
+                    write(value, text);
+                }
+                text.push('}');
+            } else if let Ok(items) = serde_json::from_str::<Vec<&RawValue>>(raw.get()) {
+                text.push('[');
+                items.into_iter().for_each(|item| write(item, text));
+                text.push(']');
+            } else {
+                let string = serde_json::from_str::<String>(raw.get()).ok().map(|it| Json::of(&it));
+                text.extend([string.as_ref().map_or(raw.get(), Json::as_str), ","]);
+            }
+        }
+        let mut text = String::new();
+        write(&self.0, &mut text);
+        text
+    }
+
     fn on_one_line(raw: Box<RawValue>) -> Self {
         if memchr::memchr2(b'\n', b'\r', raw.get().as_bytes()).is_none() {
             return Self(raw);
@@ -207,26 +233,6 @@ impl<'de> Deserialize<'de> for Object<'de> {
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
-/// Whether arrays and objects nest more than `limit` deep. `text` need not be valid JSON.
-pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
-    if memchr::memchr2_iter(b'{', b'[', text).nth(limit).is_none() {
-        return false;
-    }
-    let (mut depth, mut in_string) = (0_usize, false);
-    let mut bytes = text.iter();
-    while let Some(byte) = bytes.next() {
-        match (byte, in_string) {
-            (b'"', _) => in_string = !in_string,
-            (b'\\', true) => drop(bytes.next()),
-            (b'{' | b'[', false) if depth == limit => return true,
-            (b'{' | b'[', false) => depth += 1,
-            (b'}' | b']', false) => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-    }
-    false
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -237,6 +243,14 @@ mod tests {
         let mut object = json.object().unwrap();
         object.set("name", "b");
         assert_eq!(object.to_json().as_str(), r#"{"big":18446744073709551617,"name":"b","n":{ "x": 0.60 }}"#);
+    }
+
+    #[test]
+    fn the_canonical_form_ignores_order_and_escapes_but_not_digits() {
+        let canonical = |text| Json::parse(text).unwrap().canonical();
+        assert_eq!(canonical(r#"{"b": [1, "\u0061"], "a": {}}"#), canonical(r#"{"a":{},"b":[1,"a"]}"#));
+        assert_ne!(canonical("[18446744073709551617]"), canonical("[18446744073709551616]"));
+        assert_ne!(canonical("[1,2]"), canonical("[12]"));
     }
 
     #[test]
@@ -251,11 +265,5 @@ mod tests {
         assert_eq!(object.duplicate_key(), Some("name"));
         object.set("name", &3);
         assert_eq!(object.to_json().as_str(), r#"{"name":3,"z":0}"#);
-    }
-
-    #[test]
-    fn brackets_in_strings_do_not_count_as_depth() {
-        assert!(!nests_deeper_than(br#"[["[[\"[["],[]]"#, 2));
-        assert!(nests_deeper_than(br#"[["\\",{}]]"#, 2));
     }
 }

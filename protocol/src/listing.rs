@@ -109,6 +109,13 @@ impl Listing {
         crate::Object::or_empty(self.capabilities.as_ref()).object(capability).is_some()
     }
 
+    /// Whether the server may answer a call with a task of its own, in either era's way.
+    pub fn offers_tasks(&self) -> bool {
+        let capabilities = crate::Object::or_empty(self.capabilities.as_ref());
+        capabilities.has("tasks")
+            || capabilities.object("extensions").is_some_and(|it| it.has(crate::meta::TASKS))
+    }
+
     /// Whether the server set a flag within a capability, such as `subscribe` in `resources`.
     pub fn offers_feature(&self, capability: &str, feature: &str) -> bool {
         let capabilities = crate::Object::or_empty(self.capabilities.as_ref());

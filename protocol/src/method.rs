@@ -12,6 +12,15 @@ pub const UNSUBSCRIBE: &str = "resources/unsubscribe";
 pub const LISTEN: &str = "subscriptions/listen";
 pub const COMPLETE: &str = "completion/complete";
 
+pub const GET_TASK: &str = "tasks/get";
+pub const UPDATE_TASK: &str = "tasks/update";
+pub const CANCEL_TASK: &str = "tasks/cancel";
+/// 2025-11-25 only.
+pub const TASK_RESULT: &str = "tasks/result";
+
+/// mcpq's own, from a gateway to a worker: what a server lists for this caller's credential.
+pub const OWN_LISTINGS: &str = "mcpq/listings";
+
 pub const SAMPLE: &str = "sampling/createMessage";
 pub const ELICIT: &str = "elicitation/create";
 pub const LIST_ROOTS: &str = "roots/list";
@@ -28,7 +37,7 @@ pub fn subject_key(method: &str) -> Option<&'static str> {
     match method {
         CALL_TOOL | GET_PROMPT => Some("name"),
         READ_RESOURCE => Some("uri"),
-        "tasks/get" | "tasks/update" | "tasks/cancel" => Some("taskId"),
+        GET_TASK | UPDATE_TASK | CANCEL_TASK => Some("taskId"),
         _ => None,
     }
 }

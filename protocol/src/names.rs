@@ -91,6 +91,11 @@ pub fn fingerprint<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u128 {
         .fold(0, |all, &byte| all << 8 | u128::from(byte))
 }
 
+/// SHA-256 in hexadecimal, as `sha256sum` prints it.
+pub fn sha256(bytes: &[u8]) -> String {
+    format!("{:x}", Sha256::digest(bytes))
+}
+
 /// The [`fingerprint`] of `bytes`, in hexadecimal.
 pub fn digest(bytes: &[u8]) -> String {
     format!("{:032x}", fingerprint([bytes]))

@@ -20,7 +20,7 @@ pub enum Outcome {
 
 impl Outcome {
     /// Every value of [`label`](Self::label) that a dispatched call can have.
-    pub const LABELS: [&str; 10] = [
+    pub const LABELS: [&str; 12] = [
         "ok",
         "tool_error",
         "error",
@@ -31,6 +31,8 @@ impl Outcome {
         "outcome_unknown",
         "too_large",
         "state_lost",
+        "denied",
+        "approval_required",
     ];
 
     /// The code of the JSON-RPC error that the caller gets.

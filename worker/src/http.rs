@@ -4,9 +4,9 @@ use std::error::Error;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{Method, Request, Response};
 use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
@@ -42,7 +42,13 @@ impl HttpClient {
         )
     }
 
-    pub(crate) async fn send(&self, request: Request<Full<Bytes>>) -> Result<Response<Incoming>, Broken> {
+    pub(crate) async fn send(&self, mut request: Request<Full<Bytes>>) -> Result<Response<Incoming>, Broken> {
+        // Many servers answer 411 to a bodiless POST that does not say so.
+        if request.body().is_end_stream()
+            && matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH)
+        {
+            request.headers_mut().insert(http::header::CONTENT_LENGTH, 0.into());
+        }
         self.0.request(request).await.map_err(|error| match error.is_connect() {
             true => Broken::new(Stage::Unsent, format!("cannot connect: {}", root_cause(&error))),
             false => cut_off(&error),
@@ -58,7 +64,6 @@ pub(crate) async fn next_piece(body: &mut Incoming) -> Result<Option<Bytes>, Bro
 
 /// A whole body, or `None` if it is longer than `limit`.
 pub(crate) async fn read_body(mut body: Incoming, limit: usize) -> Result<Option<Bytes>, Broken> {
-    use hyper::body::Body;
     let expected = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     if expected > limit {
         return Ok(None);

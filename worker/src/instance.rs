@@ -8,10 +8,14 @@ use async_trait::async_trait;
 use mcpq_bus::{Handle, Owner, ResourceUpdate};
 use mcpq_config::{Server, Source};
 use mcpq_protocol::{Era, Failure, Json, Listing, Outcome, Reason, TraceContext};
+use serde_json::json;
 use tokio::sync::{Notify, mpsc};
 
 use crate::Toolbox;
+use crate::credentials::Credentials;
+use crate::declared::Declared;
 use crate::mcp::{Acquaintance, Upstream};
+use crate::openapi::Api;
 
 /// A running source: a child process, an upstream session, a set of Rust tools.
 #[async_trait]
@@ -46,7 +50,7 @@ pub(crate) struct Trace {
 #[error("{cause}")]
 pub(crate) struct Broken {
     /// For operators. It may name a command or a status, but no secret.
-    cause: String,
+    pub(crate) cause: String,
     pub(crate) stage: Stage,
 }
 
@@ -56,6 +60,8 @@ pub(crate) enum Stage {
     Unsent,
     /// The request was turned away, and would be again.
     Refused,
+    /// The credentials were refused.
+    Unauthorized,
     /// The request may have run.
     Sent,
 }
@@ -80,13 +86,17 @@ pub(crate) struct Recipe {
     pub(crate) max_result: usize,
     pub(crate) toolbox: Option<Arc<Toolbox>>,
     pub(crate) acquaintance: Acquaintance,
+    pub(crate) credentials: Credentials,
 }
 
-/// What an instance reports outside any call.
+/// Whom an instance serves, and what it reports outside any call.
 #[derive(Default)]
 pub(crate) struct Signals {
     /// Set for an isolated instance.
     pub(crate) owner: Option<Owner>,
+    /// The headers of the callers whom it serves, and a digest of them.
+    pub(crate) forwarded: Vec<(String, String)>,
+    pub(crate) credential: Option<mcpq_bus::Token>,
     /// Whether only one caller ever uses the instance.
     pub(crate) exclusive: bool,
     pub(crate) lists_changed: Notify,
@@ -95,17 +105,61 @@ pub(crate) struct Signals {
 
 impl Signals {
     pub(crate) fn resource_updated(&self, server: &Server, era: Era, uri: String, params: Json) {
-        let update =
-            ResourceUpdate { server: server.name.clone(), era, owner: self.owner.clone(), uri, params };
+        let update = ResourceUpdate {
+            server: server.name.clone(),
+            era,
+            owner: self.owner.clone(),
+            credential: self.credential,
+            uri,
+            params,
+        };
         if self.updates.as_ref().is_some_and(|updates| updates.try_send(update).is_err()) {
             tracing::warn!(server = %server.name, "dropped a resource update: they come faster than they can be passed on");
         }
     }
 }
 
+/// The listing of a source that mcpq itself makes a server of. As with any server of the handshake era,
+/// a question comes while its call is running.
+pub(crate) fn own_listing(name: &mcpq_protocol::ServerName, lists: Listing) -> Vec<(Era, Listing)> {
+    let info = Some(Json::of(&json!({ "name": name, "version": env!("CARGO_PKG_VERSION") })));
+    let capabilities = Some(Json::of(&json!({ "tools": {}, "prompts": {}, "resources": {}, "logging": {} })));
+    vec![(Era::Handshake, Listing { info, capabilities, ..lists })]
+}
+
+pub(crate) fn no_completions() -> Json {
+    Json::of(&json!({ "completion": { "values": [] } }))
+}
+
+/// Stands in for a server that turns away all but signed-in callers, each of whom gets an instance of their own.
+pub(crate) struct SignInFirst;
+
+#[async_trait]
+impl Instance for SignInFirst {
+    async fn call(&self, _: &Handle, _: &Trace) -> Result<Outcome, Broken> {
+        Ok(Failure::not_run(Reason::Denied, "this server needs the caller's own credential").into())
+    }
+
+    async fn listings(&self) -> Result<Vec<(Era, Listing)>, Broken> {
+        let capabilities = Some(Json::of(&json!({ "tools": {}, "prompts": {}, "resources": {} })));
+        Ok(vec![(Era::Handshake, Listing { capabilities, ..Listing::default() })])
+    }
+}
+
 impl Recipe {
+    /// Whether callers may bring credentials of their own.
+    pub(crate) fn forwards_headers(&self) -> bool {
+        self.server.source.credentials().is_some_and(|it| !it.forward_headers.is_empty())
+    }
+
     pub(crate) fn new(server: Server, max_result: usize, toolbox: Option<Arc<Toolbox>>) -> Arc<Self> {
-        Arc::new(Self { server, max_result, toolbox, acquaintance: Acquaintance::default() })
+        Arc::new(Self {
+            credentials: Credentials::new(server.source.credentials()),
+            server,
+            max_result,
+            toolbox,
+            acquaintance: Acquaintance::default(),
+        })
     }
 
     /// Starts an instance, within the server's `startup_timeout`. With `era`, it need serve only
@@ -118,6 +172,8 @@ impl Recipe {
         self.in_time("start", async {
             Ok(match (&self.server.source, &self.toolbox) {
                 (Source::Rust, Some(toolbox)) => toolbox.clone() as Arc<dyn Instance>,
+                (Source::OpenApi(settings), _) => Arc::new(Api::load(self.clone(), settings).await?),
+                (Source::Declared(settings), _) => Arc::new(Declared::new(self.clone(), settings)),
                 _ => Upstream::connect(self.clone(), signals, era).await?,
             })
         })

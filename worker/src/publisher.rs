@@ -5,13 +5,13 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use mcpq_bus::{Bus, Member, Publication, Role, ServerState, ServerStatus, Unavailable};
 use mcpq_protocol::ServerName;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
 
 use crate::service::Service;
 use crate::worker::Services;
@@ -23,7 +23,8 @@ pub(crate) struct Publisher {
     /// The pool, and every server of its files.
     pool: Mutex<Option<(String, BTreeSet<ServerName>)>>,
     wake: Arc<Notify>,
-    published: AtomicBool,
+    /// Every server has been through its first start, and been published if that worked.
+    pub(crate) published: CancellationToken,
 }
 
 impl Publisher {
@@ -35,7 +36,7 @@ impl Publisher {
             member,
             pool: Mutex::default(),
             wake: Arc::default(),
-            published: AtomicBool::new(false),
+            published: CancellationToken::new(),
         }
     }
 
@@ -52,10 +53,6 @@ impl Publisher {
     pub(crate) fn update_member(&self, update: impl FnOnce(&mut Member)) {
         self.member.lock().as_mut().map(update);
         self.wake.notify_one();
-    }
-
-    pub(crate) fn has_published(&self) -> bool {
-        self.published.load(Ordering::Acquire)
     }
 
     pub(crate) async fn leave(&self) {
@@ -120,7 +117,7 @@ impl Publisher {
         }
         offered.retain(|name, _| services.contains_key(name));
         if member.servers.values().all(|status| status.state != ServerState::Starting) {
-            self.published.store(true, Ordering::Release);
+            self.published.cancel();
         }
         Ok(())
     }

@@ -88,9 +88,9 @@ impl Worker {
         self.publisher.configure(config.worker.pool.clone(), declared);
     }
 
-    /// Whether every server has been tried, and those that started are in the catalog.
-    pub fn has_started(&self) -> bool {
-        self.publisher.has_published()
+    /// Resolves once every server has been tried, and those that started are in the catalog.
+    pub async fn started(&self) {
+        self.publisher.published.cancelled().await;
     }
 
     /// Puts a problem of the process, such as a faulty reload, in `mcpq status`.

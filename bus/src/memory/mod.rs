@@ -1,5 +1,6 @@
 //! The back end for a single process. Calls and events are passed, never serialised.
 
+mod audit;
 mod queues;
 mod store;
 
@@ -26,6 +27,7 @@ struct Shared {
     queues: RwLock<HashMap<QueueId, Arc<queues::Queue>>>,
     logs: Mutex<Expiring<CallId, Vec<(Position, Event)>>>,
     store: Mutex<store::Contents>,
+    trails: Mutex<[audit::Trail; 2]>,
 }
 
 impl Memory {
@@ -36,11 +38,12 @@ impl Memory {
             queues: RwLock::default(),
             logs: Mutex::default(),
             store: Mutex::default(),
+            trails: Mutex::default(),
         }))
     }
 
     pub fn join(&self) -> Bus {
-        let switchboard = Switchboard::new();
+        let switchboard = Switchboard::new(Default::default());
         self.0.processes.write().push(Arc::downgrade(&switchboard));
         Bus::new(self.clone(), switchboard)
     }

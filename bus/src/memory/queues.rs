@@ -131,11 +131,13 @@ impl Queues for Memory {
         let queue = self.queue(&ticket.queue);
         let mut state = queue.state.lock();
         Ok(match state.waiting.remove(&ticket.entry) {
-            Some(entry) => Withdrawn { may_have_run: entry.attempt > 1, holder: None },
-            None => Withdrawn {
-                may_have_run: true,
-                holder: state.running.remove(&ticket.entry).map(|(_, holder)| holder),
-            },
+            Some(entry) => {
+                Withdrawn { may_have_run: entry.attempt > 1, holder: None, call: Some(entry.call) }
+            }
+            None => {
+                let (entry, holder) = state.running.remove(&ticket.entry).unzip();
+                Withdrawn { may_have_run: true, holder, call: entry.map(|entry| entry.call) }
+            }
         })
     }
 
@@ -178,7 +180,8 @@ impl Queues for Memory {
 impl Outbox for Lender {
     fn report(&self, receipt: &Receipt, report: Report) {
         match report {
-            Report::Event { position, event, keep } => {
+            Report::Event { position, event, keep, audit } => {
+                audit.inspect(|entry| self.memory.append(entry));
                 if keep.is_some() {
                     let mut logs = self.memory.0.logs.lock();
                     let mut log = logs.take(&receipt.call).unwrap_or_default();

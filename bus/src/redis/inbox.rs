@@ -14,7 +14,7 @@ use super::shard::{Exclusive, Shard};
 use super::{Cluster, TICK, stream, tend};
 use crate::letter::Letter;
 use crate::queue::EntryId;
-use crate::{Notice, ProcessId, wire};
+use crate::{Notice, ProcessId};
 
 /// How long the inbox of a silent process is kept, and how long notices are.
 const LIFE: Duration = Duration::from_secs(30);
@@ -107,9 +107,9 @@ impl Inbox {
             self.be_present(std::mem::take(&mut new_connection)).await?;
             let writable = self.shard.send::<()>(&script::WRITABLE.on([&self.key]), PATIENCE).await;
             self.shard.set_health(writable.map_err(Into::into));
-            // If the audit fails, the next connection is a disturbance of its own.
+            // If the search fails, the next connection is a disturbance of its own.
             if self.disturbed.swap(false, Ordering::AcqRel) {
-                tend::audit(cluster, self).await?;
+                tend::find_lost(cluster, self).await?;
                 cluster.switchboard.notify(Notice::Resync);
             }
             let (tick, mut bytes) = (Instant::now() + TICK, 0);
@@ -149,13 +149,13 @@ impl Inbox {
                     let is_new =
                         |letter: &Letter| id > cursors.relayed || !matches!(letter, Letter::Relay(_));
                     lines(&payload)
-                        .filter_map(wire::decode)
+                        .filter_map(|line| cluster.switchboard.seal.decode(line))
                         .filter(is_new)
                         .for_each(|letter| cluster.switchboard.deliver(letter));
                 } else {
                     cursors.notices = Some(id);
                     lines(&payload)
-                        .filter_map(wire::decode)
+                        .filter_map(|line| cluster.switchboard.seal.decode(line))
                         .for_each(|notice| cluster.switchboard.notify(notice));
                 }
             }

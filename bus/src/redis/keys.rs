@@ -57,6 +57,14 @@ impl Keys {
         format!("{}notices", self.stem)
     }
 
+    pub(super) fn audit(&self, sink: crate::audit::Sink) -> String {
+        [&self.stem, "audit:", sink.as_str()].concat()
+    }
+
+    pub(super) fn audit_losses(&self) -> String {
+        format!("{}audit-losses", self.stem)
+    }
+
     pub(super) fn bucket(&self, name: &str) -> String {
         [&self.stem, "bucket:", name].concat()
     }

@@ -12,6 +12,7 @@ use super::shard::Shard;
 use super::{Cluster, outbox, submit};
 use crate::backend::{Receipt, Report, Submission};
 use crate::queue::{EntryId, QueueId};
+use crate::seal::Seal;
 
 /// Submissions that may wait for their batch. Past it, calls are refused as `overloaded`.
 const SUBMISSION_BACKLOG: usize = 65_536;
@@ -19,6 +20,7 @@ const SUBMISSION_BACKLOG: usize = 65_536;
 pub(super) struct Lane {
     pub(super) id: QueueId,
     pub(super) inbox: Arc<Inbox>,
+    pub(super) seal: Arc<Seal>,
     pub(super) queue: String,
     pub(super) leases: String,
     pub(super) submissions: mpsc::Sender<Submission>,
@@ -40,6 +42,7 @@ impl Lane {
             queue: inbox.shard.keys.queue(id),
             leases: inbox.shard.keys.leases(id),
             inbox,
+            seal: cluster.switchboard.seal.clone(),
             submissions,
             reports,
             backlog: AtomicUsize::new(0),

@@ -11,6 +11,7 @@
 //! Batches form by taking whatever is ready while the previous one is out, never by waiting.
 
 mod admit;
+mod audit;
 mod fault;
 mod inbox;
 mod keys;
@@ -44,6 +45,7 @@ pub use self::options::{InvalidTls, RedisOptions};
 use self::shard::Shard;
 use crate::backend::{Backend, Fallible};
 use crate::queue::QueueId;
+use crate::seal::Seal;
 use crate::switchboard::Switchboard;
 use crate::{Bus, SessionId};
 
@@ -73,7 +75,8 @@ impl Bus {
             options.hosts.clone(),
             options.sentinel_master.clone(),
         ));
-        let (switchboard, shards) = (Switchboard::new(), options.shards.max(1));
+        let (switchboard, shards) =
+            (Switchboard::new(Seal::new(&options.encryption_keys)), options.shards.max(1));
         let shard =
             |index| Shard::new(index, Keys::of_shard(&options.prefix, index, shards), locator.clone());
         let cluster = Arc::new(Cluster {
@@ -117,7 +120,7 @@ impl Cluster {
     }
 
     fn shard_of_session(&self, session: SessionId) -> &Shard {
-        &self.inboxes[usize::from(session.0.spread(self.shards()))].shard
+        &self.inboxes[session.0.spread_over(self.inboxes.len())].shard
     }
 
     /// A server's partitions lie on consecutive shards.

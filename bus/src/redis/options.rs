@@ -29,6 +29,8 @@ pub struct RedisOptions {
     pub identity: Option<(String, String)>,
     pub prefix: String,
     pub shards: u16,
+    /// The first seals, and any of them opens.
+    pub encryption_keys: Vec<String>,
     pub session_idle: Duration,
 }
 

@@ -9,6 +9,7 @@ use tokio::sync::mpsc;
 use super::fault::{Backoff, patience_for};
 use super::lane::{BATCH_BYTES, BATCH_CALLS, Lane};
 use super::script::{self, Command, KeyList};
+use crate::audit::Entry;
 use crate::backend::{Fallible, Outbox, Receipt, Report};
 use crate::letter::Letter;
 use crate::{Event, ProcessId, wire};
@@ -56,18 +57,26 @@ struct Item {
 }
 
 enum Step {
-    Event { letter: Vec<u8>, log: Option<(String, Vec<u8>)>, ends: bool },
-    Release { attempt: u32 },
+    Event {
+        letter: Vec<u8>,
+        log: Option<(String, Vec<u8>)>,
+        audit: Option<(Vec<u8>, Box<Entry>)>,
+        ends: bool,
+    },
+    Release {
+        attempt: u32,
+    },
 }
 
 impl Item {
-    fn new(receipt: Receipt, report: Report) -> Self {
+    fn new(lane: &Lane, receipt: Receipt, report: Report) -> Self {
         let step = match report {
             Report::Release { attempt } => Step::Release { attempt },
-            Report::Event { position, event, keep } => Step::Event {
+            Report::Event { position, event, keep, audit } => Step::Event {
+                audit: audit.map(|entry| (lane.seal.encode(&entry.record), entry)),
                 ends: matches!(event, Event::Outcome(_)),
-                log: keep.map(|life| (format!("{position} {}", life.as_millis()), wire::encode(&event))),
-                letter: wire::encode(&Letter::Event(receipt.call, position, event)),
+                log: keep.map(|life| (format!("{position} {}", life.as_millis()), lane.seal.encode(&event))),
+                letter: lane.seal.encode(&Letter::Event(receipt.call, position, event)),
             },
         };
         Self { receipt, step }
@@ -95,7 +104,7 @@ pub(super) async fn run(lane: Arc<Lane>, mut reported: mpsc::UnboundedReceiver<(
         let mut next = Some(first);
         while let Some((receipt, report)) = next.take() {
             lane.backlog.fetch_sub(expendable_size(&report).unwrap_or(0), Ordering::Relaxed);
-            let item = Item::new(receipt, report);
+            let item = Item::new(&lane, receipt, report);
             bytes += item.bytes();
             items.push(item);
             if items.len() < BATCH_CALLS && bytes < BATCH_BYTES {
@@ -131,9 +140,14 @@ fn command(lane: &Lane, holder: &str, items: &[&Item]) -> Command {
     let mut keys = KeyList::starting_with(&[&lane.queue, &lane.leases]);
     // One inbox entry for each gateway, however many letters it gets.
     let mut posts: Vec<(ProcessId, usize, Vec<u8>)> = Vec::new();
-    let mut logs = Vec::new();
+    let (mut logs, mut audits) = (Vec::new(), Vec::new());
     for Item { receipt, step } in items {
-        let Step::Event { letter, log, .. } = step else { continue };
+        let Step::Event { letter, log, audit, .. } = step else { continue };
+        audits.extend(
+            audit
+                .iter()
+                .flat_map(|(record, entry)| super::audit::steps(entry, record, lane.shard(), &mut keys)),
+        );
         let to = receipt.call.origin();
         match posts.iter_mut().find(|(gateway, ..)| *gateway == to) {
             Some((.., letters)) => {
@@ -153,6 +167,7 @@ fn command(lane: &Lane, holder: &str, items: &[&Item]) -> Command {
         script::SETTLE.on(keys.keys()).arg(lease).arg(holder).arg(ended.len()).arg(others.len());
     ended.iter().chain(&others).for_each(|item| command.push(item.receipt.entry.to_string()));
     logs.into_iter().for_each(|step| command.push(step));
+    command.push(audits);
     posts.iter().for_each(|(_, key, letters)| command.push(("post", key, letters, "")));
     for item in others {
         if let Step::Release { attempt } = item.step {

@@ -14,7 +14,7 @@ use crate::backend::{Fallible, LogPage, Queues, Submission, Withdrawn};
 use crate::consumer::Intake;
 use crate::letter::Letter;
 use crate::queue::QueueId;
-use crate::{Admission, Depth, Notice, Position, ProcessId, Refusal, SessionId, Ticket, wire};
+use crate::{Admission, Call, CallId, Depth, Notice, Position, ProcessId, Refusal, SessionId, Ticket};
 
 const MAX_NOTICES: usize = 10_000;
 
@@ -48,9 +48,12 @@ impl Queues for Redis {
     async fn withdraw(&self, ticket: &Ticket) -> Fallible<Withdrawn> {
         let lane = self.cluster.lane(&ticket.queue);
         let command = script::WITHDRAW.on([&lane.queue]).arg(ticket.entry.to_string());
-        let (may_have_run, holder): (bool, String) = lane.shard().query(&command).await?;
+        let (may_have_run, holder, payload): (bool, String, Vec<u8>) = lane.shard().query(&command).await?;
+        let call =
+            Some(payload).filter(|it| !it.is_empty()).and_then(|it| lane.seal.decode::<(CallId, Call)>(&it));
         Ok(Withdrawn {
             may_have_run,
+            call: call.map(|(_, call)| Arc::new(call)),
             holder: holder.split_once('.').and_then(|(process, _)| process.parse().ok()),
         })
     }
@@ -60,8 +63,8 @@ impl Queues for Redis {
         let command = script::READ_LOG.on([&lane.shard().keys.log(ticket.call), &lane.queue]);
         let (events, live): (Value, bool) =
             lane.shard().query(&command.arg((after.to_string(), ticket.entry.to_string()))).await?;
-        let events =
-            stream::entries(events).filter_map(|(position, event)| Some((position, wire::decode(&event)?)));
+        let events = stream::entries(events)
+            .filter_map(|(position, event)| Some((position, lane.seal.decode(&event)?)));
         Ok(LogPage { events: events.collect(), live })
     }
 
@@ -72,7 +75,7 @@ impl Queues for Redis {
     }
 
     async fn post(&self, to: ProcessId, letter: Letter) -> Fallible<bool> {
-        let (home, payload) = (self.cluster.home(), wire::encode(&letter));
+        let (home, payload) = (self.cluster.home(), self.cluster.switchboard.seal.encode(&letter));
         let command =
             Command::plain("XADD").arg((home.keys.inbox(to), "NOMKSTREAM", "*", "letters", &payload));
         let id: Option<String> = match letter {
@@ -85,7 +88,15 @@ impl Queues for Redis {
 
     async fn announce(&self, notice: Notice) -> Fallible<()> {
         let home = self.cluster.home();
-        let entry = (home.keys.notices(), "MAXLEN", "~", MAX_NOTICES, "*", "notice", wire::encode(&notice));
+        let entry = (
+            home.keys.notices(),
+            "MAXLEN",
+            "~",
+            MAX_NOTICES,
+            "*",
+            "notice",
+            self.cluster.switchboard.seal.encode(&notice),
+        );
         home.query(&Command::plain("XADD").arg(entry)).await
     }
 }

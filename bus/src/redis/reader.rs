@@ -22,7 +22,7 @@ use super::{TICK, stream, tend};
 use crate::backend::Receipt;
 use crate::consumer::Intake;
 use crate::queue::EntryId;
-use crate::{Call, CallId, wire};
+use crate::{Call, CallId};
 
 /// Long enough to notice a silent connection and make a new one, and short enough to have a dead
 /// worker's calls answered within 10 s.
@@ -179,7 +179,7 @@ impl Reader {
         holder: &Arc<str>,
     ) -> Option<(Receipt, Call)> {
         // One that cannot be read stays where it is, until its gateway withdraws it at its deadline.
-        let (id, call): (CallId, Call) = wire::decode(payload)?;
+        let (id, call): (CallId, Call) = self.lane.seal.decode(payload)?;
         Some((Receipt { call: id, entry, holder: holder.clone(), attempt }, call))
     }
 

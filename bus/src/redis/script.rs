@@ -28,7 +28,8 @@ scripts! {
     HAND_OVER = include_str!("scripts/hand_over.lua");
     WITHDRAW = include_str!("scripts/withdraw.lua");
     READ_LOG = include_str!("scripts/read_log.lua");
-    AUDIT = include_str!("scripts/audit.lua");
+    FIND_LOST = include_str!("scripts/find_lost.lua");
+    READ_AUDIT = include_str!("scripts/read_audit.lua");
     DEPTH = include_str!("scripts/depth.lua");
     PRESENCE = include_str!("scripts/presence.lua");
     WRITABLE = include_str!("scripts/writable.lua");

@@ -16,7 +16,7 @@ use super::script::{self, Command, KeyList};
 use super::shard::{BRIEF_OUTAGE, RETRY_BUDGET};
 use super::{Cluster, admit};
 use crate::backend::Submission;
-use crate::{Refusal, Unavailable, wire};
+use crate::{Refusal, Unavailable};
 
 pub(super) async fn run(cluster: Arc<Cluster>, lane: Arc<Lane>, mut submitted: mpsc::Receiver<Submission>) {
     let mut batch = Batch { cluster: &cluster, lane: &lane, number: 0, calls: Vec::new(), bytes: 0 };
@@ -42,7 +42,7 @@ struct Batch<'a> {
 
 impl Batch<'_> {
     fn add(&mut self, submission: Submission) {
-        let payload = wire::encode(&(submission.id, &submission.call));
+        let payload = self.lane.seal.encode(&(submission.id, &submission.call));
         self.bytes += payload.len();
         self.calls.push((submission, payload));
     }
@@ -62,7 +62,7 @@ impl Batch<'_> {
                 Err(refusal) => Err(refusal.clone()),
             });
         }
-        // An audit that ran meanwhile could not see these calls, and the server that took them may be gone.
+        // A search for lost calls that ran meanwhile could not see these calls, and the server that took them may be gone.
         if before != (self.lane.shard().lineage(), self.lane.inbox.epoch.load(Ordering::Acquire)) {
             self.lane.inbox.disturbed.store(true, Ordering::Release);
         }

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use mcpq_protocol::{Failure, Reason};
+use mcpq_protocol::{Failure, Outcome, Reason};
 
 use super::fault::{Fault, PATIENCE};
 use super::inbox::Inbox;
@@ -15,7 +15,7 @@ use super::lane::{BATCH_CALLS, Lane};
 use super::reader::Reader;
 use super::script::{self, Command};
 use super::{Cluster, TICK, stream};
-use crate::backend::{LOG_LIFE, Outbox, Receipt, Report};
+use crate::backend::{Outbox, Receipt, Report};
 use crate::letter::Letter;
 use crate::queue::{EntryId, QueueId};
 use crate::{Call, CallId, Event, Keep, Position, ProcessId, wire};
@@ -87,25 +87,29 @@ pub(super) async fn strays(lane: &Lane, process: ProcessId, reader: Option<&Read
 async fn load(lane: &Lane, entry: EntryId) -> Result<Option<(CallId, Call)>, Fault> {
     let command = Command::plain("XRANGE").arg((&lane.queue, entry.to_string(), entry.to_string()));
     let reply = lane.shard().send(&command, PATIENCE * 2).await?;
-    Ok(stream::entries::<EntryId>(reply).next().and_then(|(_, payload)| wire::decode(&payload)))
+    Ok(stream::entries::<EntryId>(reply).next().and_then(|(_, payload)| lane.seal.decode(&payload)))
 }
 
 /// Ends a call that may have started, and must not run again.
 pub(super) fn abandon(lane: &Lane, receipt: &Receipt, call: &Call) {
-    let event = unknown(match call.retry_safe {
+    let outcome = unknown(match call.retry_safe {
         true => "the call lost its worker on every attempt, and was given up",
         false => "the worker was lost while it held the call, and the tool is not safe to run again",
     });
-    let keep = (call.keep != Keep::Never).then_some(LOG_LIFE);
-    lane.report(receipt, Report::Event { position: Position::LAST, event, keep });
+    let keep = (call.keep != Keep::Never).then_some(call.keep.life());
+    let audit = call.audited(&outcome, None);
+    lane.report(
+        receipt,
+        Report::Event { position: Position::LAST, event: Event::Outcome(outcome), keep, audit },
+    );
 }
 
-fn unknown(message: &str) -> Event {
-    Event::Outcome(Failure::maybe_run(Reason::OutcomeUnknown, message).into())
+fn unknown(message: &str) -> Outcome {
+    Failure::maybe_run(Reason::OutcomeUnknown, message).into()
 }
 
 /// After a reconnection or a failover, ends this gateway's calls that Redis no longer has.
-pub(super) async fn audit(cluster: &Arc<Cluster>, inbox: &Inbox) -> Result<(), Fault> {
+pub(super) async fn find_lost(cluster: &Arc<Cluster>, inbox: &Inbox) -> Result<(), Fault> {
     let mut queues: HashMap<QueueId, Vec<(u64, EntryId)>> = HashMap::new();
     for (serial, mailbox) in &*cluster.switchboard.submitted.lock() {
         if let Some(Ok(entry)) = mailbox.entry() {
@@ -115,10 +119,11 @@ pub(super) async fn audit(cluster: &Arc<Cluster>, inbox: &Inbox) -> Result<(), F
     for (queue, calls) in queues {
         let lane = cluster.lane(&queue);
         for calls in calls.chunks(BATCH_CALLS).filter(|_| lane.shard().index == inbox.shard.index) {
-            let mut command = script::AUDIT.on([&lane.queue, &inbox.key]);
+            let mut command = script::FIND_LOST.on([&lane.queue, &inbox.key]);
             for &(serial, entry) in calls {
                 let call = CallId(cluster.switchboard.id, serial);
-                let letter = Letter::Event(call, Position::LAST, unknown("the queue lost the call"));
+                let letter =
+                    Letter::Event(call, Position::LAST, Event::Outcome(unknown("the queue lost the call")));
                 command.push((entry.to_string(), wire::encode(&letter)));
             }
             inbox.shard.send::<()>(&command, PATIENCE).await?;

@@ -104,7 +104,7 @@ async fn a_full_queue_refuses_at_once(cluster: &Cluster) {
 
 async fn a_call_cancelled_while_it_waits_is_never_delivered(cluster: &Cluster) {
     let (first, _second) = (submit(&cluster.gateway, 1).await, submit(&cluster.gateway, 2).await);
-    assert!(!first.cancel().await.unwrap(), "it cannot have run");
+    assert!(!first.cancel(Outcome::Cancelled).await.unwrap(), "it cannot have run");
     assert_eq!(cluster.worker.consume(&server(), 1, 1).next().await.handle().call(), &call(2));
 }
 
@@ -113,7 +113,7 @@ async fn a_cancellation_reaches_the_worker_from_another_gateway(cluster: &Cluste
     let mut consumer = cluster.worker.consume(&server(), 1, 1);
     let delivery = consumer.next().await;
     assert!(
-        cluster.other_gateway.follow(ticket, Position::default()).cancel().await.unwrap(),
+        cluster.other_gateway.follow(ticket, Position::default()).cancel(Outcome::Cancelled).await.unwrap(),
         "it may have run"
     );
     delivery.handle().cancelled().await;
@@ -193,7 +193,7 @@ async fn a_call_of_an_ended_session_is_refused(cluster: &Cluster) {
         };
         assert!(cluster.other_gateway.open_session(session, 100).await.unwrap());
         let admitted = try_call();
-        assert!(admitted.ticket().await.is_ok() && !admitted.cancel().await.unwrap());
+        assert!(admitted.ticket().await.is_ok() && !admitted.cancel(Outcome::Cancelled).await.unwrap());
         assert!(cluster.other_gateway.close_session(session).await.unwrap());
         assert_eq!(try_call().next().await, Err(Refusal::NoSession));
     }

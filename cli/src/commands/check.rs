@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::process::ExitCode;
 
 use futures_util::{StreamExt, stream};
-use mcpq_config::{Config, Scope};
+use mcpq_config::{Config, Isolation, Scope, Source};
 use mcpq_protocol::{Era, ListKind, Listing, Object, ServerName, exposed_name};
 
 use crate::args::Common;
@@ -24,12 +24,32 @@ pub(crate) async fn run(common: &Common, connect: bool) -> Result<ExitCode, Erro
     }
     let config = setup::load(&files, &Scope::Everything)?;
     config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    warn_of_shared_children(&config);
     let names: Vec<_> = config.servers.keys().map(ServerName::as_str).collect();
     say!(
         "The configuration is valid. Servers: {}",
         if names.is_empty() { "none".into() } else { names.join(", ") }
     );
     Ok(if !connect || try_servers(&config).await { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// A child keeps state, such as open files or a browser's cookies, which all who share it can reach.
+fn warn_of_shared_children(config: &Config) {
+    let principals: std::collections::BTreeSet<_> = config.auth.keys.iter().map(|key| &key.name).collect();
+    let is_shared_child = |server: &&mcpq_config::Server| {
+        matches!(server.source, Source::Stdio(_)) && server.isolation == Isolation::Shared
+    };
+    for server in config
+        .servers
+        .values()
+        .filter(is_shared_child)
+        .filter(|_| principals.len() > 1 || config.auth.jwt.is_some())
+    {
+        eprintln!(
+            "warning: several principals share the child process of {}; if it keeps state, set `isolation: principal`",
+            server.name
+        );
+    }
 }
 
 /// Says whether all of them work.

@@ -1,18 +1,18 @@
-//! `mcpq status`.
+//! `mcpq status`: from Redis if one is configured, and otherwise from an admin listener.
 
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
-use http::{HeaderMap, Method};
+use http::Method;
 use mcpq_bus::Member;
 use mcpq_config::Scope;
 
 use crate::args::Common;
 use crate::error::{Error, say};
 use crate::overview::Overview;
-use crate::{setup, table};
+use crate::{admin, setup, table};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 #[group(id = "status")]
@@ -20,47 +20,26 @@ pub(crate) struct Args {
     /// Print JSON instead of tables
     #[arg(long)]
     json: bool,
-    /// Ask this admin listener instead of Redis [default, where no Redis is configured: http://127.0.0.1:9464]
-    #[arg(long, env = "MCPQ_ADMIN_URL", value_name = "URL")]
-    admin_url: Option<String>,
 }
 
 pub(crate) async fn run(common: &Common, args: &Args) -> Result<ExitCode, Error> {
-    let overview = match &args.admin_url {
-        Some(url) => ask_admin(url).await?,
-        None => {
-            let config = setup::load(&setup::files(common), &Scope::Bus)?;
-            match setup::redis_flag(common)?.or_else(|| config.redis.url.clone()) {
-                Some(url) => {
-                    let bus = setup::redis_bus(url, &config)?;
-                    bus.ready(PATIENCE / 2).await.map_err(Error::failed)?;
-                    Overview::read(&bus).await.map_err(Error::failed)?
-                }
-                None => ask_admin("http://127.0.0.1:9464").await?,
-            }
+    let config = setup::load(&setup::files(common), &Scope::Bus)?;
+    let overview = match setup::redis_flag(common)?
+        .or_else(|| config.redis.url.clone())
+        .filter(|_| common.admin_url.is_none())
+    {
+        Some(url) => {
+            let bus = setup::redis_bus(url, &config)?;
+            bus.ready(PATIENCE).await.map_err(Error::failed)?;
+            Overview::read(&bus).await.map_err(Error::failed)?
         }
+        None => admin::client::ask(common, Method::GET, "status", None).await?,
     };
     match args.json {
         true => say!("{}", serde_json::to_string_pretty(&overview).map_err(Error::failed)?),
         false => print(&overview),
     }
     Ok(ExitCode::SUCCESS)
-}
-
-async fn ask_admin(base: &str) -> Result<Overview, Error> {
-    let uri = format!("{}/api/status", base.trim_end_matches('/'))
-        .parse()
-        .map_err(|_| Error::Usage("--admin-url is no URL".into()))?;
-    let response = tokio::time::timeout(
-        PATIENCE,
-        crate::http::Client::new().send(Method::GET, &uri, HeaderMap::new(), "".into()),
-    )
-    .await;
-    let response =
-        response.map_err(|_| Error::failed("the admin listener does not answer"))?.map_err(Error::failed)?;
-    let status = response.status();
-    serde_json::from_slice(&crate::http::read(response).await?)
-        .map_err(|_| Error::failed(format!("the admin listener answered {status}")))
 }
 
 fn print(overview: &Overview) {

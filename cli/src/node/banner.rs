@@ -16,7 +16,7 @@ pub(super) fn print(listen: Option<SocketAddr>, admin: SocketAddr, is_demo: bool
     if let Some(url) = url.filter(|_| for_a_person) {
         say!("\nConnect a client with this in its MCP settings:");
         say!(r#"  {{ "mcpServers": {{ "mcpq": {{ "type": "http", "url": "{url}" }} }} }}"#);
-        say!("or try it from a shell:");
+        say!("or open the console at http://{}/console/, or try it from a shell:", reachable(admin));
         say!(r#"  curl {url} -d '{{"jsonrpc":"2.0","id":1,"method":"tools/list"}}'"#);
     }
 }

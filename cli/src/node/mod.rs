@@ -1,6 +1,5 @@
 //! `mcpq run`, `mcpq gateway` and `mcpq worker`: build, serve, drain.
 
-mod admin;
 mod banner;
 mod reload;
 
@@ -9,6 +8,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+use mcpq_audit::Writers;
 use mcpq_bus::{Bus, Memory};
 use mcpq_config::{Config, Scope};
 use mcpq_gateway::Gateway;
@@ -23,11 +23,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::args::Common;
 use crate::error::Error;
-use crate::{demo, setup};
+use crate::{admin, demo, setup};
 
 /// How long `mcpq run` holds its first clients back, so that they find the tools listed. A server that
 /// takes longer is announced when it is ready.
 const FIRST_LISTING: Duration = Duration::from_secs(5);
+
+const NEEDS_AUTH: &str =
+    "with no `auth` anyone could use the tools: add one (see `mcpq key`), or pass --allow-anonymous";
 
 pub(crate) enum Roles {
     Both,
@@ -36,13 +39,16 @@ pub(crate) enum Roles {
 }
 
 /// One process of a cluster, or all of one.
-struct Node {
-    bus: Bus,
-    telemetry: Telemetry,
-    gateway: Option<Gateway>,
-    worker: Option<Worker>,
+pub(crate) struct Node {
+    pub(crate) bus: Bus,
+    pub(crate) telemetry: Telemetry,
+    pub(crate) gateway: Option<Gateway>,
+    pub(crate) worker: Option<Worker>,
+    audit: Option<Writers>,
+    /// Whether anyone who can reach the port would be let in, unasked, without `auth`.
+    needs_auth: bool,
     /// The settings in force.
-    config: Mutex<Config>,
+    pub(crate) config: Mutex<Config>,
     stopping: CancellationToken,
 }
 
@@ -84,6 +90,10 @@ pub(crate) async fn run(
     let is_demo = files.is_empty() && toolboxes.is_empty();
     toolboxes.extend(is_demo.then(demo::toolbox));
     let (is_gateway, is_worker) = (!matches!(roles, Roles::Worker { .. }), !matches!(roles, Roles::Gateway));
+    let needs_auth = is_gateway && !common.listen.ip().is_loopback() && !common.allow_anonymous;
+    if needs_auth && !config.auth.is_on() {
+        return Err(Error::Usage(format!("{} is beyond loopback, and {NEEDS_AUTH}", common.listen)));
+    }
     let bus = bus(common, &roles, &config)?;
     let telemetry = Telemetry {
         tracer: Tracer::from_environment(roles.name()).map_err(Error::failed)?,
@@ -99,6 +109,8 @@ pub(crate) async fn run(
     let node = Arc::new(Node {
         gateway: is_gateway.then(|| Gateway::start(bus.clone(), &telemetry, &config)),
         worker: is_worker.then(|| Worker::start(bus.clone(), telemetry.clone(), &config, toolboxes)),
+        audit: is_gateway.then(|| Writers::start(&bus, &telemetry.metrics, &config.audit)),
+        needs_auth,
         config: Mutex::new(config),
         bus,
         telemetry,
@@ -106,8 +118,11 @@ pub(crate) async fn run(
     });
     let addresses =
         (listener.as_ref().and_then(|it| it.local_addr().ok()), admin.local_addr().map_err(Error::failed)?);
-    let _tasks = [tokio::spawn(admin::serve(node.clone(), admin)), tokio::spawn(watcher.run(node.clone()))]
-        .map(AbortOnDropHandle::new);
+    let _tasks = [
+        tokio::spawn(admin::serve(node.clone(), admin, common.admin_token.clone())),
+        tokio::spawn(watcher.run(node.clone())),
+    ]
+    .map(AbortOnDropHandle::new);
     banner::print(addresses.0, addresses.1, is_demo && is_worker, is_gateway && is_worker);
     // Spawned, so that on a runtime with several threads it does not sit on the one that is not among them.
     tokio::spawn(node.clone().serve(listener)).await.map_err(Error::failed)?;
@@ -123,14 +138,11 @@ impl Node {
         };
         let mut time_left = None;
         if let (Some(gateway), Some(listener)) = (&self.gateway, listener) {
-            let started = async {
-                while self.worker.as_ref().is_some_and(|worker| !worker.has_started())
-                    && !self.stopping.is_cancelled()
-                {
-                    tokio::time::sleep(Duration::from_millis(5)).await;
-                }
-            };
-            let _ = tokio::time::timeout(FIRST_LISTING, started).await;
+            if let Some(worker) = &self.worker {
+                self.stopping
+                    .run_until_cancelled(tokio::time::timeout(FIRST_LISTING, worker.started()))
+                    .await;
+            }
             gateway.serve(listener, shutdown()).await;
             // In memory, nobody is left to read an answer.
             time_left = self.bus.is_private().then_some(Duration::ZERO);
@@ -138,10 +150,13 @@ impl Node {
         if let Some(worker) = &self.worker {
             worker.drain(time_left.unwrap_or(shutdown().await.timeout)).await;
         }
+        if let Some(audit) = &self.audit {
+            audit.finish(Duration::from_secs(3)).await;
+        }
     }
 
     /// What keeps this process from taking calls, if anything.
-    fn readiness(&self) -> Result<(), &'static str> {
+    pub(crate) fn readiness(&self) -> Result<(), &'static str> {
         match (&self.gateway, self.bus.health()) {
             _ if self.stopping.is_cancelled() => Err("draining"),
             (Some(gateway), _) => gateway.readiness(),

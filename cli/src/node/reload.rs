@@ -67,12 +67,19 @@ impl Watcher {
                 continue;
             }
             read = seen.clone();
-            let problem =
-                setup::load(&self.files, &self.scope).map(|config| node.apply(config)).err().map(|faults| {
-                    faults.0.iter().for_each(|fault| tracing::error!("{fault}"));
-                    tracing::error!("the configuration is faulty, so the previous settings stay in force");
-                    format!("configuration not reloaded: {}", faults.0[0])
-                });
+            let faults = match setup::load(&self.files, &self.scope) {
+                Ok(config) if node.needs_auth && !config.auth.is_on() => vec![super::NEEDS_AUTH.into()],
+                Ok(config) => {
+                    node.apply(config);
+                    Vec::new()
+                }
+                Err(faults) => faults.0.iter().map(ToString::to_string).collect(),
+            };
+            faults.iter().for_each(|fault| tracing::error!("{fault}"));
+            let problem = faults.first().map(|fault| format!("configuration not reloaded: {fault}"));
+            if problem.is_some() {
+                tracing::error!("the configuration is faulty, so the previous settings stay in force");
+            }
             if problem.is_some() { &refused } else { &applied }.inc();
             valid.set(problem.is_none().into());
             node.gateway.iter().for_each(|gateway| gateway.report(problem.clone()));
@@ -90,6 +97,7 @@ impl Node {
         }
         self.gateway.iter().for_each(|gateway| gateway.reconfigure(&config));
         self.worker.iter().for_each(|worker| worker.reconfigure(&config));
+        self.audit.iter().for_each(|audit| audit.reconfigure(&config.audit));
         *current = config;
         tracing::info!("the configuration was reloaded");
     }

@@ -17,6 +17,11 @@ pub(crate) fn read_text(path: &Path) -> Result<String, Unreadable> {
     if bytes.len() as u64 > MAX_BYTES {
         return Err(whole_file("is larger than 64 MiB".into()));
     }
+    decode(bytes)
+}
+
+pub(crate) fn decode(bytes: Vec<u8>) -> Result<String, Unreadable> {
+    let whole_file = |message| Unreadable { line: 0, message };
     let text = match *bytes.as_slice() {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => {
             Err(whole_file("is UTF-32; save it as UTF-8".into()))

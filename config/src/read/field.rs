@@ -52,10 +52,25 @@ impl<'a> Field<'a> {
     /// Text, with its placeholders expanded.
     pub(crate) fn text(&self) -> Option<String> {
         self.check(match &self.node.kind {
-            Kind::Text(text) => expand(text, self.reader.environment, &self.reader.folder),
+            Kind::Text(text) | Kind::Bare(text) => expand(text, self.reader.environment, &self.reader.folder),
             Kind::Null => Err("has no value".into()),
             Kind::List(_) | Kind::Map(_) => Err("expected one value, not a list or mapping".into()),
         })
+    }
+
+    pub(crate) fn is_mapping(&self) -> bool {
+        matches!(self.node.kind, Kind::Map(_))
+    }
+
+    /// Any value, as JSON.
+    pub(crate) fn json(&self) -> Option<serde_json::Value> {
+        match &self.node.kind {
+            Kind::Null => Some(serde_json::Value::Null),
+            Kind::Bare(text) if let Ok(scalar) = serde_json::from_str(text) => Some(scalar),
+            Kind::Text(_) | Kind::Bare(_) => self.text().map(Into::into),
+            Kind::List(_) => self.each(Field::json),
+            Kind::Map(_) => self.table().into_iter().map(|(key, value)| Some((key, value.json()?))).collect(),
+        }
     }
 
     /// Text, trimmed and passed through `parse`.
@@ -173,7 +188,7 @@ impl<'a> Field<'a> {
         let entries = match &self.node.kind {
             Kind::Map(entries) => entries.as_slice(),
             Kind::Null => &[],
-            Kind::Text(_) | Kind::List(_) => {
+            Kind::Text(_) | Kind::Bare(_) | Kind::List(_) => {
                 self.fault("expected keys with values");
                 &[]
             }

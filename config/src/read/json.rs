@@ -21,8 +21,8 @@ fn convert(value: Value<'_>, line_ends: &[usize]) -> Node {
     let kind = match value {
         Value::NullKeyword(_) => Kind::Null,
         Value::StringLit(it) => Kind::Text(it.value.into_owned()),
-        Value::NumberLit(it) => Kind::Text(it.value.into()),
-        Value::BooleanLit(it) => Kind::Text(it.value.to_string()),
+        Value::NumberLit(it) => Kind::Bare(it.value.into()),
+        Value::BooleanLit(it) => Kind::Bare(it.value.to_string()),
         Value::Array(it) => {
             Kind::List(it.elements.into_iter().map(|item| convert(item, line_ends)).collect())
         }

@@ -10,7 +10,7 @@ mod yaml;
 use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 
-pub(crate) use decode::read_text;
+pub(crate) use decode::{decode, read_text};
 pub(crate) use field::Field;
 pub(crate) use section::Section;
 
@@ -27,6 +27,8 @@ pub(crate) struct Node {
 enum Kind {
     Null,
     Text(String),
+    /// Written without quotes, so in a JSON template it may be a number or a boolean.
+    Bare(String),
     List(Vec<Node>),
     Map(Vec<Entry>),
 }
@@ -73,15 +75,17 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Parses the file, as JSON if it is named or begins like JSON.
-    pub(crate) fn parse(&self) -> Option<Node> {
+    /// Parses the file, or `text` in its place, as JSON if it is named or begins like JSON.
+    pub(crate) fn parse(&self, text: Option<&str>) -> Option<Node> {
         let extension = self.file.extension().unwrap_or_default().to_string_lossy().to_lowercase();
-        let parsed = read_text(self.file).and_then(|text| match &*extension {
-            "json" | "jsonc" => json::parse(&text),
-            _ if text.trim_start().starts_with(['{', '/']) => {
-                json::parse(&text).or_else(|_| yaml::parse(&text))
+        let parsed = text.map_or_else(|| read_text(self.file), |text| Ok(text.into())).and_then(|text| {
+            match &*extension {
+                "json" | "jsonc" => json::parse(&text),
+                _ if text.trim_start().starts_with(['{', '/']) => {
+                    json::parse(&text).or_else(|_| yaml::parse(&text))
+                }
+                _ => yaml::parse(&text),
             }
-            _ => yaml::parse(&text),
         });
         parsed.map_err(|it| self.faults.borrow_mut().push(self.finding(it.line, "", it.message))).ok()
     }

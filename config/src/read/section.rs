@@ -23,6 +23,10 @@ impl<'a> Section<'a> {
         &self.whole
     }
 
+    pub(crate) fn has_any(&self, keys: &[&str]) -> bool {
+        self.unread.iter().any(|(name, _)| keys.iter().any(|key| fold(key) == fold(name)))
+    }
+
     /// Takes a key. One with no value counts as absent.
     pub(crate) fn get(&mut self, key: &'static str) -> Option<Field<'a>> {
         self.known.push(key);
@@ -60,6 +64,15 @@ impl<'a> Section<'a> {
         if let Some(value) = self.read(key, read) {
             *place = value;
         }
+    }
+
+    /// For keys whose absence means "everything", which a key left blank must not be taken for.
+    pub(crate) fn refuse_blank(&self, keys: &[&str]) {
+        let blank = self
+            .unread
+            .iter()
+            .filter(|(name, field)| field.is_null() && keys.iter().any(|key| fold(key) == fold(name)));
+        blank.for_each(|(_, field)| field.fault("has no value; give it one, or leave the key out"));
     }
 
     pub(crate) fn ignore(&mut self, keys: &[&str]) {

@@ -53,6 +53,7 @@ impl Builder<'_> {
                 Event::Scalar(text, ScalarStyle::Plain, anchor, _) if matches!(&*text, "" | "~" | "null") => {
                     (Kind::Null, anchor)
                 }
+                Event::Scalar(text, ScalarStyle::Plain, anchor, _) => (Kind::Bare(text.into_owned()), anchor),
                 Event::Scalar(text, _, anchor, _) => (Kind::Text(text.into_owned()), anchor),
                 Event::SequenceStart(anchor, _) => (Kind::List(self.items(depth)?), anchor),
                 Event::MappingStart(anchor, _) => (Kind::Map(entries(self.items(depth)?)?), anchor),
@@ -82,9 +83,9 @@ fn entries(items: Vec<Node>) -> Result<Vec<Entry>, Unreadable> {
     let mut items = items.into_iter();
     while let (Some(Node { line, kind }), Some(value)) = (items.next(), items.next()) {
         match (kind, value) {
-            (Kind::Text(key), Node { kind: Kind::List(maps), .. }) if key == "<<" => merged.extend(maps),
-            (Kind::Text(key), value) if key == "<<" => merged.push(value),
-            (Kind::Text(key), value) => entries.push(Entry { key, line, value }),
+            (Kind::Bare(key), Node { kind: Kind::List(maps), .. }) if key == "<<" => merged.extend(maps),
+            (Kind::Bare(key), value) if key == "<<" => merged.push(value),
+            (Kind::Text(key) | Kind::Bare(key), value) => entries.push(Entry { key, line, value }),
             _ => return Err(invalid(line, "a key must be text; quote a value that begins with `{`")),
         }
     }

@@ -1,21 +1,25 @@
 //! The gateway's copy of the catalog: one immutable snapshot, swapped whole.
 
+mod personal;
 mod schema;
+mod search;
 mod server;
 mod view;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use mcpq_bus::{Bus, Unavailable};
+use mcpq_bus::{Bus, Control, Pins, Unavailable};
 use mcpq_config::Toolset;
 use mcpq_protocol::{Era, Error, ServerName};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-pub(crate) use self::server::{Item, Server};
-pub(crate) use self::view::View;
+pub(crate) use self::personal::Personal;
+use self::server::Restrictions;
+pub(crate) use self::server::{Item, Server, Traits};
+pub(crate) use self::view::{Entry, View};
 use crate::endpoint::Endpoint;
 use crate::metrics::GatewayMetrics;
 
@@ -38,6 +42,9 @@ pub(crate) struct Snapshot {
     toolsets: BTreeMap<String, Toolset>,
     /// For each era, made on first use.
     views: HashMap<Endpoint, [OnceLock<View>; 2]>,
+    /// The headers that any server takes from its callers.
+    pub(crate) forward_headers: Vec<String>,
+    pub(crate) made: SystemTime,
 }
 
 impl Snapshot {
@@ -49,7 +56,15 @@ impl Snapshot {
             .chain(toolsets.keys().cloned().map(Endpoint::Toolset));
         let views =
             endpoints.chain([Endpoint::Merged]).map(|endpoint| (endpoint, Default::default())).collect();
-        Arc::new(Self { servers, toolsets, views })
+        let forward_headers: BTreeSet<_> =
+            servers.values().flat_map(|server| server.terms().forward_headers.clone()).collect();
+        Arc::new(Self {
+            servers,
+            toolsets,
+            views,
+            forward_headers: forward_headers.into_iter().collect(),
+            made: SystemTime::now(),
+        })
     }
 
     pub(crate) fn servers(&self) -> impl Iterator<Item = &Arc<Server>> {
@@ -65,7 +80,7 @@ impl Snapshot {
         let merged = || self.view(&Endpoint::Merged, era).expect("every snapshot has the merged endpoint");
         Ok(views[era as usize].get_or_init(|| match endpoint {
             Endpoint::Merged => View::merged(self.servers(), era),
-            Endpoint::Server(name) => View::of_server(&self.servers[name], era),
+            Endpoint::Server(name) => View::of_server(&self.servers[name], merged()),
             Endpoint::Toolset(name) => merged().selection(&self.toolsets[name]),
         }))
     }
@@ -126,36 +141,60 @@ impl Catalog {
     }
 
     pub(crate) async fn follow(&self) {
+        let mut controls = BTreeMap::new();
         loop {
             let began = Instant::now();
-            let read = self.read().await.is_ok();
+            let read = self.read(&mut controls).await.is_ok();
             self.checked.send_modify(|checked| *checked = (began, checked.1 || read));
             let _ = tokio::time::timeout(if read { POLL } else { POLL / 20 }, self.poked.notified()).await;
         }
     }
 
-    async fn read(&self) -> Result<(), Unavailable> {
-        let index = self.bus.catalog().await?;
+    async fn read(&self, controls: &mut BTreeMap<String, Control>) -> Result<(), Unavailable> {
+        let (index, stored) = tokio::try_join!(self.bus.catalog(), self.bus.controls())?;
         let mut servers = self.current().servers.clone();
         // A removal leaves a mark. With no row at all it is the bus that has lost it, and there may be no
         // worker to publish it again.
+        for (_, control) in controls.iter().filter(|(row, _)| !stored.contains_key(*row)) {
+            match (control, servers.get(control.server()).and_then(|it| it.restrictions.pins.as_ref())) {
+                (Control::Switch { .. }, _) => self.bus.set_control(control, true).await?,
+                (Control::Pins { server, .. }, Some((_, pins))) => {
+                    self.bus.set_pins(server, pins, true).await?
+                }
+                (Control::Pins { .. }, None) => {}
+            }
+        }
+        controls.extend(stored);
         for server in servers.values().filter(|server| !index.contains_key(&server.name)) {
             self.bus.restore(&server.name, &server.pool, &server.definition).await?;
         }
+
         let mut changed = false;
         for (name, row) in index {
-            match row.version {
-                None => changed |= servers.remove(&name).is_some(),
-                Some(version) if servers.get(&name).is_some_and(|known| known.version == version) => {}
-                Some(_) => {
-                    let Some(definition) = self.bus.definition(&name).await? else { continue };
-                    servers.insert(
-                        name.clone(),
-                        Arc::new(Server::new(name, row.pool, definition, &self.metrics)),
-                    );
-                    changed = true;
-                }
+            let Some(version) = row.version else {
+                changed |= servers.remove(&name).is_some();
+                continue;
+            };
+            let mut restrictions = Restrictions::of(&name, controls.values());
+            if servers
+                .get(&name)
+                .is_some_and(|known| known.version == version && known.restrictions.is_like(&restrictions))
+            {
+                continue;
             }
+            let Some(definition) = self.bus.definition(&name).await? else { continue };
+            if definition.terms.pin {
+                if restrictions.pins.is_none() {
+                    // What a server offers when it is first seen is trusted.
+                    self.bus.set_pins(&name, &Pins::of(&definition), true).await?;
+                }
+                restrictions.pins.get_or_insert_default().1 = self.bus.pins(&name).await?.unwrap_or_default();
+            }
+            servers.insert(
+                name.clone(),
+                Arc::new(Server::new(name, row.pool, definition, restrictions, &self.metrics, true)),
+            );
+            changed = true;
         }
         if changed {
             self.snapshot

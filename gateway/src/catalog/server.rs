@@ -1,12 +1,13 @@
 //! One server's definition, read into what a call needs at hand.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
-use mcpq_bus::{Definition, Terms};
+use mcpq_bus::{Control, Definition, Pins, Terms};
 use mcpq_config::Patterns;
 use mcpq_protocol::headers::Mirror;
 use mcpq_protocol::{Era, Json, ListKind, Listing, Object, ServerName, UriTemplate};
+use prometheus::IntCounter;
 
 use super::schema::Schema;
 use crate::metrics::{GatewayMetrics, LABELLED_TOOLS, Tally};
@@ -16,14 +17,30 @@ pub(crate) struct Server {
     pub(super) version: String,
     pub(super) pool: String,
     pub(super) definition: Definition,
+    pub(super) restrictions: Restrictions,
     /// The items of each listing of the definition, by kind.
     items: Vec<[Vec<Arc<Item>>; 4]>,
     retry_safe: Option<Patterns>,
     include: Option<Patterns>,
     exclude: Patterns,
+    approval: Patterns,
+    cached: Patterns,
+    tasks: Patterns,
+    pub(crate) notifications: Patterns,
     /// For tools that have no label of their own, and for calls that are not to tools.
     pub(crate) other_tools: Arc<Tally>,
     pub(crate) not_tools: Arc<Tally>,
+    /// Misses and hits.
+    pub(crate) cache_lookups: [IntCounter; 2],
+}
+
+/// What operators have decided.
+#[derive(Clone, Default)]
+pub(super) struct Restrictions {
+    /// The tools that are switched off. `None` stands for the whole server.
+    off: BTreeSet<Option<String>>,
+    /// With their version.
+    pub(super) pins: Option<(String, Pins)>,
 }
 
 /// A tool, prompt, resource or template.
@@ -31,39 +48,86 @@ pub(crate) struct Item {
     /// The server's own name for it, or its URI or URI template.
     pub(crate) key: String,
     pub(crate) json: Json,
-    pub(crate) retry_safe: bool,
+    pub(crate) traits: Traits,
+    /// Why it is neither listed nor callable, if it is not.
+    pub(crate) withheld: Option<&'static str>,
     pub(crate) schema: Schema,
     pub(crate) mirrors: Vec<Mirror>,
     pub(crate) template: Option<UriTemplate>,
     pub(crate) tally: Option<Arc<Tally>>,
 }
 
+/// How calls to something are handled.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Traits {
+    pub(crate) retry_safe: bool,
+    pub(crate) needs_approval: bool,
+    pub(crate) cached: bool,
+    /// mcpq makes a task of a call, for a client that can take one.
+    pub(crate) as_task: bool,
+    /// The server takes a call only as a task of 2025-11-25.
+    pub(crate) needs_task_upstream: bool,
+}
+
+impl Restrictions {
+    /// With the pins still to be read.
+    pub(super) fn of<'a>(server: &ServerName, controls: impl Iterator<Item = &'a Control>) -> Self {
+        let mut restrictions = Self::default();
+        for control in controls.filter(|control| control.server() == server) {
+            match control {
+                Control::Switch { tool, on, .. } => restrictions.off.extend((!on).then(|| tool.clone())),
+                Control::Pins { version, .. } => restrictions.pins = Some((version.clone(), Pins::default())),
+            }
+        }
+        restrictions
+    }
+
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.off == other.off && self.pins.as_ref().map(|it| &it.0) == other.pins.as_ref().map(|it| &it.0)
+    }
+}
+
 impl Server {
+    /// Without `labelled`, its tools get no metric labels: their names may be one caller's own.
     pub(super) fn new(
         name: ServerName,
         pool: String,
         definition: Definition,
+        restrictions: Restrictions,
         metrics: &GatewayMetrics,
+        labelled: bool,
     ) -> Self {
         let terms = &definition.terms;
+        let changed = restrictions
+            .pins
+            .as_ref()
+            .filter(|_| terms.pin)
+            .map(|(_, pins)| pins.withheld(&definition))
+            .unwrap_or_default();
         let mut server = Self {
             version: definition.version(),
             items: Vec::new(),
             retry_safe: terms.retry_safe.as_ref().map(Patterns::from_iter),
             include: terms.include.as_ref().map(Patterns::from_iter),
             exclude: terms.exclude.iter().collect(),
+            approval: terms.approval.iter().collect(),
+            cached: terms.cache.iter().flat_map(|cache| &cache.tools).collect(),
+            tasks: terms.tasks.iter().collect(),
+            notifications: terms.notifications.iter().collect(),
             // No valid tool name has brackets.
             other_tools: metrics.tally(&name, "(other)"),
             not_tools: metrics.tally(&name, "(none)"),
+            cache_lookups: metrics.cache_counters(&name),
             name,
             pool,
             definition,
+            restrictions,
         };
         let items = |listing: &Listing, kind| {
             let items = listing.items(kind).iter().enumerate();
             items
                 .filter_map(|(index, json)| {
-                    server.item(kind, json, (index < LABELLED_TOOLS).then_some(metrics))
+                    server.item(kind, json, &changed, (labelled && index < LABELLED_TOOLS).then_some(metrics))
                 })
                 .collect()
         };
@@ -76,12 +140,28 @@ impl Server {
         server
     }
 
-    fn item(&self, kind: ListKind, json: &Json, metrics: Option<&GatewayMetrics>) -> Option<Arc<Item>> {
+    fn item(
+        &self,
+        kind: ListKind,
+        json: &Json,
+        changed: &BTreeSet<String>,
+        metrics: Option<&GatewayMetrics>,
+    ) -> Option<Arc<Item>> {
         let object = json.object()?;
         let (key, is_tool) = (object.string(kind.key())?.into_owned(), kind == ListKind::Tools);
-        let hints = object.object("annotations").unwrap_or_default();
+        let withheld = match is_tool {
+            _ if self.is_off() => Some("an operator has switched the server off"),
+            true if self.restrictions.off.contains(&Some(key.clone())) => {
+                Some("an operator has switched the tool off")
+            }
+            true if changed.contains(&key) => {
+                Some("the tool's definition has changed, and waits for an operator to accept it")
+            }
+            _ => None,
+        };
         Some(Arc::new(Item {
-            retry_safe: self.is_retry_safe(&key, &hints),
+            traits: if is_tool { self.traits(&key, &object) } else { Traits::default() },
+            withheld,
             schema: Schema::default(),
             mirrors: if is_tool { Mirror::declared_by(json) } else { Vec::new() },
             template: (kind == ListKind::Templates).then(|| UriTemplate::parse(&key).ok()).flatten(),
@@ -91,24 +171,52 @@ impl Server {
         }))
     }
 
-    pub(crate) fn is_retry_safe(&self, tool: &str, hints: &Object<'_>) -> bool {
-        match &self.retry_safe {
-            Some(patterns) => patterns.matches(tool),
-            None => ["readOnlyHint", "idempotentHint"].into_iter().any(|hint| hints.read(hint) == Some(true)),
+    pub(crate) fn traits(&self, tool: &str, definition: &Object<'_>) -> Traits {
+        let hints = definition.object("annotations").unwrap_or_default();
+        let hinted =
+            || ["readOnlyHint", "idempotentHint"].into_iter().any(|hint| hints.read(hint) == Some(true));
+        let support = definition.object("execution").and_then(|it| it.read::<String>("taskSupport"));
+        Traits {
+            retry_safe: self.retry_safe.as_ref().map_or_else(hinted, |patterns| patterns.matches(tool)),
+            needs_approval: self.approval.matches(tool),
+            cached: self.cached.matches(tool),
+            as_task: self.tasks.matches(tool),
+            needs_task_upstream: support.as_deref() == Some("required"),
         }
     }
 
-    /// Whether `include` and `exclude` let a tool through, listed or not.
-    pub(crate) fn serves(&self, tool: &str) -> bool {
-        self.include.as_ref().is_none_or(|include| include.matches(tool)) && !self.exclude.matches(tool)
+    pub(crate) fn is_off(&self) -> bool {
+        self.restrictions.off.contains(&None)
+    }
+
+    /// Whether a tool that is not listed may be called. A lenient server could take its name for that of
+    /// a tool which is guarded, so anything that resembles one is refused.
+    pub(crate) fn forwards(&self, tool: &str, era: Era) -> bool {
+        let fold = |name: &str| {
+            name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect::<String>()
+        };
+        let (lower, folded) = (tool.trim().to_lowercase(), fold(tool));
+        let is_guarded = self
+            .terms()
+            .exclude
+            .iter()
+            .chain(&self.terms().approval)
+            .any(|glob| Patterns::from_iter([glob.to_lowercase()]).matches(&lower));
+        let is_like_one = self.items(era, ListKind::Tools).iter().any(|item| fold(&item.key) == folded);
+        let is_served =
+            self.include.as_ref().is_none_or(|include| include.matches(tool)) && !self.exclude.matches(tool);
+        is_served && !is_guarded && !is_like_one && !self.terms().pin && self.restrictions.off.is_empty()
+    }
+
+    /// Whether any call to it may be answered with a task.
+    pub(crate) fn has_tasks(&self, era: Era) -> bool {
+        !self.tasks.is_empty()
+            || self.terms().task_after_ms.is_some()
+            || self.listing(era).is_some_and(Listing::offers_tasks)
     }
 
     pub(crate) fn terms(&self) -> &Terms {
         &self.definition.terms
-    }
-
-    pub(crate) fn timeout(&self) -> Duration {
-        Duration::from_millis(self.terms().timeout_ms)
     }
 
     /// The era in which workers speak to this server for callers of `era`.

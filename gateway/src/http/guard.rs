@@ -7,9 +7,10 @@ use axum::response::Response;
 use http::header::{self, HOST, ORIGIN};
 use http::{HeaderMap, HeaderValue, Method, Request, StatusCode};
 use mcpq_config::Gateway;
-use mcpq_protocol::{Failure, Reason};
+use mcpq_protocol::Error;
 
 use super::reply;
+use crate::client::Client;
 use crate::gateway::Core;
 
 #[derive(Default)]
@@ -20,10 +21,15 @@ pub(super) struct Verdict {
     pub(super) share_with: Option<HeaderValue>,
 }
 
-pub(super) fn check<B>(core: &Core, request: &Request<B>, on_loopback: bool) -> Verdict {
+pub(super) fn check<B>(core: &Core, request: &Request<B>, peer: IpAddr, on_loopback: bool) -> Verdict {
     let (settings, headers) = (&core.settings.load().gateway, request.headers());
     let refuse = |why| Verdict {
-        answer: Some(reply::refusal(core, None, &Failure::not_run(Reason::Denied, why).into())),
+        answer: Some(reply::refusal(
+            core,
+            &Client::new(core, request.uri(), peer, headers.clone()),
+            None,
+            &Error::denied(why),
+        )),
         share_with: None,
     };
     // Beyond loopback a gateway goes by names that it cannot know, unless it is told them.

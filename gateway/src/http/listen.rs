@@ -18,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::Service;
 
-use super::{guard, routes};
+use super::{compress, guard, routes};
 use crate::gateway::Core;
 
 /// A request that crosses the closing of an idle connection is lost. In this time, every connection
@@ -91,7 +91,8 @@ impl Door {
         mut request: Request<Incoming>,
         peer: SocketAddr,
     ) -> Result<axum::response::Response, Infallible> {
-        let verdict = guard::check(&self.core, &request, self.on_loopback);
+        let verdict = guard::check(&self.core, &request, peer.ip(), self.on_loopback);
+        let takes_gzip = compress::is_accepted(request.headers());
         let mut response = match verdict.answer {
             Some(response) => response,
             None => {
@@ -99,6 +100,9 @@ impl Door {
                 self.router.clone().call(request).await?
             }
         };
+        if takes_gzip && compress::is_worth_it(&response) {
+            response = Box::pin(compress::gzip(response)).await;
+        }
         if let Some(origin) = verdict.share_with {
             guard::share(response.headers_mut(), origin);
         }

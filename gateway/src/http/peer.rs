@@ -6,7 +6,7 @@ use http::HeaderMap;
 use ipnet::IpNet;
 
 /// Walks `X-Forwarded-For` from the right, for as long as the hop that wrote an entry is trusted.
-pub(super) fn address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
+pub(crate) fn address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> IpAddr {
     let values = headers.get_all("x-forwarded-for").into_iter().rev();
     let mut hops = values.flat_map(|value| value.to_str().unwrap_or_default().rsplit(',')).map(str::trim);
     let mut address = peer.to_canonical();

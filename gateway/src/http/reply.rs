@@ -11,6 +11,7 @@ use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
 use mcpq_protocol::{Error, Failure, Id, Reason, message, sse};
 
+use crate::client::Client;
 use crate::gateway::Core;
 
 pub(crate) fn empty(status: StatusCode) -> Response {
@@ -33,10 +34,11 @@ pub(crate) fn json(status: StatusCode, text: String) -> Response {
 }
 
 /// Counts and answers a request that is turned away as a whole.
-pub(crate) fn refusal(core: &Core, id: Option<&Id>, error: &Error) -> Response {
-    core.metrics.refused(error);
+pub(crate) fn refusal(core: &Core, client: &Client, id: Option<&Id>, error: &Error) -> Response {
+    core.refused(client, None, error);
     // With no request to answer, only the status can say that something went wrong.
     let status = match StatusCode::from_u16(error.http_status()) {
+        Ok(StatusCode::OK) if error.label() == "denied" => StatusCode::FORBIDDEN,
         Ok(StatusCode::OK) if matches!(error, Error::Failed(_)) => StatusCode::SERVICE_UNAVAILABLE,
         Ok(StatusCode::OK) | Err(_) => StatusCode::BAD_REQUEST,
         Ok(status) => status,

@@ -6,19 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::response::Response;
-use futures_util::future::join_all;
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
 use futures_util::{Stream, StreamExt, stream};
-use mcpq_bus::{Caller, ResourceUpdate};
+use mcpq_bus::{Caller, ResourceUpdate, Token};
 use mcpq_protocol::{
-    Error, Failure, Id, Json, ListKind, Object, Outcome, Reason, Request, ServerName, message, meta, method,
-    sse,
+    Error, Id, Json, ListKind, Object, Outcome, Request, ServerName, message, meta, method, sse,
 };
 use serde_json::json;
 use tokio::sync::watch;
 
-use crate::catalog::Snapshot;
+use crate::catalog::{Server, Snapshot};
 use crate::client::Client;
-use crate::endpoint::Endpoint;
 use crate::gateway::Core;
 use crate::http::reply;
 use crate::hub::Tap;
@@ -31,8 +30,12 @@ const SUBSCRIBE_PATIENCE: Duration = Duration::from_secs(2);
 pub(super) struct Changes {
     core: Arc<Core>,
     pub(super) tap: Tap,
-    endpoint: Endpoint,
-    caller: Caller,
+    /// Without its headers, which would pin the connection's read buffer.
+    client: Client,
+    /// A digest of the client's own credential for each server that takes one.
+    credentials: Vec<(ServerName, Token)>,
+    /// Resolves when the client's credential is no longer good.
+    signed_out: BoxFuture<'static, ()>,
     catalog: watch::Receiver<Arc<Snapshot>>,
     /// The lists that are watched, with the fingerprint that the client knows of each.
     lists: Vec<(ListKind, u128)>,
@@ -45,23 +48,31 @@ impl Changes {
     /// Watches every list.
     pub(super) async fn open(core: &Arc<Core>, client: &Client) -> Result<Self, Error> {
         core.catalog.with_endpoint(&client.endpoint).await?;
-        let full = || Failure::not_run(Reason::Overloaded, "this gateway has as many streams as it may");
-        let tap = Tap::open(core, client.caller.session).ok_or_else(full)?;
+
+        let tap = Tap::open(core, client.caller.session)?;
         let mut catalog = core.catalog.changes();
         let snapshot = catalog.borrow_and_update().clone();
         let view = snapshot.view(&client.endpoint, client.era())?;
         let lists = ListKind::ALL
             .into_iter()
             .filter(|kind| view.offers(kind.capability()))
-            .map(|kind| (kind, view.rendered(kind).1));
-        let (endpoint, caller) = (client.endpoint.clone(), client.caller.clone());
+            .map(|kind| (kind, view.rendered(kind, client.policy()).1));
+        let credential = |server: &Arc<Server>| {
+            Caller { forwarded: client.forwarded(&server.terms().forward_headers), ..Caller::default() }
+                .credential()
+                .map(|it| (server.name.clone(), it))
+        };
+        let (credentials, signed_out) =
+            (snapshot.servers().filter_map(credential).collect(), signed_out(core, client));
+        let (lists, client) = (lists.collect(), Client { headers: Default::default(), ..client.clone() });
         Ok(Self {
             core: core.clone(),
             tap,
-            endpoint,
-            caller,
+            client,
+            credentials,
+            signed_out,
             catalog,
-            lists: lists.collect(),
+            lists,
             subscription: None,
             ready: VecDeque::new(),
         })
@@ -74,11 +85,12 @@ impl Changes {
                 return Some(text);
             }
             tokio::select! {
-                Ok(()) = self.catalog.changed() => self.compare_lists(),
-                Some(update) = self.tap.updates.recv() => self.pass_on(&update),
-                () = self.tap.ended.cancelled() => return None,
-                () = self.core.phases.closing.cancelled() => return None,
-            }
+                            Ok(()) = self.catalog.changed() => self.compare_lists(),
+                            Some(update) = self.tap.updates.recv() => self.pass_on(&update),
+                            () = self.tap.ended.cancelled() => return None,
+            () = &mut self.signed_out => return None,
+                            () = self.core.phases.closing.cancelled() => return None,
+                        }
         }
     }
 
@@ -88,10 +100,10 @@ impl Changes {
 
     fn compare_lists(&mut self) {
         let snapshot = self.catalog.borrow_and_update().clone();
-        let view = snapshot.view(&self.endpoint, self.caller.revision.era());
+        let view = snapshot.view(&self.client.endpoint, self.client.era());
         let mut changed = Vec::new();
         for (kind, known) in &mut self.lists {
-            let current = view.as_ref().map_or(0, |view| view.rendered(*kind).1);
+            let current = view.as_ref().map_or(0, |view| view.rendered(*kind, self.client.policy()).1);
             if std::mem::replace(known, current) != current && !changed.contains(&kind.changed()) {
                 changed.push(kind.changed());
             }
@@ -100,12 +112,19 @@ impl Changes {
     }
 
     fn pass_on(&mut self, update: &ResourceUpdate) {
-        let era = self
-            .catalog
-            .borrow()
-            .server(&update.server)
-            .map(|server| server.era_for(self.caller.revision.era()));
-        if era == Some(update.era) && update.owner.as_ref().is_none_or(|owner| owner.is(&self.caller)) {
+        let era =
+            self.catalog.borrow().server(&update.server).map(|server| server.era_for(self.client.era()));
+        let credential = self
+            .credentials
+            .iter()
+            .find(|(server, _)| *server == update.server)
+            .map(|(_, credential)| *credential);
+        let is_theirs = update.credential == credential
+            && update.owner.as_ref().is_none_or(|owner| owner.is(&self.client.caller));
+        // It may be about something within what was subscribed to.
+        let is_allowed =
+            self.client.policy().is_none_or(|policy| policy.allows(ListKind::Resources, [&update.uri; 2]));
+        if era == Some(update.era) && is_theirs && is_allowed {
             self.push(method::RESOURCE_UPDATED, Object::or_empty(Some(&update.params)));
         }
     }
@@ -126,6 +145,15 @@ impl Changes {
     }
 }
 
+fn signed_out(core: &Core, client: &Client) -> BoxFuture<'static, ()> {
+    let replaced = core.settings.load().access.replaced.clone();
+    let expires = client.principal.as_ref().and_then(|principal| principal.expires);
+    let left = expires.map_or(Duration::MAX, |expires| {
+        expires.duration_since(std::time::SystemTime::now()).unwrap_or_default()
+    });
+    tokio::time::timeout(left, replaced.cancelled_owned()).map(drop).boxed()
+}
+
 /// Has a resource's server subscribe to it. Gives that server, or its refusal.
 pub(super) async fn subscribe(
     core: &Arc<Core>,
@@ -134,16 +162,16 @@ pub(super) async fn subscribe(
     uri: &str,
 ) -> Result<Result<ServerName, Outcome>, Error> {
     let request = subscription_request(id, uri)?;
-    let server = with_ask!(request, |ask| pipeline::resolve(core, client, ask).await?.server);
+    let server = with_ask!(request, |ask| pipeline::authorised_server(core, client, ask).await)?;
     // The watch reaches every worker. The call reaches one, and tells when it has taken effect.
-    core.bus.watch(&server.name, &[uri.into()]).await?;
+    core.bus.watch(&server, &[uri.into()]).await?;
     Ok(
         match with_ask!(request, |ask| pipeline::dispatch(core, client, ask, Channel::Single)
             .await?
             .outcome()
             .await?)
         {
-            Outcome::Result(_) => Ok(server.name.clone()),
+            Outcome::Result(_) => Ok(server),
             refusal => Err(refusal),
         },
     )
@@ -181,8 +209,8 @@ pub(super) async fn listen(core: &Arc<Core>, client: &Client, ask: &Ask<'_>) -> 
     for uri in &uris {
         let request = subscription_request(ask.id, uri)?;
         subscriptions.extend(
-            with_ask!(request, |ask| pipeline::resolve(core, client, ask).await)
-                .map(|it| (uri.clone(), it.server.name.clone())),
+            with_ask!(request, |ask| pipeline::authorised_server(core, client, ask).await)
+                .map(|server| (uri.clone(), server)),
         );
     }
     changes.tap.subscribe(subscriptions.clone());

@@ -21,6 +21,7 @@ use super::narrate::Line;
 use super::{post, session};
 use crate::client::Client;
 use crate::gateway::Core;
+use crate::http::outside::Outside;
 use crate::http::{read_body, reply};
 use crate::pipeline::{Channel, with_ask};
 
@@ -47,22 +48,8 @@ pub(crate) async fn open(core: &Arc<Core>, mut client: Client, uri: &Uri) -> Res
     session::open(core, &client, &token).await?;
 
     let settings = core.settings.load();
-    let is_path = |prefix: &&str| {
-        prefix.starts_with('/')
-            && !prefix.contains("//")
-            && prefix.bytes().all(|b| b.is_ascii_alphanumeric() || b"/-_.~".contains(&b))
-    };
-    let prefix = settings
-        .gateway
-        .public_url
-        .as_ref()
-        .map(|url| url.path())
-        .or(client.header("x-forwarded-prefix").filter(is_path));
-    let endpoint = sse::endpoint(&format!(
-        "{}{}?{PARAMETER}{token}",
-        prefix.unwrap_or_default().trim_end_matches('/'),
-        uri.path()
-    ));
+    let prefix = Outside::of(&settings.gateway, &client.headers).prefix;
+    let endpoint = sse::endpoint(&format!("{prefix}{}?{PARAMETER}{token}", uri.path()));
     // Each POST brings its own, and these would pin the connection's read buffer.
     client.headers = http::HeaderMap::new();
     let (posts, replies) = (changes.tap.relays(), SelectAll::new());
@@ -82,7 +69,12 @@ pub(crate) async fn open(core: &Arc<Core>, mut client: Client, uri: &Uri) -> Res
     Ok(reply::stream(stream::iter([endpoint]).chain(frames), settings.gateway.keep_alive))
 }
 
-pub(crate) async fn relay(core: &Core, mut client: Client, uri: &Uri, body: Body) -> Result<Response, Error> {
+pub(crate) async fn relay(
+    core: &Core,
+    client: &mut Client,
+    uri: &Uri,
+    body: Body,
+) -> Result<Response, Error> {
     // A client that tries Streamable HTTP first takes this as its cue to fall back.
     let Some(token) =
         uri.query().unwrap_or_default().split('&').find_map(|pair| pair.strip_prefix(PARAMETER))
@@ -91,19 +83,19 @@ pub(crate) async fn relay(core: &Core, mut client: Client, uri: &Uri, body: Body
     };
     let holder =
         token.split_once('.').and_then(|(holder, _)| holder.parse().ok()).ok_or_else(Error::no_session)?;
-    let session = session::id_of(&client, token);
+    let session = session::id_of(client, token);
     client.caller.session = Some(session);
     let limits = &core.settings.load_full().limits;
     let bytes = read_body(body, &client.headers, limits).await?;
     if let Err(Malformed { id, error }) = message::Body::parse(&bytes, limits.max_batch) {
-        return Ok(reply::refusal(core, id.as_ref(), &error));
+        return Ok(reply::refusal(core, client, id.as_ref(), &error));
     }
-    session::read(core, &client).await?;
+    session::read(core, client).await?;
     let text = String::from_utf8_lossy(&bytes);
     let body =
         Json::parse(text.trim_start_matches('\u{feff}')).map_err(|cause| Error::Parse(cause.to_string()))?;
-    let carried = [meta::TRACEPARENT, meta::TRACESTATE, meta::BAGGAGE].into_iter();
-    let headers = carried.filter_map(|name| Some((name.into(), client.header(name)?.into()))).collect();
+    let carried = [meta::TRACEPARENT, meta::TRACESTATE, meta::BAGGAGE, "user-agent"].map(String::from);
+    let headers = client.forwarded(&[&carried[..], &core.catalog.current().forward_headers].concat());
     match core.bus.relay(holder, Relay { session, body, address: client.address, headers }).await {
         Ok(true) => Ok(reply::empty(StatusCode::ACCEPTED)),
         Ok(false) => Err(Error::no_session()),

@@ -6,7 +6,7 @@ use mcpq_bus::Notice;
 use mcpq_protocol::{Era, Error, Id, Json, ListKind, Message, Object, Outcome, Revision, meta, method};
 
 use super::narrate::{Line, Narration};
-use super::{park, session};
+use super::{park, session, tasks};
 use crate::catalog::View;
 use crate::client::Client;
 use crate::gateway::Core;
@@ -15,6 +15,7 @@ use crate::pipeline::{self, Ask, Channel};
 /// A list may be reused this long by a client that is not listening for changes.
 const LIST_TTL_MS: u64 = 10_000;
 
+#[expect(clippy::large_enum_variant, reason = "a call takes the large variant, which a box would only slow")]
 pub(super) enum Reply {
     Now(Line),
     Later(Narration),
@@ -42,9 +43,20 @@ pub(super) async fn request(core: &Arc<Core>, client: &Client, ask: &Ask<'_>, ch
             Err(error) => Err(error),
         },
         _ if park::is_retry(client, ask) => Box::pin(park::retry(core, client, ask)).await,
-        _ => pipeline::dispatch(core, client, ask, channel)
-            .await
-            .map(|flight| Reply::Later(Narration::new(core, client, ask, flight))),
+        family if family.starts_with("tasks/") => Box::pin(tasks::request(core, client, ask)).await,
+        _ => match pipeline::dispatch(
+            core,
+            client,
+            ask,
+            if tasks::is_asked_for(client, ask) { Channel::Task } else { channel },
+        )
+        .await
+        {
+            Ok(flight) if flight.task_after.is_some() => {
+                return now(Box::pin(tasks::start(core, client, flight)).await);
+            }
+            dispatched => dispatched.map(|flight| Reply::Later(Narration::new(core, client, ask, flight))),
+        },
     };
     match started {
         Ok(reply) => reply,
@@ -55,7 +67,7 @@ pub(super) async fn request(core: &Arc<Core>, client: &Client, ask: &Ask<'_>, ch
             {
                 error = gone;
             }
-            core.metrics.refused(&error);
+            core.refused(client, Some(ask), &error);
             now(Err(error))
         }
     }
@@ -102,7 +114,7 @@ async fn answer(core: &Arc<Core>, client: &Client, ask: &Ask<'_>) -> Result<Outc
         }
         method::DISCOVER => {
             let catalog = core.catalog.with_endpoint(&client.endpoint).await?;
-            return Ok(Outcome::Result(discover(catalog.view(&client.endpoint, Era::Stateless)?)));
+            return Ok(Outcome::Result(discover(catalog.view(&client.endpoint, Era::Stateless)?, client)));
         }
         other => {
             let kind = ListKind::listed_by(other).ok_or_else(|| Error::MethodNotFound(other.into()))?;
@@ -112,11 +124,11 @@ async fn answer(core: &Arc<Core>, client: &Client, ask: &Ask<'_>) -> Result<Outc
     Ok(Outcome::Result(Json::empty_object()))
 }
 
-fn discover(view: &View) -> Json {
+fn discover(view: &View, client: &Client) -> Json {
     let mut result = Object::default();
     result.set("supportedVersions", &Revision::ALL);
     result.put("capabilities", view.capabilities());
-    view.instructions().inspect(|instructions| result.set("instructions", instructions));
+    view.instructions(client.policy()).inspect(|instructions| result.set("instructions", instructions));
     with_cache_hints(result, view)
 }
 
@@ -125,14 +137,30 @@ async fn list(core: &Core, client: &Client, ask: &Ask<'_>, kind: ListKind) -> Re
     if ask.params.raw("cursor").is_some_and(|cursor| !matches!(cursor.get(), "null" | "\"\"")) {
         return Err(Error::InvalidParams("Invalid params: lists come whole, so no `cursor` is valid".into()));
     }
-    let catalog = core.catalog.fresh().await?;
+    let catalog = core.catalog_for(client, core.catalog.fresh().await?).await;
     let view = catalog.view(&client.endpoint, client.era())?;
     if !view.offers(kind.capability()) {
         return Err(Error::MethodNotFound(ask.method.into()));
     }
     let mut result = Object::default();
-    result.put(kind.field(), view.rendered(kind).0.clone());
+    result.put(
+        kind.field(),
+        if kind == ListKind::Tools {
+            tool_list(view, client)
+        } else {
+            view.rendered(kind, client.policy()).into_owned().0
+        },
+    );
     Ok(if client.era() == Era::Stateless { with_cache_hints(result, view) } else { result.to_json() })
+}
+
+/// The definitions of the tools that a client is offered, as a JSON array.
+pub(crate) fn tool_list(view: &View, client: &Client) -> Json {
+    if view.is_searched() {
+        pipeline::search::definitions()
+    } else {
+        view.rendered(ListKind::Tools, client.policy()).into_owned().0
+    }
 }
 
 fn with_cache_hints(mut result: Object<'_>, view: &View) -> Json {
@@ -147,9 +175,12 @@ fn with_cache_hints(mut result: Object<'_>, view: &View) -> Json {
 }
 
 /// Acts on a notification, or on the answer to a question.
-pub(super) async fn one_way(core: &Core, client: &Client, message: Message) -> Result<(), Error> {
-    let Some(session) = client.caller.session else { return Ok(()) };
+pub(super) async fn one_way(core: &Arc<Core>, client: &Client, message: Message) -> Result<(), Error> {
     session::read(core, client).await?;
+    if let Message::Notification(notification) = &message {
+        handle(core, client, notification).await?;
+    }
+    let Some(session) = client.caller.session else { return Ok(()) };
     match message {
         Message::Notification(notification) if notification.method == method::CANCELLED => {
             let params = Object::or_empty(notification.params.as_ref());
@@ -165,5 +196,32 @@ pub(super) async fn one_way(core: &Core, client: &Client, message: Message) -> R
         }
         Message::Notification(_) | Message::Request(_) => {}
     }
+    Ok(())
+}
+
+/// Queues a call for a notification that a server has a handler for. Nobody reads its outcome.
+async fn handle(
+    core: &Arc<Core>,
+    client: &Client,
+    notification: &mcpq_protocol::Notification,
+) -> Result<(), Error> {
+    let catalog = core.catalog.current();
+    let is_handled =
+        |view: &View| view.servers().any(|server| server.notifications.matches(&notification.method));
+    if !catalog.view(&client.endpoint, client.era()).is_ok_and(is_handled) {
+        return Ok(());
+    }
+    let request = mcpq_protocol::Request {
+        id: Id::string("notification"),
+        method: notification.method.clone(),
+        params: notification.params.clone(),
+    };
+    let mut flight =
+        pipeline::with_ask!(request, |ask| pipeline::dispatch(core, client, ask, Channel::Single).await)?;
+    // The 202 promises that the call is queued.
+    if flight.bookmark().await.is_none() {
+        flight.outcome().await?;
+    }
+    flight.leave_running();
     Ok(())
 }

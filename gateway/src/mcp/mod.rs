@@ -8,6 +8,7 @@
 //! | `methods` | Answers a request here, or dispatches it |
 //! | `narrate` | Turns a call's events into the caller's messages |
 //! | `resume`, `park` | Take a call up on another gateway: by `Last-Event-ID`, or by `requestState` |
+//! | `tasks` | Tasks, in the form of each era |
 //! | `changes` | The streams of list changes and resource updates |
 
 mod changes;
@@ -19,6 +20,8 @@ mod post;
 mod resume;
 mod session;
 mod stateless;
+mod tasks;
 
+pub(crate) use self::methods::tool_list;
 pub(crate) use self::post::post;
 pub(crate) use self::session::{delete, get};

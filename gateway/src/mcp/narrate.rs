@@ -85,6 +85,8 @@ pub(super) struct Narration {
     binding: Option<Binding>,
     /// Set for the retry of a parked call, which has a progress token of its own or none.
     pub(super) progress_token: Option<Option<Json>>,
+    /// Set for `tasks/result`: the task as it was when the request came.
+    pub(super) task: Option<Box<crate::tasks::Task>>,
 }
 
 impl Narration {
@@ -104,12 +106,18 @@ impl Narration {
             level,
             binding: None,
             progress_token: None,
+            task: None,
         }
     }
 
     /// The line for a step, if the caller is to get one.
     pub(super) async fn tell(&mut self, step: Step) -> Option<Line> {
         match step {
+            Step::End(Ok(Outcome::Result(result))) if let Some(task) = &self.task => Some(Line::last(
+                &self.id,
+                self.revision,
+                Ok(Outcome::Result(super::tasks::related(Some(&result), &task.id))),
+            )),
             Step::End(end) => Some(Line::last(&self.id, self.revision, end)),
             Step::Leaving => Some(Line {
                 place: Place::Leaving,
@@ -140,18 +148,29 @@ impl Narration {
                     park::park(&self.core, flight, &binding, position, question).await,
                 ));
             }
-            Event::Question(question) => message::request(
-                &Id::string(&question.id.to_string()),
-                &question.method,
-                question.params.as_ref(),
-            ),
+            Event::Question(mut question) => {
+                if let Some(task) = &self.task {
+                    // One that was answered before this request is not asked again.
+                    (position > task.position || task.questions.contains(&question)).then_some(())?;
+                    question.params = Some(super::tasks::related(question.params.as_ref(), &task.id));
+                }
+                message::request(
+                    &Id::string(&question.id.to_string()),
+                    &question.method,
+                    question.params.as_ref(),
+                )
+            }
             // The stateless era has no request of the server's to withdraw.
             Event::Notification(it)
                 if self.revision.era() == Era::Handshake || it.method != method::CANCELLED =>
             {
                 message::notification(&it.method, it.params.as_ref())
             }
-            Event::Log { .. } | Event::Notification(_) | Event::Outcome(_) => return None,
+            Event::Log { .. }
+            | Event::Notification(_)
+            | Event::Answered(_)
+            | Event::Detached
+            | Event::Outcome(_) => return None,
         };
         Some(Line { text: Some(text), place: Place::At(position) })
     }

@@ -50,11 +50,7 @@ impl Binding {
 
     /// The record is found only by one who has both the state and the same request.
     fn key(&self, state: &str) -> String {
-        // A client may write the same arguments in another order the second time.
-        let canonical = |json: &Json| {
-            json.read::<serde_json::Value>().map_or_else(|| json.as_str().into(), |value| value.to_string())
-        };
-        let arguments = self.arguments.as_ref().map_or_else(|| "{}".into(), canonical);
+        let arguments = self.arguments.clone().unwrap_or_else(Json::empty_object).canonical();
         let parts: Vec<&str> = self.words.iter().map(String::as_str).chain([&*arguments, state]).collect();
         format!("parked:{}", Token::derived_from(&parts))
     }
@@ -80,10 +76,8 @@ pub(super) async fn park(
 }
 
 fn input_required(question: &Question, state: &str) -> Outcome {
-    let (mut request, mut requests, mut result) = (Object::default(), Object::default(), Object::default());
-    request.set("method", &question.method);
-    request.put("params", question.params.clone().unwrap_or_else(Json::empty_object));
-    requests.set(KEY, &request);
+    let (mut requests, mut result) = (Object::default(), Object::default());
+    requests.put(KEY, question.as_input_request());
     result.set("resultType", "input_required");
     result.set("inputRequests", &requests);
     result.set("requestState", state);
@@ -96,6 +90,8 @@ pub(super) fn is_retry(client: &Client, ask: &Ask<'_>) -> bool {
 }
 
 pub(super) async fn retry(core: &Arc<Core>, client: &Client, ask: &Ask<'_>) -> Result<Reply, Error> {
+    // The caller may have lost the right to it since.
+    crate::pipeline::authorised_server(core, client, ask).await?;
     let state = ask.required("requestState")?;
     let key = Binding::new(client, ask).key(&state);
     let spent = || {

@@ -78,25 +78,25 @@ impl Accept {
     }
 }
 
-pub(crate) async fn post(core: &Arc<Core>, mut client: Client, body: Body) -> Result<Response, Error> {
+pub(crate) async fn post(core: &Arc<Core>, client: &mut Client, body: Body) -> Result<Response, Error> {
     let settings = core.settings.load_full();
     let bytes = read_body(body, &client.headers, &settings.limits).await?;
     let parsed = message::Body::parse(&bytes, settings.limits.max_batch);
     drop((bytes, settings));
     match parsed {
         Ok(message::Body::One(Message::Request(request))) => {
-            Ok(with_ask!(request, |ask| one(core, &mut client, ask).await))
+            Ok(with_ask!(request, |ask| one(core, client, ask).await))
         }
         Ok(message::Body::One(message)) => {
             if client.header(headers::REVISION) != Some(Era::Stateless.latest().as_str()) {
-                session::identify(&mut client)?;
+                session::identify(client)?;
             }
-            Box::pin(methods::one_way(core, &client, message))
+            Box::pin(methods::one_way(core, client, message))
                 .await
                 .map(|()| reply::empty(StatusCode::ACCEPTED))
         }
         Ok(message::Body::Batch(messages)) => Box::pin(batch(core, client, messages)).await,
-        Err(Malformed { id, error }) => Ok(reply::refusal(core, id.as_ref(), &error)),
+        Err(Malformed { id, error }) => Ok(reply::refusal(core, client, id.as_ref(), &error)),
     }
 }
 
@@ -110,7 +110,7 @@ async fn one(core: &Arc<Core>, client: &mut Client, ask: &Ask<'_>) -> Response {
         false => session::identify(client),
     };
     if let Err(error) = identified {
-        return reply::refusal(core, Some(ask.id), &error);
+        return reply::refusal(core, client, Some(ask.id), &error);
     }
     if ask.method == method::LISTEN && client.era() == Era::Stateless {
         return Box::pin(changes::listen(core, client, ask))
@@ -132,7 +132,7 @@ async fn one(core: &Arc<Core>, client: &mut Client, ask: &Ask<'_>) -> Response {
 }
 
 fn refuse(core: &Core, client: &Client, ask: &Ask<'_>, accept: Accept, error: Error) -> Response {
-    core.metrics.refused(&error);
+    core.refused(client, Some(ask), &error);
     accept.whole(Line::last(ask.id, client.caller.revision, Err(error)), client.era())
 }
 
@@ -179,10 +179,10 @@ async fn whole_or_stream(mut narration: Narration, accept: Accept) -> Response {
 
 async fn batch(
     core: &Arc<Core>,
-    mut client: Client,
+    client: &mut Client,
     messages: Vec<Result<Message, Malformed>>,
 ) -> Result<Response, Error> {
-    session::identify(&mut client)?;
+    session::identify(client)?;
     let stated = client.header(headers::REVISION).map(mcpq_protocol::Revision::parse);
     let revision = if client.caller.session.is_some() {
         Some(client.caller.revision)
@@ -192,11 +192,11 @@ async fn batch(
     if !revision.is_some_and(|revision| revision.allows_batches()) {
         return Err(Error::InvalidRequest("revisions after 2025-03-26 have no batches".into()));
     }
-    session::read(core, &client).await?;
-    let channel = if Accept::of(&client) == Accept::Json { Channel::Single } else { Channel::Stream };
+    session::read(core, client).await?;
+    let channel = if Accept::of(client) == Accept::Json { Channel::Single } else { Channel::Stream };
     let mut replies = Vec::new();
     for message in messages {
-        replies.extend(part(core, &client, message, channel).await?);
+        replies.extend(part(core, client, message, channel).await?);
     }
     if replies.is_empty() {
         return Ok(reply::empty(StatusCode::ACCEPTED));
@@ -228,7 +228,7 @@ pub(super) async fn part(
         }
         Ok(message) => methods::one_way(core, client, message).await.map(|()| None)?,
         Err(Malformed { id, error }) => {
-            core.metrics.refused(&error);
+            core.refused(client, None, &error);
             let text = Some(message::response(id.as_ref(), Err(&error.to_json())));
             Some(Reply::Now(Line { text, place: Place::Last { status: 200, error: None } }))
         }

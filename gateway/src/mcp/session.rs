@@ -19,13 +19,7 @@ use crate::http::reply;
 use crate::pipeline::Ask;
 
 pub(super) fn id_of(client: &Client, token: &str) -> SessionId {
-    let [kind, name] = client.endpoint.words();
-    SessionId(Token::derived_from(&[
-        token,
-        kind,
-        name,
-        client.caller.principal.as_deref().unwrap_or_default(),
-    ]))
+    SessionId(client.bind(token))
 }
 
 /// Takes the client's description from its session id, if it has one. Whether the session exists is
@@ -77,7 +71,7 @@ pub(super) async fn negotiate(
     result.set("protocolVersion", &revision);
     result.put("capabilities", view.capabilities());
     result.put("serverInfo", view.info());
-    view.instructions().inspect(|instructions| result.set("instructions", instructions));
+    view.instructions(client.policy()).inspect(|instructions| result.set("instructions", instructions));
     Ok((revision, abilities, result.to_json()))
 }
 
@@ -101,24 +95,24 @@ pub(super) async fn initialize(core: &Core, client: &Client, ask: &Ask<'_>) -> R
 }
 
 /// Resumes a call's stream, or opens the one for changes.
-pub(crate) async fn get(core: &Arc<Core>, mut client: Client) -> Result<Response, Error> {
-    identify(&mut client)?;
+pub(crate) async fn get(core: &Arc<Core>, client: &mut Client) -> Result<Response, Error> {
+    identify(client)?;
     // Not 400: some editors answer that by reconnecting for ever.
     let Some(session) = client.caller.session else { return Ok(reply::only("POST")) };
-    if let Some(response) = resume::take_up(core, &client).await? {
+    if let Some(response) = resume::take_up(core, client).await? {
         return Ok(response);
     }
     // In the hub before the session is read, so that no subscription falls between the two.
-    let changes = Changes::open(core, &client).await?;
-    let subscriptions = read(core, &client).await?.subscriptions;
+    let changes = Changes::open(core, client).await?;
+    let subscriptions = read(core, client).await?.subscriptions;
     changes.tap.subscribe(subscriptions.clone());
     crate::hub::watch(&core.bus, subscriptions).await;
     core.bus.announce(Notice::StreamOpened { session, stream: changes.tap.id }).await?;
     Ok(reply::stream(changes.frames(), core.settings.load().gateway.keep_alive))
 }
 
-pub(crate) async fn delete(core: &Core, mut client: Client) -> Result<Response, Error> {
-    identify(&mut client)?;
+pub(crate) async fn delete(core: &Core, client: &mut Client) -> Result<Response, Error> {
+    identify(client)?;
     match client.caller.session {
         None => Ok(reply::only("POST")),
         Some(session) if core.bus.close_session(session).await? => Ok(reply::empty(StatusCode::OK)),

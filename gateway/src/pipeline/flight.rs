@@ -6,13 +6,14 @@ use std::time::{Duration, SystemTime};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use mcpq_bus::{Admission, Call, Event, Pending, Position, Refusal, Ticket, Update};
-use mcpq_protocol::{Error, Failure, Id, Outcome, Reason};
+use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason};
 use mcpq_telemetry::{Span, SpanKind};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
 use super::Target;
 use super::limit::Seat;
+use crate::activity::Ended;
 use crate::client::Client;
 use crate::gateway::Core;
 use crate::hub::Cancellation;
@@ -25,7 +26,13 @@ const WITHDRAWAL_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Dropping it cancels the call, unless the call belongs to a session: in the handshake era a closed
 /// connection is no cancellation, and the client may come back for the answer.
-pub(crate) struct Flight(Option<Box<State>>);
+pub(crate) struct Flight {
+    state: Option<Box<State>>,
+    /// The result of a call that needed no worker.
+    answer: Option<Json>,
+    /// Set if the call is to be answered with a task, unless it ends sooner.
+    pub(crate) task_after: Option<Duration>,
+}
 
 pub(crate) enum Step {
     /// Any event but the outcome.
@@ -39,7 +46,7 @@ pub(crate) enum Step {
 /// All that another gateway needs to take a call up.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Bookmark {
-    ticket: Ticket,
+    pub(crate) ticket: Ticket,
     deadline: SystemTime,
 }
 
@@ -52,6 +59,7 @@ struct State {
     stopping: Option<BoxFuture<'static, Result<Outcome, Error>>>,
     /// Absent where another gateway took the call, and counts it.
     record: Option<Record>,
+    observing: bool,
 }
 
 struct Record {
@@ -59,12 +67,19 @@ struct Record {
     tally: Arc<Tally>,
     span: Span,
     trace_id: Option<String>,
+    /// For a refusal. A call that is queued is recorded by whoever ends it.
+    audit: Option<Box<mcpq_bus::audit::Entry>>,
+    principal: Option<Arc<crate::access::Principal>>,
     _seat: Seat,
 }
 
 impl Bookmark {
     pub(crate) async fn cancel(&self, bus: &mcpq_bus::Bus) {
-        let _ = bus.follow(self.ticket.clone(), Position::default()).cancel().await;
+        let _ = bus.follow(self.ticket.clone(), Position::default()).cancel(Outcome::Cancelled).await;
+    }
+
+    pub(crate) fn is_overdue(&self, by: Duration) -> bool {
+        SystemTime::now() > self.deadline + by
     }
 
     pub(crate) fn time_left(&self) -> Duration {
@@ -83,7 +98,7 @@ impl Flight {
         seat: Seat,
     ) -> Self {
         let (began, server) = (Instant::now(), &target.server);
-        let subject = call.subject.as_deref().filter(|_| target.item.is_some() || !target.is_tool);
+        let subject = call.subject.as_deref().filter(|_| target.entry.is_some() || !target.is_tool());
         let mut span = core.tracer.span(
             || Span::name_of_request(&call.method, subject),
             SpanKind::Server,
@@ -100,10 +115,29 @@ impl Flight {
             span.set("mcp.session.id", || session.0.to_string());
         }
         let trace_id = call.trace.as_ref().map(|trace| trace.trace_id().to_owned());
+        call.audit.iter_mut().for_each(|entry| entry.record.trace_id.clone_from(&trace_id));
+        let (deadline, audit) = (began + call.timeout(), call.audit.clone());
         let pending = core.bus.submit(&server.name, server.terms(), call, admission);
         span.set("mcpq.call.id", || pending.id().to_string());
-        let record = Record { began, tally: target.tally(), span, trace_id, _seat: seat };
-        Self::new(core, client, id, pending, began + server.timeout(), Some(record))
+        let record = Record {
+            began,
+            tally: target.tally(),
+            span,
+            trace_id,
+            audit,
+            principal: client.principal.clone(),
+            _seat: seat,
+        };
+        Self::new(core, client, id, pending, deadline, Some(record))
+    }
+
+    pub(super) fn answered(result: Json) -> Self {
+        Self { state: None, answer: Some(result), task_after: None }
+    }
+
+    pub(super) fn becoming_task_after(mut self, delay: Option<Duration>) -> Self {
+        self.task_after = delay;
+        self
     }
 
     /// Takes up a call after `position`.
@@ -119,6 +153,23 @@ impl Flight {
         Self::new(core, client, id, core.bus.follow(bookmark.ticket.clone(), position), deadline, None)
     }
 
+    /// Reads a call after `position`, and leaves it running whatever becomes of the reader.
+    pub(crate) fn observe(core: &Arc<Core>, bookmark: &Bookmark, position: Position) -> Self {
+        let (pending, deadline) =
+            (core.bus.follow(bookmark.ticket.clone(), position), Instant::now() + bookmark.time_left());
+        core.metrics.in_flight.inc();
+        let state = State {
+            core: core.clone(),
+            pending,
+            deadline,
+            cancellation: None,
+            stopping: None,
+            record: None,
+            observing: true,
+        };
+        Self { state: Some(state.into()), answer: None, task_after: None }
+    }
+
     fn new(
         core: &Arc<Core>,
         client: &Client,
@@ -129,22 +180,27 @@ impl Flight {
     ) -> Self {
         core.metrics.in_flight.inc();
         let cancellation = client.caller.session.map(|session| Cancellation::new(core, session, id));
-        Self(Some(Box::new(State {
+        let state = Some(Box::new(State {
             core: core.clone(),
             pending,
             deadline,
             cancellation,
             stopping: None,
             record,
-        })))
+            observing: false,
+        }));
+        Self { state, answer: None, task_after: None }
     }
 
     /// The next step, or `None` if there is none by `until`. Never resolves after the last. Cancel-safe.
     pub(crate) async fn next_before(&mut self, until: Instant) -> Option<Step> {
-        let Some(state) = &mut self.0 else { return std::future::pending().await };
+        if let Some(result) = self.answer.take() {
+            return Some(Step::End(Ok(Outcome::Result(result))));
+        }
+        let Some(state) = &mut self.state else { return std::future::pending().await };
         let step = state.next_before(until).await?;
         if let Step::End(end) = &step {
-            self.0.take().into_iter().for_each(|state| state.close(end));
+            self.state.take().into_iter().for_each(|state| state.close(end));
         }
         Some(step)
     }
@@ -175,17 +231,17 @@ impl Flight {
     }
 
     pub(crate) fn is_queued(&self) -> bool {
-        self.0.as_ref().is_some_and(|state| state.pending.is_queued())
+        self.state.as_ref().is_some_and(|state| state.pending.is_queued())
     }
 
     /// Moves the call out, and leaves a flight that has ended.
     pub(crate) fn take(&mut self) -> Self {
-        Self(self.0.take())
+        Self { state: self.state.take(), answer: self.answer.take(), task_after: self.task_after }
     }
 
     /// Waits until the call is queued. `None` if it is refused or has ended. Cancel-safe.
     pub(crate) async fn bookmark(&mut self) -> Option<Bookmark> {
-        let state = self.0.as_mut()?;
+        let state = self.state.as_mut()?;
         let ticket = tokio::time::timeout_at(state.deadline, state.pending.ticket()).await.ok()?.ok()?;
         Some(Bookmark {
             ticket,
@@ -195,7 +251,8 @@ impl Flight {
 
     /// Lets the call run on without this caller. It is still counted when it ends.
     pub(crate) fn leave_running(mut self) {
-        if let Some(state) = self.0.take() {
+        if let Some(mut state) = self.state.take() {
+            state.cancellation = None;
             tokio::spawn(state.see_out());
         }
     }
@@ -203,7 +260,9 @@ impl Flight {
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        if let (Some(mut state), Ok(runtime)) = (self.0.take(), tokio::runtime::Handle::try_current()) {
+        if let (Some(mut state), Ok(runtime)) =
+            (self.state.take().filter(|state| !state.observing), tokio::runtime::Handle::try_current())
+        {
             if state.cancellation.is_none() && state.stopping.is_none() {
                 state.stop(None);
             }
@@ -240,7 +299,8 @@ impl State {
     /// Begins to withdraw the call, for a failure or because the caller asked.
     fn stop(&mut self, failure: Option<Failure>) {
         // A task of its own, so that it is seen through even when nobody waits for it.
-        let withdrawal = tokio::spawn(self.pending.cancel());
+        let withdrawal =
+            tokio::spawn(self.pending.cancel(failure.clone().map_or(Outcome::Cancelled, Outcome::Failed)));
         let outcome = async move {
             let withdrawn =
                 tokio::time::timeout(WITHDRAWAL_PATIENCE, withdrawal).await.ok().and_then(Result::ok);
@@ -261,11 +321,13 @@ impl State {
     }
 
     fn close(mut self: Box<Self>, end: &Result<Outcome, Error>) {
-        let Some(Record { began, tally, span, trace_id, .. }) = self.record.take() else { return };
+        let Some(Record { began, tally, span, trace_id, audit, principal, .. }) = self.record.take() else {
+            return;
+        };
         let (took, outcome) = (began.elapsed(), end.as_ref().map_or_else(Error::label, Outcome::label));
         match end {
-            Ok(_) => tally.count(outcome, took),
-            Err(refusal) => self.core.metrics.refused(refusal),
+            Ok(_) => self.core.activity.note(Ended { began, took, tally: tally.clone(), outcome, principal }),
+            Err(refusal) => self.core.refused_as(audit, refusal),
         }
         span.end(outcome, || end.as_ref().map_or_else(|error| Some(error.code()), Outcome::code));
         let (call, (server, tool)) = (self.pending.id(), tally.labels());
@@ -286,7 +348,7 @@ impl Drop for State {
     }
 }
 
-fn refused(refusal: Refusal) -> Error {
+pub(super) fn refused(refusal: Refusal) -> Error {
     match refusal {
         Refusal::NoSession => Error::no_session(),
         Refusal::Failed(failure) => failure.into(),

@@ -1,18 +1,23 @@
 //! The one way from a request to a queue, whichever route it came by.
 
+mod approve;
+mod authorise;
+mod cache;
+mod call;
 mod flight;
 mod limit;
 mod resolve;
+pub(crate) mod search;
 mod validate;
 
 use std::sync::Arc;
 
-use mcpq_bus::{Admission, Call, Keep};
-use mcpq_protocol::{Abilities, Era, Error, Id, Json, Object, TraceContext, meta, method};
+use mcpq_bus::Admission;
+use mcpq_protocol::{Error, Id, Json, Object, ServerName};
 
 pub(crate) use self::flight::{Bookmark, Flight, Step};
 pub(crate) use self::limit::{Occupancy, RateLimits};
-pub(crate) use self::resolve::{Target, resolve};
+use self::resolve::{Resolved, Target, resolve};
 use crate::client::Client;
 use crate::gateway::Core;
 
@@ -61,52 +66,62 @@ pub(crate) enum Channel {
     Stream,
     /// Every event, on a stream that any gateway can take up.
     Resumable,
+    /// By asking after a task.
+    Task,
 }
 
+/// The stages, in order. The session and the exact rate limits are checked with the enqueue.
 pub(crate) async fn dispatch(
     core: &Arc<Core>,
     client: &Client,
     ask: &Ask<'_>,
     channel: Channel,
 ) -> Result<Flight, Error> {
-    if let Some(key) = ask.params.duplicate_key().or(ask.meta.duplicate_key()) {
-        return Err(Error::InvalidRequest(format!("the key {key:?} occurs twice")));
-    }
-    let target = resolve(core, client, ask).await?;
-    let settings = core.settings.load();
-    let buckets = settings.rate_limits.buckets(client, &target)?;
+    validate::unambiguous(ask)?;
+    let target = match resolve(core, client, ask).await? {
+        Resolved::Target(target) => target,
+        Resolved::Answered(result) => return Box::pin(answered(core, client, result)).await,
+    };
+    authorise::check(client, &target)?;
+    let settings = core.settings.load_full();
+    let admission =
+        Admission { session: client.caller.session, buckets: settings.rate_limits.buckets(client, &target)? };
     let seat = core.occupancy.enter(client, settings.limits.max_calls_per_caller)?;
     validate::request(client, ask, &target)?;
 
-    let admission = Admission { session: client.caller.session, buckets };
-    Ok(Flight::launch(core, client, ask.id, call(client, ask, &target, channel), admission, &target, seat))
+    let (mut call, task_after) = call::build(core, client, ask, &target, channel);
+    if target.traits.needs_approval {
+        Box::pin(approve::stage(core, client, &target, &mut call)).await?;
+    }
+    if target.traits.cached
+        && let Some(result) = Box::pin(cache::stage(core, client, &target, &mut call, &admission)).await?
+    {
+        return Ok(Flight::answered(result));
+    }
+    Ok(Flight::launch(core, client, ask.id, call, admission, &target, seat).becoming_task_after(task_after))
 }
 
-fn call(client: &Client, ask: &Ask<'_>, target: &Target, channel: Channel) -> Call {
-    let mut caller = client.caller.clone();
-    let can_be_asked = match client.era() {
-        Era::Stateless => method::may_require_input(ask.method),
-        Era::Handshake => channel != Channel::Single,
+/// For what the catalog answers by itself.
+async fn answered(core: &Core, client: &Client, result: Json) -> Result<Flight, Error> {
+    core.bus
+        .admit(&Admission { session: client.caller.session, buckets: Vec::new() })
+        .await
+        .map_err(flight::refused)?;
+    Ok(Flight::answered(mcpq_protocol::adapt::result(
+        result,
+        mcpq_protocol::method::CALL_TOOL,
+        client.caller.revision,
+    )))
+}
+
+/// The server that a request is for, if the caller may make it.
+pub(crate) async fn authorised_server(
+    core: &Core,
+    client: &Client,
+    ask: &Ask<'_>,
+) -> Result<ServerName, Error> {
+    let Resolved::Target(target) = resolve(core, client, ask).await? else {
+        return Err(Error::MethodNotFound(ask.method.into()));
     };
-    if !can_be_asked {
-        caller.abilities = Abilities::NONE;
-    }
-    caller.logs = caller.logs.filter(|_| channel != Channel::Single);
-    let keep = match (client.era(), channel) {
-        (Era::Stateless, _) if caller.abilities != Abilities::NONE => Keep::OnceAsked,
-        (Era::Handshake, Channel::Resumable) => Keep::UnlessQuick,
-        _ => Keep::Never,
-    };
-    let in_meta = || TraceContext::extract(|key| ask.meta.string(key).map(String::from));
-    let in_headers = || TraceContext::extract(|key| client.header(key).map(String::from));
-    Call {
-        method: ask.method.into(),
-        subject: target.subject.clone(),
-        params: target.params.clone().or_else(|| ask.raw.cloned()),
-        caller,
-        timeout_ms: target.server.terms().timeout_ms,
-        retry_safe: target.retry_safe,
-        keep,
-        trace: if ask.meta.has(meta::TRACEPARENT) { in_meta() } else { in_headers() },
-    }
+    authorise::check(client, &target).map(|()| target.server.name.clone())
 }

@@ -4,112 +4,213 @@ use std::sync::Arc;
 
 use mcpq_protocol::{Error, Json, ListKind, Object, exposed_name, method};
 
-use super::Ask;
-use crate::catalog::{Item, Server, Snapshot, View};
+use super::{Ask, authorise, search};
+use crate::access::selects;
+use crate::catalog::{Entry, Server, Snapshot, Traits, View};
 use crate::client::Client;
 use crate::gateway::Core;
 use crate::metrics::Tally;
 
-pub(crate) struct Target {
-    pub(crate) server: Arc<Server>,
+pub(super) enum Resolved {
+    Target(Target),
+    /// A search of the catalog, which needs no server.
+    Answered(Json),
+}
+
+pub(super) struct Target {
+    pub(super) server: Arc<Server>,
+    /// `None` for a method that mcpq does not know.
+    pub(super) kind: Option<ListKind>,
     /// The server's own name for the tool or prompt, or the URI of the resource.
-    pub(crate) subject: Option<String>,
-    /// The definition, if the server has listed one.
-    pub(crate) item: Option<Arc<Item>>,
-    pub(crate) is_tool: bool,
-    pub(crate) retry_safe: bool,
+    pub(super) subject: Option<String>,
+    /// Its place in the catalog, if the server has listed it.
+    pub(super) entry: Option<Listed>,
+    pub(super) traits: Traits,
     /// Replaces the caller's parameters.
-    pub(crate) params: Option<Json>,
+    pub(super) params: Option<Json>,
+}
+
+pub(super) struct Listed {
+    pub(super) item: Arc<crate::catalog::Item>,
+    names: Arc<[String; 2]>,
 }
 
 impl Target {
-    /// Reading has no effects, so it is safe to retry.
-    fn reading(server: &Arc<Server>, subject: Option<String>) -> Self {
-        Self { server: server.clone(), subject, item: None, is_tool: false, retry_safe: true, params: None }
+    /// Anything but a tool has no effects, so it is safe to retry.
+    fn new(server: &Arc<Server>, kind: ListKind, subject: &str) -> Self {
+        let traits = Traits { retry_safe: true, ..Traits::default() };
+        Self {
+            server: server.clone(),
+            kind: Some(kind),
+            subject: Some(subject.into()),
+            entry: None,
+            traits,
+            params: None,
+        }
+    }
+
+    fn listed(kind: ListKind, entry: &Entry) -> Self {
+        let listed = Listed { item: entry.item.clone(), names: entry.canonical.clone() };
+        let target = Self { entry: Some(listed), ..Self::new(&entry.server, kind, &entry.item.key) };
+        if kind == ListKind::Tools { Self { traits: entry.item.traits, ..target } } else { target }
+    }
+
+    pub(super) fn is_tool(&self) -> bool {
+        self.kind == Some(ListKind::Tools)
+    }
+
+    /// What policies know it by. A tool or prompt that is not listed has no such name.
+    pub(super) fn names(&self) -> Option<[&str; 2]> {
+        match (&self.entry, self.kind) {
+            (Some(entry), _) => Some(entry.names.each_ref().map(String::as_str)),
+            (None, Some(ListKind::Resources)) => self.subject.as_deref().map(|uri| [uri; 2]),
+            (None, _) => None,
+        }
     }
 
     /// The name that the tool has at `/mcp`, whichever endpoint it was called through.
-    pub(crate) fn tool_name(&self) -> Option<String> {
-        Some(exposed_name(&self.server.terms().prefix, self.subject.as_ref().filter(|_| self.is_tool)?))
+    pub(super) fn tool_name(&self) -> Option<String> {
+        let own = self.subject.as_ref().filter(|_| self.is_tool())?;
+        Some(
+            self.names()
+                .map_or_else(|| exposed_name(&self.server.terms().prefix, own), |[name, _]| name.into()),
+        )
     }
 
-    pub(crate) fn tally(&self) -> Arc<Tally> {
-        let fallback = if self.is_tool { &self.server.other_tools } else { &self.server.not_tools };
-        self.item.as_ref().and_then(|item| item.tally.as_ref()).unwrap_or(fallback).clone()
+    pub(super) fn tally(&self) -> Arc<Tally> {
+        let fallback = if self.is_tool() { &self.server.other_tools } else { &self.server.not_tools };
+        self.entry.as_ref().and_then(|entry| entry.item.tally.as_ref()).unwrap_or(fallback).clone()
     }
 }
 
-pub(crate) async fn resolve(core: &Core, client: &Client, ask: &Ask<'_>) -> Result<Target, Error> {
+pub(super) async fn resolve(core: &Core, client: &Client, ask: &Ask<'_>) -> Result<Resolved, Error> {
     let find = |snapshot: &Snapshot| find(snapshot.view(&client.endpoint, client.era())?, client, ask);
-    match find(&core.catalog.current()) {
-        Ok(target) => Ok(target),
+    match find(&*core.catalog_for(client, core.catalog.current()).await) {
+        Ok(resolved) => Ok(resolved),
         // It may be newer than this gateway's copy.
-        Err(_) => find(&*Box::pin(core.catalog.fresh()).await?),
+        Err(_) => find(
+            &*Box::pin(async { Ok::<_, Error>(core.catalog_for(client, core.catalog.fresh().await?).await) })
+                .await?,
+        ),
     }
 }
 
-fn find(view: &View, client: &Client, ask: &Ask<'_>) -> Result<Target, Error> {
-    let resource = |uri: &str| {
-        let missing = || Error::ResourceNotFound { uri: uri.into(), revision: client.caller.revision };
-        Ok(Target::reading(view.server_of(uri).ok_or_else(missing)?, Some(uri.into())))
-    };
-    match ask.method {
-        method::CALL_TOOL => tool(view, &ask.required("name")?),
-        method::GET_PROMPT => prompt(view, &ask.required("name")?),
-        method::READ_RESOURCE | method::SUBSCRIBE => resource(&ask.required("uri")?),
-        method::COMPLETE => {
-            let reference = ask.params.object("ref").unwrap_or_default();
-            match (reference.string("type").as_deref(), reference.string("name"), reference.string("uri")) {
-                _ if reference.duplicate_key().is_some() => {
-                    Err(Error::InvalidRequest("a key occurs twice in `ref`".into()))
-                }
-                (Some("ref/prompt"), Some(name), _) => {
-                    let target = prompt(view, &name)?;
-                    let (mut params, mut reference) = (ask.params.clone(), reference.clone());
-                    reference.set("name", &target.subject);
-                    params.set("ref", &reference);
-                    Ok(Target { params: Some(params.to_json()), ..target })
-                }
-                (Some("ref/resource"), _, Some(uri)) => resource(&uri),
-                _ => {
-                    Err(Error::InvalidParams("Invalid params: `ref` must name a prompt or a resource".into()))
-                }
+fn find(view: &View, client: &Client, ask: &Ask<'_>) -> Result<Resolved, Error> {
+    let finder = Finder { view, client };
+    Ok(Resolved::Target(match ask.method {
+        method::CALL_TOOL if view.is_searched() => return finder.searched(ask),
+        method::CALL_TOOL => finder.tool(&ask.required("name")?)?,
+        method::GET_PROMPT => finder.prompt(&ask.required("name")?)?,
+        method::READ_RESOURCE | method::SUBSCRIBE => finder.resource(&ask.required("uri")?)?,
+        method::COMPLETE => finder.completion(ask)?,
+        other => finder.other(other)?,
+    }))
+}
+
+struct Finder<'a> {
+    view: &'a View,
+    client: &'a Client,
+}
+
+impl Finder<'_> {
+    /// A caller with a policy is not told what exists beyond it.
+    fn unknown(&self, error: Error) -> Error {
+        if self.client.policy().is_some() { authorise::forbidden() } else { error }
+    }
+
+    fn tool(&self, name: &str) -> Result<Target, Error> {
+        match (self.view.find(ListKind::Tools, name), &self.view.sole) {
+            (Some(entry), _) => Ok(Target::listed(ListKind::Tools, entry)),
+            (None, Some(server)) if server.forwards(name, self.client.era()) => Ok(Target {
+                traits: server.traits(name, &Object::default()),
+                ..Target::new(server, ListKind::Tools, name)
+            }),
+            (None, _) => Err(self.unknown(Error::UnknownTool(name.into()))),
+        }
+    }
+
+    fn searched(&self, ask: &Ask<'_>) -> Result<Resolved, Error> {
+        let (name, arguments) = (ask.required("name")?, ask.params.object("arguments").unwrap_or_default());
+        if let Some(result) = search::answer(self.view, self.client.policy(), &name, &arguments) {
+            return result.map(Resolved::Answered);
+        }
+        if name != search::CALL {
+            return self.tool(&name).map(Resolved::Target);
+        }
+        let inner = arguments.string("name").ok_or_else(|| {
+            Error::InvalidParams(format!("Invalid arguments for tool {name}: `name` must be a string"))
+        })?;
+        let mut params = ask.params.clone();
+        params.set("name", &inner);
+        params.put("arguments", arguments.json("arguments").unwrap_or_else(Json::empty_object));
+        Ok(Resolved::Target(Target { params: Some(params.to_json()), ..self.tool(&inner)? }))
+    }
+
+    fn prompt(&self, name: &str) -> Result<Target, Error> {
+        match (self.view.find(ListKind::Prompts, name), &self.view.sole) {
+            (Some(entry), _) => Ok(Target::listed(ListKind::Prompts, entry)),
+            (None, Some(server)) => Ok(Target::new(server, ListKind::Prompts, name)),
+            (None, None) => Err(self.unknown(Error::InvalidParams(format!("Unknown prompt: {name}")))),
+        }
+    }
+
+    fn resource(&self, uri: &str) -> Result<Target, Error> {
+        let is_selected = self
+            .view
+            .toolset
+            .as_ref()
+            .is_none_or(|toolset| selects(&toolset.selection, ListKind::Resources, [uri; 2]));
+        let missing = || Error::ResourceNotFound { uri: uri.into(), revision: self.client.caller.revision };
+        Ok(Target::new(
+            self.view.server_of(uri).filter(|_| is_selected).ok_or_else(missing)?,
+            ListKind::Resources,
+            uri,
+        ))
+    }
+
+    fn completion(&self, ask: &Ask<'_>) -> Result<Target, Error> {
+        let reference = ask.params.object("ref").unwrap_or_default();
+        match (reference.string("type").as_deref(), reference.string("name"), reference.string("uri")) {
+            (Some("ref/prompt"), Some(name), _) => {
+                let target = self.prompt(&name)?;
+                let (mut params, mut reference) = (ask.params.clone(), reference.clone());
+                reference.set("name", &target.subject);
+                params.set("ref", &reference);
+                Ok(Target { params: Some(params.to_json()), ..target })
             }
-        }
-        other => {
-            // Callers share an upstream session, and would see each other's tasks in it.
-            let server = view.sole.as_ref().filter(|_| !other.starts_with("tasks/"));
-            Ok(Target {
-                retry_safe: false,
-                ..Target::reading(server.ok_or_else(|| Error::MethodNotFound(other.into()))?, None)
-            })
+            (Some("ref/resource"), _, Some(uri)) => self.resource(&uri),
+            _ => Err(Error::InvalidParams("Invalid params: `ref` must name a prompt or a resource".into())),
         }
     }
-}
 
-fn tool(view: &View, name: &str) -> Result<Target, Error> {
-    let (server, item) = match (view.find(ListKind::Tools, name), &view.sole) {
-        (Some(entry), _) => (&entry.server, Some(&entry.item)),
-        (None, Some(server)) if server.serves(name) => (server, None),
-        (None, _) => return Err(Error::InvalidParams(format!("Unknown tool: {name}"))),
-    };
-    let retry_safe =
-        item.map_or_else(|| server.is_retry_safe(name, &Object::default()), |item| item.retry_safe);
-    let subject = Some(item.map_or(name, |item| &item.key).to_owned());
-    Ok(Target {
-        server: server.clone(),
-        subject,
-        item: item.cloned(),
-        is_tool: true,
-        retry_safe,
-        params: None,
-    })
-}
-
-fn prompt(view: &View, name: &str) -> Result<Target, Error> {
-    match (view.find(ListKind::Prompts, name), &view.sole) {
-        (Some(entry), _) => Ok(Target::reading(&entry.server, Some(entry.item.key.clone()))),
-        (None, Some(server)) => Ok(Target::reading(server, Some(name.into()))),
-        (None, None) => Err(Error::InvalidParams(format!("Unknown prompt: {name}"))),
+    /// A method that mcpq does not know goes to the endpoint's one server, or to the one that handles it.
+    fn other(&self, method: &str) -> Result<Target, Error> {
+        // Another spelling of a known method would go round its checks, and another's task could be named.
+        let family = method.trim().split('/').next().unwrap_or_default().to_lowercase();
+        let is_reserved =
+            ["tools", "prompts", "resources", "completion", "tasks", "logging", "initialize", "mcpq"]
+                .contains(&&*family);
+        let handler = || self.view.servers().find(|server| server.notifications.matches(method));
+        let server = self
+            .view
+            .sole
+            .as_ref()
+            .or_else(handler)
+            .filter(|_| !is_reserved)
+            .ok_or_else(|| Error::MethodNotFound(method.into()))?;
+        // A policy knows a notification's handler by the name that a tool of that name would have.
+        let name = [&server.terms().prefix, method].concat();
+        let is_allowed = |policy: &crate::access::Policy| {
+            server.notifications.matches(method) && policy.allows(ListKind::Tools, [&name; 2])
+        };
+        self.client.policy().is_none_or(is_allowed).then_some(()).ok_or_else(authorise::forbidden)?;
+        Ok(Target {
+            server: server.clone(),
+            kind: None,
+            subject: None,
+            entry: None,
+            traits: Traits::default(),
+            params: None,
+        })
     }
 }

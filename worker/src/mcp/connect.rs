@@ -10,7 +10,7 @@ use serde_json::json;
 use super::link::Link;
 use super::request::own_params;
 use super::subscriptions::Subscriptions;
-use super::transport::{Sse, Stdio, Streamable};
+use super::transport::{Endpoint, Sse, Stdio, Streamable};
 use crate::instance::{Broken, Recipe, Signals, Stage};
 
 /// An old server may ignore `server/discover`, and a new one may still be starting. After this long
@@ -75,7 +75,9 @@ impl Dialer<'_> {
         let Self { recipe, signals } = self;
         match &recipe.server.source {
             Source::Stdio(stdio) => Ok(Link::new(recipe, signals, Stdio::spawn(stdio)?)),
-            Source::Remote(remote) => Ok(Link::new(recipe, signals, Streamable::new(remote)?)),
+            Source::Remote(remote) => {
+                Ok(Link::new(recipe, signals, Streamable::new(Endpoint::new(remote, recipe, signals)?)))
+            }
             _ => Err(Broken::new(Stage::Refused, "this source is no MCP server")),
         }
     }
@@ -88,8 +90,11 @@ impl Dialer<'_> {
         match (handshake(&link).await, &self.recipe.server.source) {
             // An HTTP+SSE server takes no POST at its own URL.
             (Err(broken), Source::Remote(remote)) if broken.stage == Stage::Refused => {
-                match Sse::connect(remote, self.recipe.max_result).await {
+                match Sse::connect(Endpoint::new(remote, self.recipe, self.signals)?, self.recipe.max_result)
+                    .await
+                {
                     Ok(sse) => handshake(&Link::new(self.recipe, self.signals, sse)).await,
+                    Err(second) if second.stage == Stage::Unauthorized => Err(second),
                     Err(_) => Err(broken),
                 }
             }

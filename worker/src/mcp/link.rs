@@ -56,6 +56,8 @@ pub(super) struct Waiter {
 #[derive(Default)]
 pub(super) struct Request<'a> {
     pub(super) method: &'a str,
+    /// What it is about, where that is not the call's tool, prompt or resource.
+    pub(super) subject: Option<&'a str>,
     pub(super) params: Option<&'a Json>,
     pub(super) call: Option<&'a Handle>,
     pub(super) token: Option<Json>,
@@ -103,7 +105,7 @@ impl Link {
         number: u64,
         request: Request<'_>,
     ) -> Result<Outcome, Broken> {
-        let Request { method, params, call, token, trace } = request;
+        let Request { method, subject, params, call, token, trace } = request;
         let (reply, replied) = oneshot::channel();
         self.state
             .lock()
@@ -116,7 +118,7 @@ impl Link {
         }
         open.cancel = !matches!(method, method::INITIALIZE | method::DISCOVER);
         let line = message::request(&Id::number(number), method, params);
-        let subject = call.and_then(|call| call.call().subject.as_deref());
+        let subject = subject.or_else(|| call?.call().subject.as_deref());
         let sent = self
             .transport
             .send(Outgoing { line, number: Some(number), method, subject, params, trace }, self)

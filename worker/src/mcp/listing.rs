@@ -21,7 +21,7 @@ pub(super) async fn read(connection: &Connection) -> Result<Listing, Broken> {
 }
 
 async fn read_list(connection: &Connection, kind: ListKind) -> Result<Vec<Json>, Broken> {
-    let server = &connection.link.recipe.server.name;
+    let (link, server) = (&connection.link, &connection.link.recipe.server.name);
     let (mut items, mut keys, mut bytes) = (Vec::new(), HashSet::new(), 0);
     let (mut cursor, mut cursors) = (None::<String>, HashSet::new());
     loop {
@@ -35,6 +35,8 @@ async fn read_list(connection: &Connection, kind: ListKind) -> Result<Vec<Json>,
             {
                 break;
             }
+            // Such a server may take anyone's handshake, and list only for those who are signed in.
+            Outcome::Error(_) if link.recipe.forwards_headers() && link.signals.forwarded.is_empty() => break,
             failed if kind == ListKind::Tools => {
                 return Err(Broken::new(
                     Stage::Sent,

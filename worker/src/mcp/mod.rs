@@ -10,6 +10,7 @@ mod listing;
 mod request;
 mod rounds;
 mod subscriptions;
+mod tasks;
 mod transport;
 
 use std::collections::{BTreeSet, HashMap};
@@ -17,7 +18,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures_util::future::{join_all, select_all, try_join_all};
-use mcpq_bus::Handle;
+use mcpq_bus::{Handle, Keep};
 use mcpq_protocol::headers::Mirror;
 use mcpq_protocol::{Era, Json, Listing, Object, Outcome, adapt, method};
 use parking_lot::{Mutex, RwLock};
@@ -59,11 +60,21 @@ impl Instance for Upstream {
         let connection = self.connections.iter().find(|it| it.era() == era).unwrap_or(&self.connections[0]);
         let outcome = match (&*call.method, &call.subject) {
             (method::SUBSCRIBE, Some(uri)) => Box::pin(connection.subscriptions.add(connection, uri)).await?,
-            _ if connection.era() == Era::Stateless && era == Era::Handshake => {
+            // An approval covers one call, so all of its rounds must happen within this one.
+            _ if connection.era() == Era::Stateless
+                && (era == Era::Handshake
+                    || call.approval.is_some()
+                    || call.keep == Keep::Always && !connection.identity.offers_tasks()) =>
+            {
                 Box::pin(rounds::call(&connection.link, handle, trace)).await?
             }
             _ => request::send(&connection.link, handle, call.params.as_ref(), trace).await?,
         };
+        let outcome =
+            match tasks::id_in(&outcome, connection.era()).filter(|_| call.method == method::CALL_TOOL) {
+                Some(task) => Box::pin(tasks::see_through(&connection.link, handle, task)).await?,
+                None => outcome,
+            };
         Ok(match outcome {
             Outcome::Error(error) => Outcome::Error(adapt::error(error, &call.method, connection.era(), era)),
             other => other,
@@ -78,8 +89,12 @@ impl Instance for Upstream {
             Some((Object::or_empty(Some(tool)).string("name")?.into_owned(), mirrors))
         };
         let stateless = listings.iter().filter(|(era, _)| *era == Era::Stateless);
-        *self.recipe.acquaintance.mirrors.write() =
-            stateless.flat_map(|(_, it)| &it.tools).filter_map(mirrors).collect();
+        let mut known = self.recipe.acquaintance.mirrors.write();
+        // Each credential may be shown other tools.
+        if !self.recipe.forwards_headers() {
+            known.clear();
+        }
+        known.extend(stateless.flat_map(|(_, it)| &it.tools).filter_map(mirrors));
         Ok(listings)
     }
 

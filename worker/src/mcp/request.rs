@@ -21,6 +21,7 @@ pub(super) async fn send(
     let (edited, token) = edit(call, params, link.era().unwrap_or(Era::Handshake), number, trace);
     let request = Request {
         method: &call.method,
+        subject: None,
         params: edited.as_ref().or(params),
         call: Some(handle),
         token,
@@ -81,7 +82,7 @@ fn edit(
     (Some(params.to_json()), token)
 }
 
-fn describe_client(meta: &mut Object<'_>, abilities: Abilities) {
+pub(super) fn describe_client(meta: &mut Object<'_>, abilities: Abilities) {
     meta.set(meta::REVISION, &Era::Stateless.latest());
     meta.set(meta::CLIENT_INFO, &meta::implementation());
     meta.set(meta::CLIENT_CAPABILITIES, &abilities.to_capabilities());

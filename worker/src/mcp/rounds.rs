@@ -51,7 +51,7 @@ pub(super) async fn call(link: &Arc<Link>, handle: &Handle, trace: &Trace) -> Re
 }
 
 /// Asks the caller everything at once. The stateless era has no way to pass on an error, so one ends the call.
-async fn answers(handle: &Handle, requests: &Object<'_>) -> Result<Json, Json> {
+pub(super) async fn answers(handle: &Handle, requests: &Object<'_>) -> Result<Json, Json> {
     let mut questions = Vec::new();
     for (key, _) in requests.iter() {
         let request = requests.object(key).unwrap_or_default();

@@ -1,16 +1,17 @@
-//! Instances that belong to one caller.
+//! Instances that belong to one caller, or to the holders of one forwarded credential.
 //!
 //! A record on the bus names the worker that is home to each caller's instance, and any other worker
 //! hands that caller's calls over. The record outlives the instance: that is how a caller comes to be
 //! told, once, that their state is gone, instead of being given a blank instance.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Caller, Delivery, Owner, ProcessId, Unavailable};
+use mcpq_bus::{Caller, Delivery, Owner, ProcessId, Token, Unavailable};
 use mcpq_config::Isolation;
-use mcpq_protocol::{Era, Failure, Json, Reason, digest};
+use mcpq_protocol::{Era, Failure, Json, Reason, digest, method};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -24,7 +25,7 @@ const HOME_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(Default)]
 pub(super) struct Isolated {
-    rooms: Mutex<HashMap<Owner, Arc<Room>>>,
+    rooms: Mutex<HashMap<Tenant, Arc<Room>>>,
     /// Taken to decide on a caller who has no room yet, so that their concurrent calls agree.
     deciding: tokio::sync::Mutex<()>,
     closing: CancellationToken,
@@ -38,7 +39,8 @@ struct Room {
     ended: CancellationToken,
     /// The caller has been told of the end, or has asked for it.
     known: Mutex<bool>,
-    single_use: bool,
+    /// `None` for a room that serves a single call.
+    tenant: Option<Tenant>,
 }
 
 /// A call's stay in a room.
@@ -50,9 +52,30 @@ enum Placement {
     Refused(Failure),
 }
 
+/// Whom a room is for.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Serialize)]
+struct Tenant {
+    /// Without one the room has no state worth a home, and any worker may open its own.
+    owner: Option<Owner>,
+    credential: Option<Token>,
+}
+
+impl Tenant {
+    /// `None` for a caller whom nothing identifies, whose every call gets an instance of its own.
+    fn of(caller: &Caller, isolation: Isolation) -> Option<Self> {
+        let owner = match (isolation, caller.session, &caller.principal) {
+            (Isolation::Shared, ..) => None,
+            (Isolation::Session, Some(session), _) => Some(Owner::Session(session)),
+            (Isolation::Session, None, None) => return None,
+            (_, _, principal) => Some(Owner::Principal(principal.clone())),
+        };
+        Some(Self { owner, credential: caller.credential() })
+    }
+}
+
 impl Isolated {
     pub(super) fn end(&self, owner: &Owner) {
-        if let Some(room) = self.rooms.lock().get(owner) {
+        for (_, room) in self.rooms.lock().iter().filter(|(tenant, _)| tenant.owner.as_ref() == Some(owner)) {
             *room.known.lock() = true;
             room.ended.cancel();
         }
@@ -62,8 +85,8 @@ impl Isolated {
         self.closing.cancel();
     }
 
-    fn enter(&self, owner: &Owner) -> Option<Tenancy> {
-        self.rooms.lock().get(owner).filter(|room| !room.ended.is_cancelled()).map(Tenancy::of)
+    fn enter(&self, tenant: &Tenant) -> Option<Tenancy> {
+        self.rooms.lock().get(tenant).filter(|room| !room.ended.is_cancelled()).map(Tenancy::of)
     }
 }
 
@@ -73,7 +96,18 @@ impl Tenancy {
         Self(room.clone())
     }
 
-    pub(super) async fn instance(&self) -> Result<Arc<dyn Instance>, Broken> {
+    /// The room's instance, once it has started. A room that holds no state is replaced if it has ended.
+    pub(super) async fn instance(
+        &mut self,
+        service: &Arc<Service>,
+        caller: &Caller,
+    ) -> Result<Arc<dyn Instance>, Broken> {
+        if self.0.ended.is_cancelled()
+            && let Some(tenant) = self.0.tenant.clone().filter(|tenant| tenant.owner.is_none())
+            && let Placement::Here(tenancy) = service.open_room(Some(tenant), caller)
+        {
+            *self = tenancy;
+        }
         let mut instance = self.0.instance.subscribe();
         let started = instance.wait_for(Option::is_some).await.ok().and_then(|started| started.clone());
         started.unwrap_or_else(|| Err(gone()))
@@ -81,8 +115,8 @@ impl Tenancy {
 
     /// After a broken attempt: the failure to report, if the instance and its state are gone.
     pub(super) fn lost(&self, may_have_run: bool) -> Option<Failure> {
-        let instance = self.0.instance.borrow().clone()?;
-        let ended = match &instance {
+        let has_state = self.0.tenant.as_ref().is_none_or(|tenant| tenant.owner.is_some());
+        let ended = match self.0.instance.borrow().clone().filter(|_| has_state)? {
             Ok(instance) => futures_util::FutureExt::now_or_never(instance.ended()).is_some(),
             Err(broken) => broken.stage == Stage::Unsent,
         };
@@ -97,7 +131,7 @@ impl Drop for Tenancy {
     fn drop(&mut self) {
         let mut usage = self.0.usage.lock();
         *usage = (usage.0 - 1, Instant::now());
-        if self.0.single_use {
+        if self.0.tenant.is_none() {
             self.0.ended.cancel();
         }
     }
@@ -114,25 +148,20 @@ fn state_lost() -> Failure {
     )
 }
 
-/// `None` for a caller whom nothing identifies, whose every call gets an instance of its own.
-fn owner_of(caller: &Caller, isolation: Isolation) -> Option<Owner> {
-    match (isolation, caller.session, &caller.principal) {
-        (Isolation::Session, Some(session), _) => Some(Owner::Session(session)),
-        (Isolation::Session, None, None) => None,
-        (_, _, principal) => Some(Owner::Principal(principal.clone())),
-    }
-}
-
 impl Service {
     /// Finds a call its caller's instance. Gives `None` once the call has been handed over or ended.
     pub(super) async fn place(self: &Arc<Self>, delivery: Delivery) -> Option<(Delivery, Tenancy)> {
-        let caller = &delivery.handle().call().caller;
-        let (owner, era) = (owner_of(caller, self.server().isolation), caller.revision.era());
-        let placement = match &owner {
-            Some(owner) => {
-                self.find_home(owner, era).await.unwrap_or_else(|cause| Placement::Refused(cause.into()))
-            }
-            None => self.open_room(None, era),
+        let call = delivery.handle().call();
+        // Lists are the same for all who hold a credential, so reading them takes no caller's own instance.
+        let isolation =
+            if call.method == method::OWN_LISTINGS { Isolation::Shared } else { self.server().isolation };
+        let tenant = Tenant::of(&call.caller, isolation);
+        let placement = match tenant.as_ref().filter(|tenant| tenant.owner.is_some()) {
+            Some(tenant) => self
+                .find_home(tenant, &call.caller)
+                .await
+                .unwrap_or_else(|cause| Placement::Refused(cause.into())),
+            None => self.open_room(tenant.clone(), &call.caller),
         };
         let (delivery, failure) = match placement {
             Placement::Here(tenancy) => return Some((delivery, tenancy)),
@@ -144,7 +173,7 @@ impl Service {
                     return None;
                 }
                 (delivery, Ok(())) => {
-                    self.forget_home(owner.as_ref()).await;
+                    self.forget_home(tenant.as_ref()).await;
                     (delivery, state_lost())
                 }
             },
@@ -154,39 +183,45 @@ impl Service {
         None
     }
 
-    fn home_key(&self, owner: &Owner) -> String {
-        format!("home:{}:{}", self.name(), digest(Json::of(owner).as_str().as_bytes()))
+    fn home_key(&self, tenant: &Tenant) -> String {
+        format!("home:{}:{}", self.name(), digest(Json::of(tenant).as_str().as_bytes()))
     }
 
-    async fn forget_home(&self, owner: Option<&Owner>) {
-        if let Some(owner) = owner {
+    async fn forget_home(&self, tenant: Option<&Tenant>) {
+        if let Some(tenant) = tenant.filter(|tenant| tenant.owner.is_some()) {
             // If this fails the caller is told a second time, which is the safe side.
-            let _ = self.bus.take::<ProcessId>(&self.home_key(owner)).await;
+            let _ = self.bus.take::<ProcessId>(&self.home_key(tenant)).await;
         }
     }
 
-    async fn find_home(self: &Arc<Self>, owner: &Owner, era: Era) -> Result<Placement, Unavailable> {
-        if let Some(tenancy) = self.isolated.enter(owner) {
+    async fn find_home(self: &Arc<Self>, tenant: &Tenant, caller: &Caller) -> Result<Placement, Unavailable> {
+        if let Some(tenancy) = self.isolated.enter(tenant) {
             return Ok(Placement::Here(tenancy));
         }
         let _deciding = self.isolated.deciding.lock().await;
-        if let Some(tenancy) = self.isolated.enter(owner) {
+        if let Some(tenancy) = self.isolated.enter(tenant) {
             return Ok(Placement::Here(tenancy));
         }
-        let known = self.isolated.rooms.lock().remove(owner).is_some_and(|room| *room.known.lock());
-        let placement = match self.bus.claim(&self.home_key(owner), &self.bus.id(), HOME_LIFE).await? {
+        let known = self.isolated.rooms.lock().remove(tenant).is_some_and(|room| *room.known.lock());
+        let placement = match self.bus.claim(&self.home_key(tenant), &self.bus.id(), HOME_LIFE).await? {
             Some(home) if home != self.bus.id() => Placement::At(home),
             Some(_) if !known => Placement::Refused(state_lost()),
-            _ => self.open_room(Some(owner.clone()), era),
+            _ => self.open_room(Some(tenant.clone()), caller),
         };
         if matches!(placement, Placement::Refused(_)) {
-            self.forget_home(Some(owner)).await;
+            self.forget_home(Some(tenant)).await;
         }
         Ok(placement)
     }
 
-    fn open_room(self: &Arc<Self>, owner: Option<Owner>, era: Era) -> Placement {
+    /// Enters the tenant's room, which is opened unless it is open already.
+    fn open_room(self: &Arc<Self>, tenant: Option<Tenant>, caller: &Caller) -> Placement {
         let mut rooms = self.isolated.rooms.lock();
+        if let Some(room) =
+            tenant.as_ref().and_then(|tenant| rooms.get(tenant)).filter(|room| !room.ended.is_cancelled())
+        {
+            return Placement::Here(Tenancy::of(room));
+        }
         if self.metrics.instances.get() >= self.server().max_instances as i64 {
             return Placement::Refused(Failure::not_run(
                 Reason::Overloaded,
@@ -194,34 +229,37 @@ impl Service {
             ));
         }
         self.metrics.instances.inc();
+        let owner = tenant.as_ref().and_then(|tenant| tenant.owner.clone());
+        let signals = Signals {
+            exclusive: tenant.is_none() || owner.is_some(),
+            updates: tenant.as_ref().map(|_| self.updates.0.clone()),
+            forwarded: caller.forwarded.clone(),
+            credential: caller.credential(),
+            owner,
+            ..Signals::default()
+        };
         let room = Arc::new(Room {
             instance: watch::Sender::new(None),
             usage: Mutex::new((0, Instant::now())),
             ended: self.isolated.closing.child_token(),
             known: Mutex::new(false),
-            single_use: owner.is_none(),
+            tenant: tenant.clone(),
         });
-        rooms.extend(owner.clone().map(|owner| (owner, room.clone())));
-        let tenancy = Tenancy::of(&room);
-        self.stopping.spawn(self.clone().keep_room(room, owner, era));
+        rooms.extend(tenant.map(|tenant| (tenant, room.clone())));
+        let (tenancy, era) = (Tenancy::of(&room), signals.exclusive.then(|| caller.revision.era()));
+        self.stopping.spawn(self.clone().keep_room(room, signals, era));
         Placement::Here(tenancy)
     }
 
-    async fn keep_room(self: Arc<Self>, room: Arc<Room>, owner: Option<Owner>, era: Era) {
-        let signals = Signals {
-            exclusive: true,
-            updates: owner.as_ref().map(|_| self.updates.0.clone()),
-            owner: owner.clone(),
-            ..Signals::default()
-        };
-        let started = room.ended.run_until_cancelled(self.recipe.start(Arc::new(signals), Some(era))).await;
+    async fn keep_room(self: Arc<Self>, room: Arc<Room>, signals: Signals, era: Option<Era>) {
+        let started = room.ended.run_until_cancelled(self.recipe.start(Arc::new(signals), era)).await;
         match started.unwrap_or_else(|| Err(gone())) {
             Ok(instance) => {
                 room.instance.send_replace(Some(Ok(instance.clone())));
                 tokio::select! {
                     () = room.ended.cancelled() => {}
                     cause = instance.ended() => tracing::warn!(server = %self.name(), cause = cause.as_str(), "an isolated instance has ended"),
-                    () = self.until_idle(&room, owner.as_ref()) => {}
+                    () = self.until_idle(&room) => {}
                 }
                 room.ended.cancel();
                 room.instance.send_replace(Some(Err(gone())));
@@ -231,7 +269,8 @@ impl Service {
                 // It never had any state to lose.
                 *room.known.lock() = true;
                 room.ended.cancel();
-                room.instance.send_replace(Some(Err(Broken::new(Stage::Refused, broken))));
+                let stage = if broken.stage == Stage::Unauthorized { broken.stage } else { Stage::Refused };
+                room.instance.send_replace(Some(Err(Broken::new(stage, broken))));
             }
         }
         self.metrics.instances.dec();
@@ -239,17 +278,19 @@ impl Service {
         while room.usage.lock().0 > 0 {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        let Some(owner) = owner else { return };
+        let Some(tenant) = &room.tenant else { return };
         let _deciding = self.isolated.deciding.lock().await;
-        let is_current =
-            self.isolated.rooms.lock().get(&owner).is_some_and(|current| Arc::ptr_eq(current, &room));
-        if is_current && self.isolated.rooms.lock().remove(&owner).is_some() && *room.known.lock() {
-            self.forget_home(Some(&owner)).await;
+        let was_current = match self.isolated.rooms.lock().entry(tenant.clone()) {
+            Entry::Occupied(current) if Arc::ptr_eq(current.get(), &room) => Some(current.remove()),
+            _ => None,
+        };
+        if was_current.is_some() && *room.known.lock() {
+            self.forget_home(Some(tenant)).await;
         }
     }
 
     /// Resolves when the room has gone unused for `idle_timeout`. Meanwhile it keeps the record of its home.
-    async fn until_idle(&self, room: &Room, owner: Option<&Owner>) {
+    async fn until_idle(&self, room: &Room) {
         let idle_timeout = self.server().idle_timeout;
         loop {
             tokio::time::sleep((idle_timeout / 4).min(Duration::from_secs(30))).await;
@@ -257,8 +298,8 @@ impl Service {
             if calls == 0 && since.elapsed() >= idle_timeout {
                 return;
             }
-            if let Some(owner) = owner {
-                let _ = self.bus.put(&self.home_key(owner), &self.bus.id(), HOME_LIFE).await;
+            if let Some(tenant) = room.tenant.as_ref().filter(|tenant| tenant.owner.is_some()) {
+                let _ = self.bus.put(&self.home_key(tenant), &self.bus.id(), HOME_LIFE).await;
             }
         }
     }

@@ -1,6 +1,8 @@
 //! One server on one worker: its instances, its slots, and the loop that takes its calls.
 
+mod approval;
 mod breaker;
+mod cache;
 mod isolation;
 mod run;
 mod supervise;

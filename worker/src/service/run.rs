@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use mcpq_bus::{Delivery, Handle};
 use mcpq_config::{Isolation, Source};
-use mcpq_protocol::{Failure, Outcome, Reason, TraceContext, adapt};
+use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext, adapt, method};
 use mcpq_telemetry::{Span, SpanKind};
 use tokio::time::Instant;
 
-use super::Service;
 use super::isolation::Tenancy;
+use super::{Service, approval, cache, supervise};
 use crate::instance::{Broken, Stage, Trace};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -25,8 +25,8 @@ enum End {
 
 impl Service {
     pub(super) async fn serve(self: Arc<Self>, delivery: Delivery) {
-        let (delivery, tenancy) = match self.server().isolation {
-            Isolation::Shared => (delivery, None),
+        let (delivery, mut tenancy) = match self.server().isolation {
+            Isolation::Shared if !self.needs_own_session(delivery.handle()) => (delivery, None),
             // Boxed, so that it does not enlarge every call's task.
             _ => match Box::pin(self.place(delivery)).await {
                 Some((delivery, tenancy)) => (delivery, Some(tenancy)),
@@ -45,7 +45,7 @@ impl Service {
             biased;
             () = call.cancelled() => End::Outcome(Outcome::Cancelled),
             () = std::future::ready(()), if call.deadline() <= began => End::Deadline,
-            outcome = self.attempts(call, tenancy.as_ref(), &trace, &started) => End::Outcome(outcome),
+            outcome = self.perform(call, tenancy.as_mut(), &trace, &started) => End::Outcome(outcome),
             () = tokio::time::sleep_until(call.deadline()) => End::Deadline,
             () = self.evicting.cancelled() => End::Evicted,
         };
@@ -100,11 +100,44 @@ impl Service {
         span
     }
 
+    /// The stages that the gateway has left to the worker, and then the call itself.
+    async fn perform(
+        self: &Arc<Self>,
+        handle: &Handle,
+        tenancy: Option<&mut Tenancy>,
+        trace: &Trace,
+        started: &AtomicBool,
+    ) -> Outcome {
+        if let Some(approval) = &handle.call().approval
+            && let Err(refusal) = Box::pin(approval::obtain(&self.bus, handle, approval)).await
+        {
+            return Failure { may_have_run: handle.attempt() > 1, ..refusal }.into();
+        }
+        match (&handle.call().cache, &self.server().cache) {
+            (Some(key), Some(settings)) => {
+                Box::pin(cache::through(
+                    &self.bus,
+                    settings,
+                    key,
+                    handle,
+                    self.attempts(handle, tenancy, trace, started),
+                ))
+                .await
+            }
+            _ => self.attempts(handle, tenancy, trace, started).await,
+        }
+    }
+
+    /// An MCP server keeps state for a session, so each forwarded credential gets one of its own.
+    fn needs_own_session(&self, handle: &Handle) -> bool {
+        !handle.call().caller.forwarded.is_empty() && matches!(self.server().source, Source::Remote(_))
+    }
+
     /// Tries the call until the source answers, or another try would be unsafe or futile.
     async fn attempts(
-        &self,
+        self: &Arc<Self>,
         handle: &Handle,
-        tenancy: Option<&Tenancy>,
+        mut tenancy: Option<&mut Tenancy>,
         trace: &Trace,
         started: &AtomicBool,
     ) -> Outcome {
@@ -119,12 +152,18 @@ impl Service {
         loop {
             let earlier = started.load(Ordering::Relaxed);
             let attempt = async {
-                let instance = match tenancy {
-                    Some(tenancy) => tenancy.instance().await?,
+                let instance = match &mut tenancy {
+                    Some(tenancy) => tenancy.instance(self, &call.caller).await?,
                     None => self.shared_instance().await?,
                 };
                 started.store(true, Ordering::Relaxed);
-                instance.call(handle, trace).await
+                match &*call.method {
+                    method::OWN_LISTINGS => Ok(Outcome::Result(Json::of(&supervise::define(
+                        self.server(),
+                        instance.listings().await?,
+                    )))),
+                    _ => instance.call(handle, trace).await,
+                }
             };
             let broken = match attempt.await {
                 Ok(outcome) => {
@@ -142,10 +181,18 @@ impl Service {
             started.store(may_have_run, Ordering::Relaxed);
             let trace_id = trace.context.as_ref().map(TraceContext::trace_id);
             tracing::warn!(server = %self.name(), call = %handle.id(), trace_id, cause = broken.to_string().as_str(), "a call failed");
-            if let Some(lost) = tenancy.and_then(|tenancy| tenancy.lost(may_have_run)) {
+            // One caller's bad key says nothing about the server.
+            if broken.stage == Stage::Unauthorized && self.recipe.forwards_headers() {
+                return Failure {
+                    may_have_run,
+                    ..Failure::not_run(Reason::Denied, "the server refused the caller's credential")
+                }
+                .into();
+            }
+            if let Some(lost) = tenancy.as_ref().and_then(|tenancy| tenancy.lost(may_have_run)) {
                 return lost.into();
             }
-            if broken.stage == Stage::Refused
+            if matches!(broken.stage, Stage::Refused | Stage::Unauthorized)
                 || (may_have_run && !call.retry_safe)
                 || retries == self.server().retries
             {

@@ -5,14 +5,14 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use mcpq_bus::{Bus, Definition, ServerState, Terms};
+use mcpq_bus::{Bus, CacheTerms, Definition, ServerState, Terms};
 use mcpq_config::{Isolation, Patterns, Server};
 use mcpq_protocol::{Era, Listing, Object};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::Service;
-use crate::instance::{Broken, Instance, Signals, Stage};
+use crate::instance::{Broken, Instance, SignInFirst, Signals, Stage};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
@@ -111,13 +111,24 @@ impl Service {
     }
 
     async fn bring_up(&self, index: usize, signals: &Arc<Signals>) -> Result<Arc<dyn Instance>, Broken> {
-        let instance = self.recipe.start(signals.clone(), None).await?;
-        if index == 0 {
-            // Whatever it announced while starting is in the lists that are read now.
-            signals.lists_changed.notified().now_or_never();
-            self.refresh(&*instance).await.inspect_err(|_| self.retire(instance.clone()))?;
+        let listed = async |instance: Arc<dyn Instance>| {
+            if index == 0 {
+                // Whatever it announced while starting is in the lists that are read now.
+                signals.lists_changed.notified().now_or_never();
+                self.refresh(&*instance).await.inspect_err(|_| self.retire(instance.clone()))?;
+            }
+            Ok(instance)
+        };
+        let started = match self.recipe.start(signals.clone(), None).await {
+            Ok(instance) => listed(instance).await,
+            failed => failed,
+        };
+        match started {
+            Err(Broken { stage: Stage::Unauthorized, .. }) if self.recipe.forwards_headers() => {
+                listed(Arc::new(SignInFirst)).await
+            }
+            started => started,
         }
-        Ok(instance)
     }
 
     /// Looks after a running instance, and gives the cause of its end.
@@ -175,7 +186,7 @@ impl Service {
     }
 }
 
-fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Definition {
+pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Definition {
     for (_, listing) in &mut listings {
         listing.tools.retain(|tool| {
             Object::or_empty(Some(tool)).string("name").is_some_and(|name| server.serves(&name))
@@ -189,6 +200,20 @@ fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Definition {
         retry_safe: server.retry_safe.as_ref().map(Patterns::texts),
         include: server.include.as_ref().map(Patterns::texts),
         exclude: server.exclude.texts(),
+        forward_headers: server.source.credentials().map(|it| it.forward_headers.clone()).unwrap_or_default(),
+        per_session: server.isolation == Isolation::Session,
+        approval: server.approval.texts(),
+        hold_for_approval: server.hold_for_approval,
+        pin: server.pin,
+        cache: server.cache.as_ref().map(|it| CacheTerms {
+            tools: it.tools.texts(),
+            shared: it.shared,
+            max_entries: it.max_entries,
+        }),
+        tasks: server.tasks.texts(),
+        task_after_ms: server.task_after.map(|it| it.as_millis() as u64),
+        task_timeout_ms: server.task_timeout.as_millis() as u64,
+        notifications: server.notifications.clone(),
     };
     Definition { terms, listings }
 }

@@ -1,8 +1,7 @@
 //! Tools, resources and prompts written in Rust.
 
 mod context;
-mod output;
-mod prompt;
+pub(crate) mod prompt;
 mod resource;
 mod tool;
 
@@ -10,14 +9,13 @@ use async_trait::async_trait;
 use mcpq_bus::Handle;
 use mcpq_config::{Server, Source};
 use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, ServerName, meta, method};
-use serde_json::json;
 
 pub use self::context::Context;
-pub use self::output::{Output, ToolError};
 pub use self::prompt::Prompt;
 pub use self::resource::Resource;
 pub use self::tool::Tool;
-use crate::instance::{Broken, Instance, Trace};
+use crate::instance::{Broken, Instance, Trace, no_completions, own_listing};
+use crate::{Output, ToolError};
 
 type Pending<T> = futures_util::future::BoxFuture<'static, Result<T, ToolError>>;
 
@@ -42,12 +40,13 @@ pub struct Toolbox {
     tools: Vec<Tool>,
     resources: Vec<Resource>,
     prompts: Vec<Prompt>,
+    handlers: Vec<(String, tool::Handler<()>)>,
 }
 
 impl Toolbox {
     pub fn new(name: &str) -> Self {
         let server = Server::new(ServerName::from_label(name), Source::Rust);
-        Self { server, tools: Vec::new(), resources: Vec::new(), prompts: Vec::new() }
+        Self { server, tools: Vec::new(), resources: Vec::new(), prompts: Vec::new(), handlers: Vec::new() }
     }
 
     /// Changes the settings that a server in a file has, such as its prefix, timeout or concurrency.
@@ -73,6 +72,22 @@ impl Toolbox {
     #[must_use]
     pub fn prompt(mut self, prompt: Prompt) -> Self {
         self.prompts.push(prompt);
+        self
+    }
+
+    /// Runs `handler`, as a queued call, for each client notification of this method. `A` is its parameters.
+    #[must_use]
+    pub fn on_notification<A, F>(
+        mut self,
+        method: &str,
+        handler: impl Fn(A, Context) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        A: serde::de::DeserializeOwned,
+        F: Future<Output = Result<(), ToolError>> + Send + 'static,
+    {
+        self.server.notifications.push(method.into());
+        self.handlers.push((method.into(), tool::typed(handler)));
         self
     }
 
@@ -110,8 +125,16 @@ impl Toolbox {
                 let read = self.resources.iter().find_map(|resource| resource.read(subject, &context));
                 read.ok_or_else(missing)?.await
             }
-            method::COMPLETE => Ok(Json::of(&json!({ "completion": { "values": [] } }))),
-            other => Err(Error::MethodNotFound(other.into())),
+            method::COMPLETE => Ok(no_completions()),
+            other => {
+                let (_, handler) = self
+                    .handlers
+                    .iter()
+                    .find(|(method, _)| method == other)
+                    .ok_or_else(|| Error::MethodNotFound(other.into()))?;
+                let handled = handler(call.params.as_ref().map_or("{}", Json::as_str), context).await;
+                handled.map(|()| Json::empty_object()).map_err(|error| Error::InvalidParams(error.0))
+            }
         }
     }
 }
@@ -127,17 +150,12 @@ impl Instance for Toolbox {
             self.resources.iter().filter(move |it| it.is_template() == templates).map(Resource::definition)
         };
         let listing = Listing {
-            info: Some(Json::of(&json!({ "name": self.server.name, "version": env!("CARGO_PKG_VERSION") }))),
-            capabilities: Some(Json::of(
-                &json!({ "tools": {}, "prompts": {}, "resources": {}, "logging": {} }),
-            )),
-            instructions: None,
             tools: self.tools.iter().map(Tool::definition).collect(),
             prompts: self.prompts.iter().map(Prompt::definition).collect(),
             resources: resources(false).collect(),
             templates: resources(true).collect(),
+            ..Listing::default()
         };
-        // As with a server of this era, a question comes while its call is running.
-        Ok(vec![(Era::Handshake, listing)])
+        Ok(own_listing(&self.server.name, listing))
     }
 }

@@ -10,7 +10,7 @@ use super::{Context, ToolError};
 
 pub struct Prompt {
     pub(super) name: String,
-    definition: Value,
+    definition: Json,
     handler: Handler<String>,
 }
 
@@ -25,24 +25,35 @@ impl Prompt {
         A: DeserializeOwned + JsonSchema,
         F: Future<Output = Result<String, ToolError>> + Send + 'static,
     {
-        let schema = schema_of::<A>();
-        let arguments = schema["properties"].as_object().into_iter().flatten().map(|(name, property)| {
-            let required = schema["required"].as_array().is_some_and(|required| required.iter().any(|it| it == name));
-            json!({ "name": name, "description": property["description"].as_str().unwrap_or_default(), "required": required })
-        });
-        let definition =
-            json!({ "name": name, "description": description, "arguments": arguments.collect::<Vec<_>>() });
-        Self { name: name.into(), definition, handler: typed(handler) }
+        Self {
+            name: name.into(),
+            definition: definition(name, description, &schema_of::<A>()),
+            handler: typed(handler),
+        }
     }
 
     pub(super) fn definition(&self) -> Json {
-        Json::of(&self.definition)
+        self.definition.clone()
     }
 
     pub(super) async fn get(&self, arguments: &str, context: Context) -> Result<Json, Error> {
-        let text = (self.handler)(arguments, context).await.map_err(|error| Error::InvalidParams(error.0))?;
-        Ok(Json::of(
-            &json!({ "messages": [{ "role": "user", "content": { "type": "text", "text": text } }] }),
-        ))
+        (self.handler)(arguments, context)
+            .await
+            .map(|text| result(&text))
+            .map_err(|error| Error::InvalidParams(error.0))
     }
+}
+
+/// A prompt's definition, whose arguments are the properties of `schema`.
+pub(crate) fn definition(name: &str, description: &str, schema: &Value) -> Json {
+    let arguments = schema["properties"].as_object().into_iter().flatten().map(|(name, property)| {
+        let required = schema["required"].as_array().is_some_and(|required| required.iter().any(|it| it == name));
+        json!({ "name": name, "description": property["description"].as_str().unwrap_or_default(), "required": required })
+    });
+    Json::of(&json!({ "name": name, "description": description, "arguments": arguments.collect::<Vec<_>>() }))
+}
+
+/// One message from the user.
+pub(crate) fn result(text: &str) -> Json {
+    Json::of(&json!({ "messages": [{ "role": "user", "content": { "type": "text", "text": text } }] }))
 }

@@ -1,11 +1,12 @@
 #!lua flags=allow-oom
 -- Applies one holder's reports. A call leaves its queue in the same step as its outcome enters an inbox,
 -- so it is never both gone and unanswered. Safe to repeat: readers drop an event that they have seen.
--- KEYS: the queue, its leases, then inboxes and logs.
+-- KEYS: the queue, its leases, then inboxes, logs and audit streams.
 -- ARGV: the lease, the holder, the number of ended calls, the number of other calls, their entry ids,
 --       then steps of four words:
 --         post    key position  letters  -
 --         log     key position  'id life'  event
+--         audit   key position  'bound, key position of the losses'  record
 --         release entry id      attempt  -
 -- Gives the entry ids that now belong to another holder. If there is any, nothing was done.
 
@@ -42,6 +43,13 @@ for i = steps, #ARGV, 4 do
     -- An id that is not past the last one is a repeat, or an event of an attempt that was given up.
     if type(redis.pcall('XADD', log, id, 'event', ARGV[i + 3])) == 'string' then
       redis.call('PEXPIRE', log, life)
+    end
+  elseif step == 'audit' then
+    local trail, bound, losses = KEYS[tonumber(target)], string.match(ARGV[i + 2], '(%S+) (%S+)')
+    if redis.call('XLEN', trail) < tonumber(bound) then
+      redis.call('XADD', trail, '*', 'record', ARGV[i + 3])
+    else
+      redis.call('HINCRBY', KEYS[tonumber(losses)], trail, 1)
     end
   elseif owner(target) == holder then
     redis.call('XCLAIM', queue, 'workers', 'returned', 0, target, 'RETRYCOUNT', ARGV[i + 2], 'JUSTID')

@@ -1,8 +1,9 @@
 //! A remote server's URL and credentials, which go nowhere else.
 
-use base64::Engine;
+use std::sync::Arc;
+
 use bytes::Bytes;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION, USER_AGENT};
+use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -11,35 +12,42 @@ use parking_lot::RwLock;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
+use crate::credentials::basic;
 use crate::http::HttpClient;
-use crate::instance::{Broken, Stage};
+use crate::instance::{Broken, Recipe, Signals, Stage};
 
 const MAX_REDIRECTS: usize = 3;
 
 pub(super) const JSON: HeaderValue = HeaderValue::from_static("application/json");
 pub(super) const EVENT_STREAM: HeaderValue = HeaderValue::from_static("text/event-stream");
 
-pub(super) struct Endpoint {
+pub(in crate::mcp) struct Endpoint {
     client: HttpClient,
     /// Follows redirects, so that only the first request pays for one.
     target: RwLock<(Url, Uri)>,
-    headers: HeaderMap,
+    /// From a user and password in the URL.
+    basic: Option<HeaderValue>,
+    recipe: Arc<Recipe>,
+    signals: Arc<Signals>,
 }
 
 impl Endpoint {
-    pub(super) fn new(remote: &Remote) -> Result<Self, Broken> {
-        let (url, mut headers) = (remote.url.expose(), remote.headers.clone());
-        headers
-            .entry(USER_AGENT)
-            .or_insert(HeaderValue::from_static(concat!("mcpq/", env!("CARGO_PKG_VERSION"))));
-        if !url.username().is_empty() {
-            let pair = format!("{}:{}", url.username(), url.password().unwrap_or_default());
-            let pair = base64::engine::general_purpose::STANDARD
-                .encode(percent_decode_str(&pair).collect::<Vec<_>>());
-            headers
-                .extend(HeaderValue::try_from(format!("Basic {pair}")).map(|value| (AUTHORIZATION, value)));
-        }
-        Ok(Self { client: HttpClient::new(), target: RwLock::new(target(url.clone())?), headers })
+    pub(in crate::mcp) fn new(
+        remote: &Remote,
+        recipe: &Arc<Recipe>,
+        signals: &Arc<Signals>,
+    ) -> Result<Self, Broken> {
+        let url = remote.url.expose();
+        let [user, password] = [url.username(), url.password().unwrap_or_default()]
+            .map(|part| percent_decode_str(part).collect::<Vec<_>>());
+        let basic = basic(&user, &password).filter(|_| !user.is_empty());
+        Ok(Self {
+            client: HttpClient::new(),
+            target: RwLock::new(target(url.clone())?),
+            basic,
+            recipe: recipe.clone(),
+            signals: signals.clone(),
+        })
     }
 
     /// Moves to `reference`, if it has the same origin.
@@ -63,17 +71,19 @@ impl Endpoint {
         body: Bytes,
         decorate: impl Fn(&mut HeaderMap),
     ) -> Result<Response<Incoming>, Broken> {
-        for _ in 0..=MAX_REDIRECTS {
+        let build = || {
             let mut request = Request::new(Full::new(body.clone()));
             (*request.method_mut(), *request.uri_mut()) = (method.clone(), self.target.read().1.clone());
             let headers = request.headers_mut();
-            headers.reserve(self.headers.len() + 8);
-            headers.extend(self.headers.iter().map(|(name, value)| (name.clone(), value.clone())));
-            if method == Method::POST {
-                headers.insert(CONTENT_TYPE, JSON);
-            }
+            headers.reserve(12);
+            headers.extend(self.basic.clone().map(|basic| (AUTHORIZATION, basic)));
+            headers.extend((method == Method::POST).then_some((CONTENT_TYPE, JSON)));
             decorate(headers);
-            let response = self.client.send(request).await?;
+            request
+        };
+        for _ in 0..=MAX_REDIRECTS {
+            let response =
+                self.recipe.credentials.send(&self.client, &self.signals.forwarded, &build).await?;
             // After a 303 the request has been acted on, so it is not sent again.
             let moved = response.status().is_redirection() && response.status() != StatusCode::SEE_OTHER;
             match response.headers().get(LOCATION).filter(|_| moved).and_then(|it| it.to_str().ok()) {
@@ -102,6 +112,7 @@ pub(super) fn is_event_stream(response: &Response<Incoming>) -> bool {
 /// What a status that is no success says about the request.
 pub(super) fn rejection(status: StatusCode) -> Broken {
     let stage = match status.as_u16() {
+        401 | 403 => Stage::Unauthorized,
         408 | 425 | 429 => Stage::Unsent,
         400..500 => Stage::Refused,
         // A proxy gives 502, 503 and 504 also for a request that the server did run.

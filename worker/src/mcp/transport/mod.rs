@@ -1,6 +1,5 @@
 //! The ways of reaching an MCP server.
 
-mod child;
 mod endpoint;
 mod lines;
 mod sse;
@@ -12,6 +11,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext};
 
+pub(super) use self::endpoint::Endpoint;
 pub(super) use self::sse::Sse;
 pub(super) use self::stdio::Stdio;
 pub(super) use self::streamable::Streamable;

@@ -8,7 +8,6 @@ use bytes::Bytes;
 use http::header::ACCEPT;
 use http::{Method, StatusCode};
 use hyper::body::Incoming;
-use mcpq_config::Remote;
 use mcpq_protocol::sse::{Decoder, Event};
 use parking_lot::Mutex;
 
@@ -69,8 +68,7 @@ pub(in crate::mcp) struct Sse {
 }
 
 impl Sse {
-    pub(in crate::mcp) async fn connect(remote: &Remote, limit: usize) -> Result<Self, Broken> {
-        let endpoint = Endpoint::new(remote)?;
+    pub(in crate::mcp) async fn connect(endpoint: Endpoint, limit: usize) -> Result<Self, Broken> {
         let response = endpoint
             .send(Method::GET, Bytes::new(), |headers| drop(headers.insert(ACCEPT, EVENT_STREAM)))
             .await?;

@@ -11,9 +11,9 @@ use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::child::Child;
 use super::lines::{Line, Lines, sniff_id};
 use super::{Outgoing, Transport, too_large};
+use crate::child::Child;
 use crate::instance::{Broken, Recipe, Stage};
 use crate::mcp::link::Link;
 

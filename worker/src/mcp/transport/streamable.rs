@@ -8,7 +8,6 @@ use bytes::Bytes;
 use http::header::ACCEPT;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use hyper::body::Incoming;
-use mcpq_config::Remote;
 use mcpq_protocol::{Era, Message, Object, Revision, headers, method};
 use tokio::sync::oneshot;
 
@@ -37,12 +36,8 @@ struct Session {
 }
 
 impl Streamable {
-    pub(in crate::mcp) fn new(remote: &Remote) -> Result<Self, Broken> {
-        Ok(Self(Arc::new(Session {
-            endpoint: Endpoint::new(remote)?,
-            id: OnceLock::new(),
-            revision: OnceLock::new(),
-        })))
+    pub(in crate::mcp) fn new(endpoint: Endpoint) -> Self {
+        Self(Arc::new(Session { endpoint, id: OnceLock::new(), revision: OnceLock::new() }))
     }
 }
 
@@ -206,7 +201,7 @@ impl Session {
         let Some(limit) = link.upgrade().map(|link| link.recipe.max_result) else { return };
         let (mut stream, mut last_event) = (self.get(None).await, None);
         drop(opened);
-        if stream.as_ref().is_err_and(|broken| broken.stage == Stage::Refused) {
+        if stream.as_ref().is_err_and(|broken| matches!(broken.stage, Stage::Refused | Stage::Unauthorized)) {
             return;
         }
         loop {

@@ -1,4 +1,4 @@
-//! What a handler gives back.
+//! What a tool gives back, where it is no MCP server that makes the result.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -25,6 +25,31 @@ impl Output {
     /// An image, audio or any other bytes.
     pub fn binary(media_type: &str, bytes: &[u8]) -> Self {
         Self(Kind::Binary { media_type: media_type.into(), base64: STANDARD.encode(bytes) })
+    }
+
+    /// Bytes as what they are: JSON, text, or binary of their type.
+    pub(crate) fn of_bytes(media_type: Option<&str>, bytes: &[u8]) -> Self {
+        let essence = media_type
+            .map(|it| it.split(';').next().unwrap_or_default().trim().to_lowercase())
+            .unwrap_or_default();
+        let is_media = ["image/", "audio/", "video/", "application/pdf", "application/zip"]
+            .iter()
+            .any(|it| essence.starts_with(it));
+        let is_latin = media_type.is_some_and(|it| {
+            ["iso-8859-1", "latin1"].iter().any(|charset| it.to_lowercase().contains(charset))
+        });
+        match std::str::from_utf8(bytes).map(|text| text.trim_start_matches('\u{feff}')) {
+            Ok(text)
+                if essence.ends_with("json")
+                    && text.trim_start().starts_with('{')
+                    && let Ok(object) = Json::parse(text) =>
+            {
+                Self(Kind::Structured(object))
+            }
+            Ok(text) if !is_media && !text.contains('\0') => text.into(),
+            Err(_) if is_latin => bytes.iter().copied().map(char::from).collect::<String>().into(),
+            _ => Self::binary(if essence.is_empty() { "application/octet-stream" } else { &essence }, bytes),
+        }
     }
 
     /// As the result of `tools/call`.

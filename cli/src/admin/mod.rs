@@ -1,18 +1,23 @@
-//! The admin listener: probes, metrics and status.
+//! The admin listener: probes and metrics for anyone, and the admin API and the console for operators.
 
+mod api;
+pub(crate) mod client;
+mod console;
+mod guard;
+
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::response::{IntoResponse, Response};
+use axum::middleware::from_fn_with_state;
 use axum::routing::get;
-use http::StatusCode;
 use http::header::CONTENT_TYPE;
 use tokio::net::TcpListener;
 
-use super::Node;
-use crate::overview::Overview;
+use self::guard::Guard;
+use crate::node::Node;
 
-pub(super) async fn serve(node: Arc<Node>, listener: TcpListener) {
+pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener, token: Option<String>) {
     let registry = &node.telemetry.metrics;
     let role = match (&node.gateway, &node.worker) {
         (Some(_), Some(_)) => "both",
@@ -35,18 +40,14 @@ pub(super) async fn serve(node: Arc<Node>, listener: TcpListener) {
         let node = node.clone();
         move || node.readiness()
     });
-    let router = probes.route("/metrics", get(metrics)).route("/api/status", get(status)).with_state(node);
-    if let Err(cause) = axum::serve(listener, router).await {
+    let guard =
+        Arc::new(Guard::new(token, listener.local_addr().is_ok_and(|address| address.ip().is_loopback())));
+    let api = api::router(node.gateway.is_some()).layer(from_fn_with_state(guard, guard::check));
+    let router =
+        probes.route("/metrics", get(metrics)).nest("/api", api).merge(console::router()).with_state(node);
+    if let Err(cause) =
+        axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>()).await
+    {
         tracing::error!(%cause, "the admin listener has failed");
-    }
-}
-
-async fn status(State(node): State<Arc<Node>>) -> Response {
-    match Overview::read(&node.bus).await {
-        Ok(overview) => {
-            ([(CONTENT_TYPE, "application/json")], mcpq_protocol::Json::of(&overview).as_str().to_owned())
-                .into_response()
-        }
-        Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause.to_string()).into_response(),
     }
 }

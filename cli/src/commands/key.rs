@@ -1,0 +1,21 @@
+//! `mcpq key`.
+
+use std::process::ExitCode;
+
+use mcpq_bus::Token;
+use mcpq_protocol::{Json, sha256};
+
+use crate::error::{Error, say};
+
+/// The key alone goes to standard output, so that a script can capture it.
+pub(crate) fn run(name: &str) -> Result<ExitCode, Error> {
+    let key = format!("mcpq_{}{}", Token::random(), Token::random());
+    say!("{key}");
+    eprintln!("\nThat is the key, and it is not stored anywhere. This admits it:\n");
+    eprintln!(
+        "auth:\n  keys:\n    - {{ name: {:?}, sha256: \"{}\" }}",
+        Json::of(name),
+        sha256(key.as_bytes())
+    );
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,204 @@
+//! A session with a running gateway, or with one that is started just for this command.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mcpq_bus::{Memory, Token};
+use mcpq_config::{Access, Auth, Config, Key, Scope, Secret, Selection, Shutdown};
+use mcpq_gateway::Gateway;
+use mcpq_protocol::{
+    Id, Json, Message, Notification, Object, Request, Response, Revision, meta, method, sha256,
+};
+use mcpq_telemetry::Telemetry;
+use mcpq_worker::{Toolbox, Worker};
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::prompt;
+use crate::args::Common;
+use crate::error::Error;
+use crate::remote::Remote;
+use crate::table::printable;
+use crate::{demo, setup};
+
+#[derive(clap::Args)]
+pub(crate) struct Source {
+    /// A running gateway, such as http://127.0.0.1:8080/mcp [default: start the servers of the configuration]
+    #[arg(long, env = "MCPQ_URL")]
+    url: Option<String>,
+    /// May be repeated
+    #[arg(long, env = "MCPQ_HEADER", value_name = "NAME: VALUE", hide_env_values = true)]
+    header: Vec<String>,
+}
+
+pub(crate) struct Session {
+    remote: Remote,
+    local: Option<(Worker, AbortOnDropHandle<()>)>,
+}
+
+impl Source {
+    pub(super) async fn open(self, common: &Common, mut toolboxes: Vec<Toolbox>) -> Result<Session, Error> {
+        if let Some(url) = &self.url {
+            return Session::greet(Remote::new(url, &self.header, Duration::ZERO)?, None).await;
+        }
+        let files = setup::files(common);
+        toolboxes.extend((files.is_empty() && toolboxes.is_empty()).then(demo::toolbox));
+        Session::local(setup::load(&files, &Scope::Worker { only: Vec::new() })?, toolboxes, self.header)
+            .await
+    }
+}
+
+impl Session {
+    pub(crate) async fn local(
+        mut config: Config,
+        toolboxes: Vec<Toolbox>,
+        mut headers: Vec<String>,
+    ) -> Result<Self, Error> {
+        // The port is open for a moment, to this process alone.
+        let (key, access) =
+            (Token::random().to_string(), Access { own: Selection::default(), toolsets: None });
+        config.auth = Auth {
+            keys: vec![Key {
+                name: "local".into(),
+                sha256: Secret::new(sha256(key.as_bytes())),
+                expires: None,
+                access,
+            }],
+            jwt: None,
+        };
+        headers.push(format!("X-API-Key: {key}"));
+        let (bus, telemetry) = (Memory::new(config.gateway.session_idle).join(), Telemetry::default());
+        let listener = TcpListener::bind("127.0.0.1:0").await.map_err(Error::failed)?;
+        let remote = Remote::new(
+            &format!("http://{}/mcp", listener.local_addr().map_err(Error::failed)?),
+            &headers,
+            Duration::ZERO,
+        )?;
+        let (gateway, worker) = (
+            Arc::new(Gateway::start(bus.clone(), &telemetry, &config)),
+            Worker::start(bus, telemetry, &config, toolboxes),
+        );
+        let serving = AbortOnDropHandle::new(tokio::spawn(async move {
+            gateway.serve(listener, std::future::pending::<Shutdown>()).await
+        }));
+        worker.started().await;
+        Self::greet(remote, Some((worker, serving))).await
+    }
+
+    async fn greet(remote: Remote, local: Option<(Worker, AbortOnDropHandle<()>)>) -> Result<Self, Error> {
+        let capabilities = if prompt::is_possible() { json!({ "elicitation": {} }) } else { json!({}) };
+        // In this revision bad arguments are an error, which tells them from a tool's own failure.
+        let hello = json!({ "protocolVersion": Revision::V2025_06_18, "capabilities": capabilities, "clientInfo": meta::implementation() });
+        let session = Self { remote, local };
+        session.request(method::INITIALIZE, Json::of(&hello)).await.map_err(failure)?;
+        session
+            .remote
+            .send(
+                &Message::Notification(Notification { method: method::INITIALIZED.into(), params: None }),
+                &drop,
+            )
+            .await;
+        Ok(session)
+    }
+
+    pub(crate) async fn close(self) {
+        self.remote.close().await;
+        if let Some((worker, _serving)) = self.local {
+            worker.drain(Duration::ZERO).await;
+        }
+    }
+
+    pub(crate) async fn tools(&self) -> Result<Vec<Value>, Error> {
+        let (mut tools, mut params) = (Vec::new(), json!({}));
+        loop {
+            let mut page: Value = self
+                .request("tools/list", Json::of(&params))
+                .await
+                .map_err(failure)?
+                .read()
+                .unwrap_or_default();
+            tools.append(page["tools"].as_array_mut().unwrap_or(&mut Vec::new()));
+            if page["nextCursor"].is_null() || page["nextCursor"] == params["cursor"] {
+                return Ok(tools);
+            }
+            params["cursor"] = page["nextCursor"].take();
+        }
+    }
+
+    /// A tool's input schema, or nothing where there is nobody to prompt.
+    pub(super) async fn schema_to_prompt_for(&self, name: &str) -> Result<Value, Error> {
+        let tools = if prompt::is_possible() { self.tools().await? } else { Vec::new() };
+        Ok(tools
+            .into_iter()
+            .find(|tool| tool["name"] == name)
+            .map(|mut tool| tool["inputSchema"].take())
+            .unwrap_or_default())
+    }
+
+    /// Shows progress and log lines on standard error, and puts the server's questions to the user.
+    pub(super) async fn request(&self, method: &str, params: Json) -> Result<Json, Json> {
+        let request = Message::Request(Request {
+            id: Id::string(&Token::random().to_string()),
+            method: method.into(),
+            params: Some(params),
+        });
+        let (sender, mut messages) = mpsc::unbounded_channel();
+        let send = async move { self.remote.send(&request, &|message| drop(sender.send(message))).await };
+        let receive = async {
+            while let Some(message) = messages.recv().await {
+                match message {
+                    Message::Response(response) => return response.body,
+                    Message::Notification(notification) => show(&notification),
+                    Message::Request(question) => self.remote.send(&answer(question).await, &drop).await,
+                }
+            }
+            Err(Json::of(&json!({ "message": "there was no answer" })))
+        };
+        tokio::join!(send, receive).1
+    }
+}
+
+fn failure(error: Json) -> Error {
+    Error::failed(printable(&Object::or_empty(Some(&error)).string("message").unwrap_or_default()))
+}
+
+fn show(notification: &Notification) {
+    let params: Value = notification.params.as_ref().and_then(Json::read).unwrap_or_default();
+    let text = |value: &Value| {
+        value
+            .as_str()
+            .map_or_else(|| if value.is_null() { String::new() } else { value.to_string() }, String::from)
+    };
+    let line = match &*notification.method {
+        method::PROGRESS if params["total"].is_null() => {
+            format!("[{}] {}", params["progress"], text(&params["message"]))
+        }
+        method::PROGRESS => {
+            format!("[{}/{}] {}", params["progress"], params["total"], text(&params["message"]))
+        }
+        method::LOG => format!("[{}] {}", text(&params["level"]), text(&params["data"])),
+        _ => return,
+    };
+    eprintln!("{}", printable(line.trim_end()));
+}
+
+async fn answer(Request { id, params, .. }: Request) -> Message {
+    let form = tokio::task::spawn_blocking(move || {
+        let params: Value = params.and_then(|it| it.read()).unwrap_or_default();
+        params["message"]
+            .as_str()
+            .unwrap_or_default()
+            .lines()
+            .for_each(|line| eprintln!("{}", printable(line)));
+        let mut content = Object::default();
+        prompt::fill(&params["requestedSchema"], &mut content).ok().map(|()| content.to_json())
+    });
+    let result = form
+        .await
+        .ok()
+        .flatten()
+        .map_or(json!({ "action": "cancel" }), |content| json!({ "action": "accept", "content": content }));
+    Message::Response(Response { id: Some(id), body: Ok(Json::of(&result)) })
+}

@@ -1,0 +1,6 @@
+servers:
+  NAME:
+    templates:
+      - uri: "docs://NAME/{+path}"
+        folder: NAME
+        description: The files of NAME.

@@ -1,0 +1,64 @@
+//! The three tools that stand in for a searched toolset's own.
+
+use mcpq_protocol::{Error, Json, ListKind, Object};
+use serde_json::json;
+
+use crate::access::Policy;
+use crate::catalog::View;
+
+const SEARCH: &str = "search_tools";
+const DESCRIBE: &str = "describe_tool";
+pub(super) const CALL: &str = "call_tool";
+const DEFAULT_HITS: usize = 5;
+const MAX_HITS: usize = 50;
+const SUMMARY_CHARS: usize = 200;
+
+pub(crate) fn definitions() -> Json {
+    let name = json!({ "type": "string", "description": "A name from search_tools." });
+    let object =
+        |properties, required| json!({ "type": "object", "properties": properties, "required": [required] });
+    let query = json!({
+        "query": { "type": "string", "description": "Words that the tool's name or description would hold." },
+        "limit": { "type": "integer", "minimum": 1, "maximum": MAX_HITS, "default": DEFAULT_HITS },
+    });
+    let read_only = json!({ "readOnlyHint": true });
+    Json::of(&json!([
+        { "name": SEARCH, "description": "Finds the tools for a job, best match first.", "inputSchema": object(query, "query"), "annotations": read_only },
+        { "name": DESCRIBE, "description": "Gives a tool's whole definition, with the schema of its arguments.", "inputSchema": object(json!({ "name": name }), "name"), "annotations": read_only },
+        { "name": CALL, "description": "Calls a tool. Read its definition first.", "inputSchema": object(json!({ "name": name, "arguments": { "type": "object" } }), "name") },
+    ]))
+}
+
+/// The result of a search or a description. `None` for any other tool.
+pub(super) fn answer(
+    view: &View,
+    policy: Option<&Policy>,
+    tool: &str,
+    arguments: &Object<'_>,
+) -> Option<Result<Json, Error>> {
+    let required = |key| {
+        arguments.string(key).ok_or_else(|| {
+            Error::InvalidParams(format!("Invalid arguments for tool {tool}: `{key}` must be a string"))
+        })
+    };
+    let content = match tool {
+        SEARCH => required("query").map(|query| {
+            let hits = view.search(&query, policy).take(arguments.read("limit").unwrap_or(DEFAULT_HITS).min(MAX_HITS)).map(|entry| {
+                let description = Object::or_empty(Some(&entry.item.json)).read::<String>("description").unwrap_or_default();
+                json!({ "name": entry.name, "description": description.lines().next().unwrap_or_default().chars().take(SUMMARY_CHARS).collect::<String>() })
+            });
+            Json::of(&json!({ "tools": hits.collect::<Vec<_>>() }))
+        }),
+        DESCRIBE => required("name").and_then(|name| {
+            let entry = view.find(ListKind::Tools, &name).filter(|entry| entry.is_visible(ListKind::Tools, policy));
+            entry.map(|entry| view.render(ListKind::Tools, entry).clone()).ok_or_else(|| Error::InvalidParams(format!("Unknown tool: {name}")))
+        }),
+        _ => return None,
+    };
+    Some(content.map(|content| {
+        let mut result = Object::default();
+        result.set("content", &json!([{ "type": "text", "text": content.as_str() }]));
+        result.put("structuredContent", content);
+        result.to_json()
+    }))
+}

@@ -1,0 +1,232 @@
+//! Tasks: calls that are asked after rather than waited for.
+//!
+//! A task is only a record that points at its call's log. Any gateway reads its state from there, so it
+//! outlives them all, and it works for a server that has never heard of tasks.
+
+use std::time::{Duration, SystemTime};
+
+use mcpq_bus::{Event, Keep, Position, Question, SessionId, Token};
+use mcpq_protocol::{Error, Failure, Json, Object, Outcome, Reason};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::client::Client;
+use crate::gateway::Core;
+use crate::pipeline::{Bookmark, Flight};
+
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// Past the deadline by this much, no outcome is coming.
+const OVERDUE: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Record {
+    bookmark: Bookmark,
+    /// Whose answers the worker takes.
+    session: Option<SessionId>,
+    created: SystemTime,
+    life: Duration,
+    /// An end that is not in the log, because no worker gave it.
+    ended: Option<Outcome>,
+}
+
+pub(crate) struct Task {
+    pub(crate) id: String,
+    key: String,
+    record: Record,
+    /// How far the log has been read.
+    pub(crate) position: Position,
+    pub(crate) questions: Vec<Question>,
+    progress: Option<Json>,
+    pub(crate) outcome: Option<Outcome>,
+}
+
+/// Only its owner, at its endpoint, arrives at a task's key.
+fn key(client: &Client, id: &str) -> String {
+    format!("task:{}", client.bind(id))
+}
+
+impl Task {
+    /// Makes a task of a call, or gives the end of one that was refused or needed no worker.
+    pub(crate) async fn create(
+        core: &Core,
+        client: &Client,
+        mut flight: Flight,
+    ) -> Result<Self, Result<Outcome, Error>> {
+        let Some(bookmark) = flight.bookmark().await else { return Err(flight.outcome().await) };
+        let (id, life) = (Token::random().to_string(), bookmark.time_left() + Keep::TASK);
+        let record = Record {
+            bookmark,
+            session: client.caller.session,
+            created: SystemTime::now(),
+            life,
+            ended: None,
+        };
+        let task = Self::new(key(client, &id), id, record);
+        task.save(core).await.map_err(|_| {
+            Ok(Failure::maybe_run(Reason::Unavailable, "the task could not be stored").into())
+        })?;
+        flight.leave_running();
+        Ok(task)
+    }
+
+    fn new(key: String, id: String, record: Record) -> Self {
+        Self {
+            id,
+            key,
+            outcome: record.ended.clone(),
+            record,
+            position: Position::default(),
+            questions: Vec::new(),
+            progress: None,
+        }
+    }
+
+    pub(crate) async fn load(core: &Core, client: &Client, id: &str) -> Result<Self, Error> {
+        let key = key(client, id);
+        let record = core.bus.get(&key).await?.ok_or_else(Self::unknown)?;
+        let mut task = Self::new(key, id.into(), record);
+        task.refresh(core).await.map(|()| task)
+    }
+
+    fn unknown() -> Error {
+        Error::InvalidParams("the task is unknown, or has expired".into())
+    }
+
+    async fn save(&self, core: &Core) -> Result<(), Error> {
+        let left = self.record.life.saturating_sub(self.record.created.elapsed().unwrap_or_default());
+        Ok(core.bus.put(&self.key, &self.record, left).await?)
+    }
+
+    /// Reads what has happened since the last time.
+    pub(crate) async fn refresh(&mut self, core: &Core) -> Result<(), Error> {
+        while self.outcome.is_none() {
+            let (events, live) = core.bus.events(&self.record.bookmark.ticket, self.position).await?;
+            if events.is_empty() {
+                return self.conclude_if_over(core, live).await;
+            }
+            for (position, event) in events {
+                self.position = position;
+                match event {
+                    Event::Progress(params) => self.progress = Some(params),
+                    Event::Question(question) => self.questions.push(question),
+                    Event::Answered(id) => self.questions.retain(|question| question.id != id),
+                    Event::Outcome(outcome) => drop(self.outcome.get_or_insert(outcome)),
+                    Event::Log { .. } | Event::Notification(_) | Event::Detached => {}
+                }
+            }
+        }
+        // The end is copied to the record, which lasts as long as was promised, whenever the log expires.
+        if self.record.ended.is_none() {
+            self.record.ended = self.outcome.clone();
+            self.save(core).await?;
+        }
+        Ok(())
+    }
+
+    async fn conclude_if_over(&mut self, core: &Core, live: bool) -> Result<(), Error> {
+        let is_late = self.record.bookmark.is_overdue(Duration::ZERO);
+        if live && !self.record.bookmark.is_overdue(OVERDUE) {
+            return Ok(());
+        }
+        // Another gateway may have cancelled it just now.
+        self.outcome =
+            Some(match core.bus.get::<Record>(&self.key).await?.ok_or_else(Self::unknown)?.ended {
+                Some(outcome) => outcome,
+                None if is_late => {
+                    Failure::maybe_run(Reason::Timeout, "the task did not end before its deadline").into()
+                }
+                None => Failure::maybe_run(
+                    Reason::OutcomeUnknown,
+                    "the call has ended, and its answer was not kept",
+                )
+                .into(),
+            });
+        Ok(())
+    }
+
+    pub(crate) async fn cancel(&mut self, core: &Core) -> Result<(), Error> {
+        if self.outcome.is_none() {
+            (self.outcome, self.record.ended) = (Some(Outcome::Cancelled), Some(Outcome::Cancelled));
+            self.save(core).await?;
+            self.record.bookmark.cancel(&core.bus).await;
+        }
+        Ok(())
+    }
+
+    /// Passes on the answers to open questions, and waits a moment for them to show in the task.
+    pub(crate) async fn answer(&mut self, core: &Core, answers: &Object<'_>) -> Result<(), Error> {
+        let is_answered = |question: &&Question| answers.has(&question.id.to_string());
+        for question in self.questions.iter().filter(is_answered) {
+            let answer = answers.json(&question.id.to_string()).unwrap_or_else(Json::empty_object);
+            core.bus.answer(question.id, self.record.session, Ok(answer)).await?;
+        }
+        for _ in 0..100 {
+            if self.outcome.is_some() || !self.questions.iter().any(|question| is_answered(&question)) {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+            self.refresh(core).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn bookmark(&self) -> &Bookmark {
+        &self.record.bookmark
+    }
+
+    pub(crate) fn status(&self) -> &'static str {
+        match &self.outcome {
+            None if self.questions.is_empty() => "working",
+            None => "input_required",
+            Some(Outcome::Result(_)) => "completed",
+            Some(Outcome::Cancelled) => "cancelled",
+            Some(Outcome::Error(_) | Outcome::Failed(_)) => "failed",
+        }
+    }
+
+    /// The members that every form of a task has. The eras name its two durations differently.
+    pub(crate) fn summary(&self, [ttl, poll_interval]: [&'static str; 2]) -> Object<'static> {
+        let (mut task, moment) =
+            (Object::default(), |time| humantime::format_rfc3339_millis(time).to_string());
+        let has_changed = self.position != Position::default() || self.outcome.is_some();
+        task.set("taskId", &self.id);
+        task.set("status", self.status());
+        self.message().inspect(|message| task.set("statusMessage", message));
+        task.set("createdAt", &moment(self.record.created));
+        // The log keeps no times, so this is when the change was seen.
+        task.set("lastUpdatedAt", &moment(if has_changed { SystemTime::now() } else { self.record.created }));
+        task.set(ttl, &(self.record.life.as_millis() as u64));
+        task.set(poll_interval, &(POLL_INTERVAL.as_millis() as u64));
+        task
+    }
+
+    /// As the tasks extension has it: with its result, its error or its questions.
+    pub(crate) fn detailed(&self) -> Object<'static> {
+        let mut task = self.summary(["ttlMs", "pollIntervalMs"]);
+        match &self.outcome {
+            Some(Outcome::Result(result)) => task.put("result", result.clone()),
+            Some(Outcome::Error(error)) => task.put("error", error.clone()),
+            Some(Outcome::Failed(failure)) => task.put("error", Error::from(failure.clone()).to_json()),
+            None if !self.questions.is_empty() => {
+                let requests = self.questions.iter().map(|it| (it.id.to_string(), it.as_input_request()));
+                task.set("inputRequests", &requests.collect::<std::collections::BTreeMap<_, _>>());
+            }
+            Some(Outcome::Cancelled) | None => {}
+        }
+        task
+    }
+
+    fn message(&self) -> Option<String> {
+        let progress: Value = self.progress.as_ref().filter(|_| self.outcome.is_none())?.read()?;
+        let count = if progress["total"] == json!(null) {
+            progress["progress"].to_string()
+        } else {
+            format!("{}/{}", progress["progress"], progress["total"])
+        };
+        Some(
+            progress["message"]
+                .as_str()
+                .map_or_else(|| count.clone(), |message| format!("{message} ({count})")),
+        )
+    }
+}

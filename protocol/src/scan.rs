@@ -1,0 +1,80 @@
+//! Checks on the whole of a JSON text, each in one pass and without recursion.
+
+use std::borrow::Cow;
+
+/// Whether arrays and objects nest more than `limit` deep. `text` need not be valid JSON.
+pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
+    if memchr::memchr2_iter(b'{', b'[', text).nth(limit).is_none() {
+        return false;
+    }
+    let (mut depth, mut in_string) = (0_usize, false);
+    let mut bytes = text.iter();
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'"', _) => in_string = !in_string,
+            (b'\\', true) => drop(bytes.next()),
+            (b'{' | b'[', false) if depth == limit => return true,
+            (b'{' | b'[', false) => depth += 1,
+            (b'}' | b']', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    false
+}
+
+/// A key that occurs twice in one object, at any depth of valid JSON. Parsers disagree on which of the
+/// two counts, so mcpq could check one and a server act on the other.
+pub fn duplicate_key(json: &str) -> Option<Cow<'_, str>> {
+    let bytes = json.as_bytes();
+    // The keys of every open object, and where each object's own begin.
+    let (mut keys, mut starts) = (Vec::<Cow<'_, str>>::with_capacity(16), Vec::with_capacity(8));
+    let mut at = 0;
+    while let Some(offset) = bytes[at..].iter().position(|byte| matches!(byte, b'"' | b'{' | b'}')) {
+        let start = at + offset;
+        at = start + 1;
+        match bytes[start] {
+            b'{' => starts.push(keys.len()),
+            b'}' => {
+                let first = starts.pop()?;
+                keys[first..].sort_unstable();
+                if let Some(pair) = keys[first..].windows(2).find(|pair| pair[0] == pair[1]) {
+                    return Some(pair[0].clone());
+                }
+                keys.truncate(first);
+            }
+            _ => {
+                let mut has_escapes = false;
+                loop {
+                    at += memchr::memchr2(b'"', b'\\', bytes.get(at..)?)? + 1;
+                    if bytes[at - 1] == b'"' {
+                        break;
+                    }
+                    (at, has_escapes) = (at + 1, true);
+                }
+                if bytes[at..].trim_ascii_start().first() == Some(&b':') {
+                    let unescaped =
+                        has_escapes.then(|| serde_json::from_str(&json[start..at]).ok()).flatten();
+                    keys.push(unescaped.map_or(Cow::Borrowed(&json[start + 1..at - 1]), Cow::Owned));
+                }
+            }
+        }
+    }
+    None
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn brackets_in_strings_do_not_count_as_depth() {
+        assert!(!nests_deeper_than(br#"[["[[\"[["],[]]"#, 2));
+        assert!(nests_deeper_than(br#"[["\\",{}]]"#, 2));
+    }
+
+    #[test]
+    fn a_duplicate_counts_only_within_one_object() {
+        assert_eq!(duplicate_key(r#"{"a":{"a":"a","b":"\"a\":}"},"b":[{"c":1},{"c":2}]}"#), None);
+        assert_eq!(duplicate_key(r#"{"x":[{"path" : 1,"y":{},"p\u0061th":2}]}"#).as_deref(), Some("path"));
+    }
+}
