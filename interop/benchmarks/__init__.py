@@ -1,0 +1,1 @@
+"""Measurements. Run each from interop/ with `python -m benchmarks.NAME`."""
