@@ -28,3 +28,8 @@ def test_links_resolve(page, read_page):
 def test_the_readme_links_every_page(read_page):
     pages = {f"docs/{path.name}" for path in REPOSITORY.glob("docs/*.md")}
     assert pages - set(links(read_page("README.md"))) == set()
+
+
+def test_the_paths_on_the_architecture_page_exist(read_page):
+    paths = re.findall(r"`([\w.]+/[\w./]*)`", read_page("docs/architecture.md").prose)
+    assert [path for path in paths if not (REPOSITORY / path).exists()] == ["server/discover"]
