@@ -112,6 +112,44 @@ tests:
         eval_time: 10m
         exp_samples: [{ labels: '{alertname="McpqConfigRefused"}', value: 1 }]
 
+  - name: two gateways see one audit record lost
+    interval: 1m
+    input_series:
+      - { series: 'mcpq_audit_lost_total{job="a",instance="g1",sink="postgres"}', values: 0x5 1x4 }
+      - { series: 'mcpq_audit_lost_total{job="a",instance="g2",sink="postgres"}', values: 0x5 1x4 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{ labels: '{alertname="McpqAuditLoss"}', value: 1 }]
+
+  - name: a gateway drops audit records while Redis is away
+    interval: 1m
+    input_series:
+      - { series: 'mcpq_audit_unrecorded_total{job="a",instance="g1"}', values: 0x5 40x4 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{ labels: '{alertname="McpqAuditLoss"}', value: 1 }]
+
+  - name: the audit database is down
+    interval: 1m
+    input_series:
+      - { series: 'mcpq_audit_backlog{job="a",instance="g1",sink="postgres"}', values: 0+600x10 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{ labels: '{alertname="McpqAuditStalled"}', value: 1 }]
+
+  - name: a new gateway reports an old audit loss, and a burst drains
+    interval: 1m
+    input_series:
+      - { series: 'mcpq_audit_lost_total{job="a",instance="g2",sink="postgres"}', values: _ _ 7x8 }
+      - { series: 'mcpq_audit_backlog{job="a",instance="g2",sink="postgres"}', values: _ _ 0x5 5000 5000 20 }
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+
   - name: a pool rests at zero
     interval: 1m
     input_series:

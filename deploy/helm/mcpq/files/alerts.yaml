@@ -98,3 +98,20 @@ groups:
         annotations:
           summary: "The configuration of {{ $labels.job }} is faulty, and older settings are in force."
           action: Fix what `mcpq check` reports before anything restarts, because no process starts on this file.
+
+      - alert: McpqAuditLoss
+        expr: |
+          max by (job) (increase(mcpq_audit_lost_total[15m])) > 0
+            or sum by (job) (increase(mcpq_audit_unrecorded_total[15m])) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.job }} has dropped audit records."
+          action: Repair the sink that the gateways' logs name, or Redis. Raise `audit.max_backlog` to outlast longer outages.
+
+      - alert: McpqAuditStalled
+        expr: max by (job, sink) (mcpq_audit_backlog) > 1000
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $value }} audit records wait for the {{ $labels.sink }} sink."
+          action: Repair the sink before the backlog reaches `audit.max_backlog`. The gateways' logs give the cause.
