@@ -10,12 +10,35 @@ from harness import INTEROP
 
 REQUIREMENTS = INTEROP / "node_modules/@modelcontextprotocol/conformance/requirements"
 
-pytestmark = pytest.mark.parametrize("server", ["http", "stdio"])
+# Unscored scenarios of 2026-07-28, with the number of checks in each.
+CHECKS = {
+    "http-header-validation": 14,
+    "http-custom-header-server-validation": 10,
+    "tasks-capability-negotiation": 5,
+    "tasks-dispatch-and-envelope": 9,
+    "tasks-lifecycle": 9,
+    "tasks-mrtr-composition": 2,
+    "tasks-mrtr-input": 4,
+    "tasks-request-headers": 5,
+    "tasks-request-state-removal": 3,
+    "tasks-required-task-error": 3,
+    "tasks-wire-fields": 4,
+}
+# It needs a tool that asks first and only then becomes a task, which is the server's to decide.
+NEEDS_OWN_TASKS = "tasks-mrtr-composition"
+
+on_both_transports = pytest.mark.parametrize("server", ["http", "stdio"])
 
 
 @pytest.fixture(scope="module")
 def servers(fleet):
-    return {"http": fleet.http_server("conformance"), "stdio": fleet.stdio_server("conformance")}
+    """Two with tasks of their own, and one for which mcpq makes them."""
+    slow = ["slow_compute", "*_job", "confirm_delete", "multi_input"]
+    return {
+        "http": fleet.http_server("conformance", "--tasks"),
+        "stdio": fleet.stdio_server("conformance", "--tasks"),
+        "taskless": fleet.http_server("conformance") | {"tasks": slow},
+    }
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +65,7 @@ def faults(checks):
     return failed if failed or any(it["status"] == "SUCCESS" for it in checks) else ["no check succeeded"]
 
 
+@on_both_transports
 @pytest.mark.parametrize(("revision", "count"), [("2025-11-25", 30), ("2026-07-28", 37)])
 def test_every_scored_scenario_passes(suite, server, revision, count):
     scored = yaml.safe_load((REQUIREMENTS / f"{revision}.yaml").read_text())["server"]
@@ -51,16 +75,37 @@ def test_every_scored_scenario_passes(suite, server, revision, count):
     assert code == 0
 
 
+@on_both_transports
 @pytest.mark.parametrize(
     ("revision", "scenario"),
     [
         ("2025-11-25", "server-session-lifecycle"),
         ("2025-11-25", "json-schema-2020-12"),
         ("2026-07-28", "json-schema-2020-12"),
-        ("2026-07-28", "http-header-validation"),
-        ("2026-07-28", "http-custom-header-server-validation"),
     ],
 )
 def test_an_unscored_scenario_passes(suite, server, revision, scenario):
     _, checks = suite(server, revision)
     assert faults(checks[scenario]) == []
+
+
+@pytest.mark.parametrize(
+    ("server", "scenario"),
+    [
+        (server, scenario)
+        for server in ("http", "stdio", "taskless")
+        for scenario in CHECKS
+        if (server, scenario) != ("taskless", NEEDS_OWN_TASKS)
+    ],
+)
+def test_each_check_of_tasks_and_headers_succeeds(suite, server, scenario):
+    checks = suite(server, "2026-07-28")[1][scenario]
+    assert [it for it in checks if it["status"] != "SUCCESS"] == []
+    assert len(checks) == CHECKS[scenario]
+
+
+def test_the_only_other_scenario_of_tasks_is_one_that_the_suite_skips(suite):
+    _, checks = suite("http", "2026-07-28")
+    others = {name: checks[name] for name in checks if name.startswith("tasks-") and name not in CHECKS}
+    statuses = {name: [it["status"] for it in found] for name, found in others.items()}
+    assert statuses == {"tasks-status-notifications": ["SKIPPED"]}
