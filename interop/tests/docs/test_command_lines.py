@@ -65,3 +65,7 @@ def test_command_lines_use_only_what_exists(page, unknown_words):
 )
 def test_an_unknown_command_or_flag_is_noticed(unknown_words, line, words):
     assert unknown_words(line) == words
+
+
+def test_command_lines_are_found_in_blocks_and_in_prose(read_page):
+    assert {"run", "run --config mcp.json"} <= set(command_lines(read_page("README.md")))

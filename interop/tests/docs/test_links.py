@@ -31,5 +31,6 @@ def test_the_readme_links_every_page(read_page):
 
 
 def test_the_paths_on_the_architecture_page_exist(read_page):
-    paths = re.findall(r"`([\w.]+/[\w./]*)`", read_page("docs/architecture.md").prose)
-    assert [path for path in paths if not (REPOSITORY / path).exists()] == ["server/discover"]
+    paths = re.findall(r"`(?!server/discover)([\w.]+/[\w./]*)`", read_page("docs/architecture.md").prose)
+    assert "bus/src/backend.rs" in paths
+    assert [path for path in paths if not (REPOSITORY / path).exists()] == []
