@@ -7,7 +7,6 @@ import { jsonFault, schemaForm } from "./form.js";
 /** @typedef {import("./api.js").Tool} Tool */
 
 const MAX_LISTED = 200;
-const MAX_LOG_LINES = 200;
 const MAX_SHOWN_CHARACTERS = 200_000;
 /** A large catalog is megabytes, so it is read less often than the other pages are. */
 const LIST_MS = 10_000;
@@ -138,7 +137,7 @@ function trial(tool) {
 }
 
 /**
- * Makes a call, and shows its progress, its log and its end.
+ * Makes a call, and shows its progress and its end.
  * @param {string} name
  * @param {string} args
  * @param {AbortSignal} signal
@@ -147,14 +146,9 @@ function trial(tool) {
 async function watch(name, args, signal, output) {
   const began = performance.now();
   const state = h("div", { class: "toolbar", role: "status" }, badge("running", "warn"));
-  const [bar, log] = [h("progress", { "aria-label": "Progress" }), h("pre", { class: "log", hidden: true })];
-  output.replaceChildren(state, bar, log);
+  const bar = h("progress", { "aria-label": "Progress" });
+  output.replaceChildren(state, bar);
   output.scrollIntoView({ block: "nearest" });
-  const note = (/** @type {string} */ line) => {
-    log.hidden = false;
-    log.append(`${line.slice(0, 2000)}\n`);
-    if (log.childNodes.length > MAX_LOG_LINES) log.firstChild?.remove();
-  };
   const end = (/** @type {string} */ outcome, /** @type {string} */ tone, /** @type {Node[]} */ parts) => {
     patch(state, badge(outcome, tone), h("span", { class: "hint" }, duration((performance.now() - began) / 1000)));
     bar.remove();
@@ -169,8 +163,6 @@ async function watch(name, args, signal, output) {
         if (Number.isFinite(progress) && Number.isFinite(total)) Object.assign(bar, { max: total, value: progress });
         const steps = [progress, total].filter(Number.isFinite).join(" of ");
         patch(state, badge("running", "warn"), h("span", {}, steps), h("span", { class: "hint" }, text(message)));
-      } else if (method === "notifications/message") {
-        note(`${text(params.level)}: ${text(params.data) || JSON.stringify(params.data)}`);
       } else if (!method) {
         const [outcome, tone] = error ? ["error", "bad"] : result?.isError ? ["tool error", "bad"] : ["ok", "good"];
         const whole = h("details", {}, h("summary", {}, "Whole answer"), block(pretty(json)));

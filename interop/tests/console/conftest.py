@@ -25,7 +25,6 @@ TOOLS = [
     tool("wait", text=STRING, until=STRING),
     tool("fail", text=STRING),
     tool("answer", result={"type": "object"}),
-    tool("log", text=STRING),
     tool("erase"),
     tool("tree", "Refers to itself", child={"$ref": "#"}, anything=True),
     tool("hostile", HOSTILE, **{HOSTILE: {"enum": [HOSTILE], "description": HOSTILE, "default": HOSTILE}}),

@@ -26,8 +26,6 @@ def call(request: dict[str, Any], line: str) -> None:
     match params["name"]:
         case "fail":
             return send(id=request["id"], error={"code": 1, "message": arguments["text"]})
-        case "log":
-            send(method="notifications/message", params={"level": "error", "data": arguments["text"]})
         case "answer":
             result = arguments["result"]
         case "wait":

@@ -125,13 +125,6 @@ def test_a_hostile_error_stays_text(page, node):
     expect(region(page, "Result").locator("> pre:visible")).to_have_text(HOSTILE)
 
 
-def test_a_hostile_log_line_stays_text(page, node):
-    choose(page, node, "desk_log")
-    field(page, "text").fill(HOSTILE)
-    button(page, "Call").click()
-    expect(page.locator(".log")).to_have_text(f"error: {HOSTILE}")
-
-
 def test_a_hostile_result_stays_text_and_only_raster_images_are_drawn(page, node):
     pixel = "R0lGODlhAQABAIAAAAAAAP///yH5BAEAAAAALAAAAAABAAEAAAIBRAA7"
     content = [
