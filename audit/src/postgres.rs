@@ -81,6 +81,10 @@ pub(crate) async fn read(url: &str, query: &Query) -> Result<Vec<Record>, Error>
         filters.into_iter().fold(sqlx::query_scalar(SELECT), |select, filter| select.bind(filter.clone()));
     let select = select.bind(i64::try_from(query.limit).unwrap_or(i64::MAX)).persistent(false);
     let mut connection = tokio::time::timeout(PATIENCE, PgConnection::connect(url)).await??;
-    let rows: Vec<String> = tokio::time::timeout(PATIENCE, select.fetch_all(&mut connection)).await??;
+    let rows: Vec<String> = match tokio::time::timeout(PATIENCE, select.fetch_all(&mut connection)).await? {
+        // No writer has made the table yet.
+        Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("42P01") => Vec::new(),
+        rows => rows?,
+    };
     Ok(rows.iter().filter_map(|row| serde_json::from_str(row).ok()).collect())
 }

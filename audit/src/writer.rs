@@ -36,6 +36,7 @@ struct Writer {
     connection: Option<(String, PgConnection)>,
     backlog: IntGauge,
     lost: IntCounter,
+    lost_on_bus: u64,
 }
 
 impl Writers {
@@ -59,6 +60,7 @@ impl Writers {
                 sink,
                 connection: None,
                 backlog: backlog.with_label_values(label),
+                lost_on_bus: 0,
                 lost: lost.with_label_values(label),
             };
             tasks.spawn(writer.run(settings.subscribe(), finishing.clone()));
@@ -115,7 +117,10 @@ impl Writer {
 
     /// Writes one batch if it is this gateway's turn, and says how many records that was.
     async fn round(&mut self, settings: &Audit) -> Result<usize, Error> {
-        self.bus.health()?;
+        // The bus reports its own outage.
+        if self.bus.health().is_err() {
+            return Ok(0);
+        }
         let is_turn = self
             .bus
             .claim(&self.turn_key(), &self.bus.id(), TURN)
@@ -123,7 +128,9 @@ impl Writer {
             .is_none_or(|writer| writer == self.bus.id());
         let mut backlog = self.bus.audit_backlog(self.sink, if is_turn { BATCH } else { 0 }).await?;
         self.backlog.set(backlog.waiting as i64);
-        self.lost.inc_by(backlog.lost.saturating_sub(self.lost.get()));
+        // The bus's count starts again when it is emptied.
+        let earlier = std::mem::replace(&mut self.lost_on_bus, backlog.lost);
+        self.lost.inc_by(backlog.lost.checked_sub(earlier).unwrap_or(backlog.lost));
         if !is_turn {
             return Ok(0);
         }

@@ -22,6 +22,9 @@ pub struct Call {
     /// Whether it may be run again after it may have started.
     pub retry_safe: bool,
     pub keep: Keep,
+    /// The caller may hold a task for it, and so cannot answer `input_required` with a retry.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub as_task: bool,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trace: Option<TraceContext>,
     /// A yes that the worker must get before it starts the call.

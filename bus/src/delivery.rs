@@ -41,7 +41,7 @@ pub(crate) struct Hold {
 struct Sent {
     events: u32,
     kept_bytes: usize,
-    asked: bool,
+    questions: u32,
     ended: bool,
 }
 
@@ -180,9 +180,9 @@ impl Handle {
         self.send(Event::Detached);
     }
 
-    /// Whether the caller has been asked anything, so that the outcome may depend on their answer.
-    pub fn has_asked(&self) -> bool {
-        self.0.sent.lock().asked
+    /// How many questions the caller has been asked.
+    pub fn questions(&self) -> u32 {
+        self.0.sent.lock().questions
     }
 
     /// Asks the caller, and gives their result or error. Dropping the future withdraws the question.
@@ -203,7 +203,7 @@ impl Handle {
             return;
         }
         sent.events += 1;
-        sent.asked |= matches!(event, Event::Question(_));
+        sent.questions += u32::from(matches!(event, Event::Question(_)));
         sent.ended = matches!(event, Event::Outcome(_));
         let keep = self.keeps(&event, &mut sent).then(|| match sent.ended {
             true => self.call().keep.life(),
@@ -225,7 +225,7 @@ impl Handle {
         let first_and_last = sent.ended && sent.events == 1 && self.attempt() == 1;
         let wanted = match self.call().keep {
             Keep::Never => false,
-            Keep::OnceAsked => sent.asked || self.attempt() > 1,
+            Keep::OnceAsked => sent.questions > 0 || self.attempt() > 1,
             Keep::UnlessQuick => !first_and_last || self.0.waited + self.0.received.elapsed() >= Keep::QUICK,
             Keep::Always => true,
         };

@@ -12,6 +12,9 @@ pub(crate) enum Error {
     Usage(String),
     #[error("mcpq: {0}")]
     Failed(String),
+    /// A gateway or server is away or has refused, and nothing was run.
+    #[error("mcpq: {0}")]
+    Unreached(String),
 }
 
 impl Error {
@@ -22,6 +25,7 @@ impl Error {
     pub(crate) fn exit_code(&self) -> ExitCode {
         match self {
             Self::Failed(_) => ExitCode::FAILURE,
+            Self::Unreached(_) => ExitCode::from(3),
             Self::Config(_) | Self::Usage(_) => ExitCode::from(2),
         }
     }

@@ -140,6 +140,9 @@ impl Jwt {
         };
         let rule = |section: &mut Section<'_>| {
             section.refuse_blank(&["scope", "claims"]);
+            if section.whole().table().is_empty() {
+                section.whole().fault("is empty, and would give every token everything");
+            }
             let claims = section.get("claims").map(|it| it.table()).unwrap_or_default();
             let claims = claims
                 .into_iter()

@@ -107,20 +107,10 @@ impl Config {
     }
 
     fn read(&mut self, root: &mut Section<'_>, scope: &Scope, reader: &Reader<'_>) {
-        let mut servers = vec![root.get("servers")];
-        let desktop = root.get("mcpServers");
-        // VS Code's settings.json keeps them under `mcp`.
-        let settings = root.get("mcp");
-        let editors_own = desktop.is_some() || settings.is_some();
-        if editors_own || root.get("inputs").is_some() {
-            reader.mark_as_editors_own();
-        }
-        servers.push(desktop);
-        servers.extend(
-            settings.iter().flat_map(Field::table).map(|(key, field)| (key == "servers").then_some(field)),
-        );
+        let has_editors_keys = root.has_any(&["mcpServers", "mcp"]);
+        let servers = server_tables(root, reader);
         if !matches!(scope, Scope::Gateway | Scope::Bus | Scope::Audit) {
-            servers.iter().flatten().for_each(|table| self.read_servers(table, scope));
+            servers.iter().for_each(|table| self.read_servers(table, scope));
         }
 
         let mut section =
@@ -140,7 +130,7 @@ impl Config {
         }
         self.read_gateway_sections(root);
         root.ignore(&["$schema"]);
-        if editors_own {
+        if has_editors_keys {
             root.ignore_the_rest();
         }
     }
@@ -184,4 +174,20 @@ impl Config {
             });
         }
     }
+}
+
+/// The mappings of servers, in every place where mcpq or an editor keeps them.
+pub(crate) fn server_tables<'a>(root: &mut Section<'a>, reader: &Reader<'_>) -> Vec<Field<'a>> {
+    let mut servers = vec![root.get("servers")];
+    let desktop = root.get("mcpServers");
+    // VS Code's settings.json keeps them under `mcp`.
+    let settings = root.get("mcp");
+    if desktop.is_some() || settings.is_some() || root.get("inputs").is_some() {
+        reader.mark_as_editors_own();
+    }
+    servers.push(desktop);
+    servers.extend(
+        settings.iter().flat_map(Field::table).map(|(key, field)| (key == "servers").then_some(field)),
+    );
+    servers.into_iter().flatten().collect()
 }

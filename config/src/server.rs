@@ -207,7 +207,7 @@ impl Server {
 }
 
 /// Editors write a bare number: some mean seconds by it, and some milliseconds.
-fn timeout(field: &Field<'_>) -> Option<Duration> {
+pub(crate) fn timeout(field: &Field<'_>) -> Option<Duration> {
     let bare =
         field.text()?.trim().parse::<u32>().ok().filter(|&number| number > 0 && field.in_editors_file());
     let Some(number) = bare else { return field.duration() };

@@ -2,7 +2,7 @@
 
 use mcpq_bus::Bus;
 use mcpq_bus::audit::{Entry, Record, Sink};
-use mcpq_protocol::{Error, method};
+use mcpq_protocol::{Error, ListKind, method};
 use tokio::sync::mpsc;
 
 use crate::client::Client;
@@ -44,7 +44,17 @@ impl Core {
     pub(crate) fn refused(&self, client: &Client, ask: Option<&Ask<'_>>, error: &Error) {
         let entry = self.audit_entry(|| {
             let tool = ask.and_then(|ask| ask.params.string(method::subject_key(ask.method)?));
-            record_of(client, ask.map_or("", |ask| ask.method), tool.as_deref())
+            // Under the names that its calls are recorded by, so that one query finds both.
+            let (snapshot, is_call) =
+                (self.catalog.current(), ask.is_some_and(|ask| ask.method == method::CALL_TOOL));
+            let view = snapshot.view(&client.endpoint, client.era()).ok().filter(|_| is_call);
+            match view.and_then(|view| view.find(ListKind::Tools, tool.as_deref()?)) {
+                Some(entry) => Record {
+                    server: Some(entry.server.name.to_string()),
+                    ..record_of(client, ask, Some(&entry.item.key))
+                },
+                None => record_of(client, ask, tool.as_deref()),
+            }
         });
         self.refused_as(entry, error);
     }
@@ -59,7 +69,7 @@ impl Core {
     }
 }
 
-pub(crate) fn record_of(client: &Client, method: &str, subject: Option<&str>) -> Record {
+pub(crate) fn record_of(client: &Client, ask: Option<&Ask<'_>>, subject: Option<&str>) -> Record {
     Record {
         principal: client.caller.principal.clone(),
         toolset: client.endpoint.toolset().as_deref().map(clipped),
@@ -71,7 +81,8 @@ pub(crate) fn record_of(client: &Client, method: &str, subject: Option<&str>) ->
         tool: subject.map(clipped),
         address: Some(client.address),
         user_agent: client.header("user-agent").map(clipped),
-        ..Record::new("call", &clipped(method))
+        trace_id: ask.and_then(|ask| ask.trace(client)).map(|trace| trace.trace_id().into()),
+        ..Record::new("call", &clipped(ask.map_or("", |ask| ask.method)))
     }
 }
 

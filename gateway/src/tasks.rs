@@ -25,8 +25,8 @@ struct Record {
     session: Option<SessionId>,
     created: SystemTime,
     life: Duration,
-    /// An end that is not in the log, because no worker gave it.
-    ended: Option<Outcome>,
+    /// Its end, and when that was first seen.
+    ended: Option<(Outcome, SystemTime)>,
 }
 
 pub(crate) struct Task {
@@ -73,7 +73,7 @@ impl Task {
         Self {
             id,
             key,
-            outcome: record.ended.clone(),
+            outcome: record.ended.clone().map(|(outcome, _)| outcome),
             record,
             position: Position::default(),
             questions: Vec::new(),
@@ -115,9 +115,13 @@ impl Task {
                 }
             }
         }
-        // The end is copied to the record, which lasts as long as was promised, whenever the log expires.
+        self.keep_end(core).await
+    }
+
+    /// Copies the end to the record, which lasts as long as was promised, whenever the log expires.
+    async fn keep_end(&mut self, core: &Core) -> Result<(), Error> {
         if self.record.ended.is_none() {
-            self.record.ended = self.outcome.clone();
+            self.record.ended = self.outcome.clone().map(|outcome| (outcome, SystemTime::now()));
             self.save(core).await?;
         }
         Ok(())
@@ -129,25 +133,24 @@ impl Task {
             return Ok(());
         }
         // Another gateway may have cancelled it just now.
-        self.outcome =
-            Some(match core.bus.get::<Record>(&self.key).await?.ok_or_else(Self::unknown)?.ended {
-                Some(outcome) => outcome,
-                None if is_late => {
-                    Failure::maybe_run(Reason::Timeout, "the task did not end before its deadline").into()
-                }
-                None => Failure::maybe_run(
-                    Reason::OutcomeUnknown,
-                    "the call has ended, and its answer was not kept",
-                )
-                .into(),
-            });
-        Ok(())
+        self.record = core.bus.get(&self.key).await?.ok_or_else(Self::unknown)?;
+        self.outcome = Some(match &self.record.ended {
+            Some((outcome, _)) => outcome.clone(),
+            None if is_late => {
+                Failure::maybe_run(Reason::Timeout, "the task did not end before its deadline").into()
+            }
+            None => {
+                Failure::maybe_run(Reason::OutcomeUnknown, "the call has ended, and its answer was not kept")
+                    .into()
+            }
+        });
+        self.keep_end(core).await
     }
 
     pub(crate) async fn cancel(&mut self, core: &Core) -> Result<(), Error> {
         if self.outcome.is_none() {
-            (self.outcome, self.record.ended) = (Some(Outcome::Cancelled), Some(Outcome::Cancelled));
-            self.save(core).await?;
+            self.outcome = Some(Outcome::Cancelled);
+            self.keep_end(core).await?;
             self.record.bookmark.cancel(&core.bus).await;
         }
         Ok(())
@@ -188,13 +191,17 @@ impl Task {
     pub(crate) fn summary(&self, [ttl, poll_interval]: [&'static str; 2]) -> Object<'static> {
         let (mut task, moment) =
             (Object::default(), |time| humantime::format_rfc3339_millis(time).to_string());
-        let has_changed = self.position != Position::default() || self.outcome.is_some();
+        // The log keeps no times, so this is when the change was seen.
+        let updated = match self.record.ended {
+            Some((_, seen)) => seen,
+            None if self.position == Position::default() => self.record.created,
+            None => SystemTime::now(),
+        };
         task.set("taskId", &self.id);
         task.set("status", self.status());
         self.message().inspect(|message| task.set("statusMessage", message));
         task.set("createdAt", &moment(self.record.created));
-        // The log keeps no times, so this is when the change was seen.
-        task.set("lastUpdatedAt", &moment(if has_changed { SystemTime::now() } else { self.record.created }));
+        task.set("lastUpdatedAt", &moment(updated));
         task.set(ttl, &(self.record.life.as_millis() as u64));
         task.set(poll_interval, &(POLL_INTERVAL.as_millis() as u64));
         task

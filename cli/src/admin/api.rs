@@ -202,7 +202,7 @@ async fn accept(it: Operator, body: Bytes) -> Answer {
     let change = pins
         .changes(&definition)
         .into_iter()
-        .find(|change| Some(&change.tool) == subject.tool.as_ref())
+        .find(|change| definition.terms.pin && Some(&change.tool) == subject.tool.as_ref())
         .ok_or_else(|| missing("change"))?;
     if subject.version.is_some_and(|seen| seen != change.version) {
         return Err(Problem(
@@ -255,6 +255,15 @@ async fn invalidate(it: Operator, body: Bytes) -> Answer {
 
 async fn audit(it: Operator, Query(mut query): Query<mcpq_audit::Query>) -> Answer {
     query.limit = if query.limit == 0 { 100 } else { query.limit.min(MAX_RECORDS) };
+    if let Some(since) = &mut query.since {
+        let time = humantime::parse_rfc3339_weak(since).map_err(|_| {
+            Problem(
+                StatusCode::BAD_REQUEST,
+                "`since` must be a time in UTC, such as 2026-01-31T12:00:00Z".into(),
+            )
+        })?;
+        *since = humantime::format_rfc3339_millis(time).to_string();
+    }
     let settings = it.node.config.lock().audit.clone();
     match mcpq_audit::read(&settings, &query).await {
         Ok(records) => ok(&records),

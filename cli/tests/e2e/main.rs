@@ -14,5 +14,6 @@ mod lost_worker;
 mod names;
 mod no_affinity;
 mod reload;
+mod rust_tools;
 mod servers;
 mod transparency;

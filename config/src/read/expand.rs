@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::Environment;
 
 /// Replaces every placeholder, or says which one has no value. `$${` is a literal `${`.
-pub(super) fn expand(text: &str, environment: Environment<'_>, folder: &Path) -> Result<String, String> {
+pub(crate) fn expand(text: &str, environment: Environment<'_>, folder: &Path) -> Result<String, String> {
     let mut expanded = String::new();
     let mut rest = text;
     while let Some((before, after)) = rest.split_once("${") {

@@ -11,6 +11,7 @@ use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 
 pub(crate) use decode::{decode, read_text};
+pub(crate) use expand::expand;
 pub(crate) use field::Field;
 pub(crate) use section::Section;
 

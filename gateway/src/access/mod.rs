@@ -51,8 +51,8 @@ impl Authenticator {
         }
     }
 
-    /// `None` where no `auth` is configured.
-    pub(crate) async fn identify(&self, headers: &HeaderMap) -> Result<Option<Arc<Principal>>, Error> {
+    /// `None` where no `auth` is configured. Takes the credential out of `headers`, so that no server gets it.
+    pub(crate) async fn identify(&self, headers: &mut HeaderMap) -> Result<Option<Arc<Principal>>, Error> {
         if !self.settings.is_on() {
             return Ok(None);
         }
@@ -73,7 +73,10 @@ impl Authenticator {
         };
         match principal.expires.is_some_and(|expires| expires <= SystemTime::now()) {
             true => Err(Error::Unauthenticated(Some("the credential has expired"))),
-            false => Ok(Some(principal)),
+            false => {
+                headers.remove("x-api-key").or_else(|| headers.remove(AUTHORIZATION));
+                Ok(Some(principal))
+            }
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What one principal may use.
 
-use mcpq_config::{Access, Selection};
-use mcpq_protocol::ListKind;
+use mcpq_config::{Access, Globs, Selection};
+use mcpq_protocol::{Json, ListKind};
 use percent_encoding::percent_decode_str;
 
 /// Whatever any of its accesses gives, less whatever any of them denies.
@@ -15,6 +15,18 @@ impl Policy {
         let gives_all = accesses.iter().any(|access| access.own.allow.is_none() && access.toolsets.is_none());
         let denies_nothing = accesses.iter().all(|access| access.own.deny == Default::default());
         (!(gives_all && denies_nothing)).then_some(Self(accesses))
+    }
+
+    /// The same text for the same rights, on every gateway.
+    pub(crate) fn fingerprint(&self) -> String {
+        let texts = |globs: &Globs| {
+            [ListKind::Tools, ListKind::Prompts, ListKind::Resources].map(|kind| globs.of(kind).texts())
+        };
+        let lists = |selection: &Selection| (selection.allow.as_ref().map(texts), texts(&selection.deny));
+        let accesses = self.0.iter().map(|it| {
+            (lists(&it.own), it.toolsets.as_ref().map(|all| all.iter().map(lists).collect::<Vec<_>>()))
+        });
+        Json::of(&accesses.collect::<Vec<_>>()).as_str().into()
     }
 
     /// `names` are those that a thing has at `/mcp`: the one that is listed, then as it was before any edit.
@@ -43,7 +55,7 @@ fn denies(selection: &Selection, kind: ListKind, names: [&str; 2]) -> bool {
         return names.iter().any(|name| denied.matches(name));
     }
     // A server may decode a URI, ignore its case or drop its query, so each reading is tried.
-    let decoded = percent_decode_str(names[0]).decode_utf8_lossy();
+    let decoded = percent_decode_str(names[0]).decode_utf8_lossy().to_lowercase();
     let bare = decoded.split(['?', '#']).next().unwrap_or_default().trim_end_matches(['/', ' ']).replacen(
         "://localhost/",
         ":///",
@@ -57,11 +69,13 @@ fn denies(selection: &Selection, kind: ListKind, names: [&str; 2]) -> bool {
 /// Whether a URI names what it seems to: it has nothing that a server would resolve to another path.
 fn is_plain(uri: &str) -> bool {
     let decoded = percent_decode_str(uri).decode_utf8_lossy();
-    let rest = decoded.split_once(':').map_or(&*decoded, |(_, rest)| rest);
+    let (scheme, rest) = decoded.split_once(':').unwrap_or(("", &decoded));
+    let is_hierarchical =
+        ["file", "http", "https", "ws", "wss", "ftp"].iter().any(|it| scheme.eq_ignore_ascii_case(it));
     let path = match rest.strip_prefix("//") {
         Some(path) => path,
-        // `file:/a` is `file:///a` in disguise.
-        None if rest.starts_with('/') => return false,
+        // `file:/a` and `file:a` are `file:///a` in disguise.
+        None if is_hierarchical || rest.starts_with('/') => return false,
         None => rest,
     };
     let is_odd = |c: char| c == '\\' || c.is_control();
@@ -85,6 +99,7 @@ mod tests {
             "file:///a/%252e%252e/b",
             "file:///a//b",
             "file:/a",
+            "FILE:a",
             "file:///a\\b",
             "a://b\t",
             " a://b",

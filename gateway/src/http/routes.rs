@@ -72,7 +72,7 @@ async fn serve(State(core): State<Arc<Core>>, request: Request, handler: Handler
         .map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip());
     let (mut client, settings) =
         (Client::new(&core, &parts.uri, peer, parts.headers), core.settings.load_full());
-    match settings.access.identify(&client.headers).await {
+    match settings.access.identify(&mut client.headers).await {
         Ok(principal) => client.sign_in(principal),
         Err(error) => {
             let mut response = reply::refusal(&core, &client, None, &error);

@@ -19,6 +19,7 @@ use super::changes::Changes;
 use super::methods::Reply;
 use super::narrate::Line;
 use super::{post, session};
+use crate::access::Policy;
 use crate::client::Client;
 use crate::gateway::Core;
 use crate::http::outside::Outside;
@@ -40,12 +41,18 @@ struct Conversation {
     initialized: bool,
 }
 
+/// Messages run with the rights of the stream's opener, so only a caller with the same rights finds it.
+fn session_name(client: &Client, token: &str) -> String {
+    format!("{token}{}", client.policy().map(Policy::fingerprint).unwrap_or_default())
+}
+
 pub(crate) async fn open(core: &Arc<Core>, mut client: Client, uri: &Uri) -> Result<Response, Error> {
     let token = format!("{}.{}", core.bus.id(), Token::random());
-    let session = session::id_of(&client, &token);
+    let name = session_name(&client, &token);
+    let session = session::id_of(&client, &name);
     session::join(&mut client, session, Revision::V2024_11_05, Abilities::NONE);
     let changes = Changes::open(core, &client).await?;
-    session::open(core, &client, &token).await?;
+    session::open(core, &client, &name).await?;
 
     let settings = core.settings.load();
     let prefix = Outside::of(&settings.gateway, &client.headers).prefix;
@@ -83,7 +90,7 @@ pub(crate) async fn relay(
     };
     let holder =
         token.split_once('.').and_then(|(holder, _)| holder.parse().ok()).ok_or_else(Error::no_session)?;
-    let session = session::id_of(client, token);
+    let session = session::id_of(client, &session_name(client, token));
     client.caller.session = Some(session);
     let limits = &core.settings.load_full().limits;
     let bytes = read_body(body, &client.headers, limits).await?;

@@ -52,7 +52,7 @@ pub(super) async fn request(core: &Arc<Core>, client: &Client, ask: &Ask<'_>, ch
         )
         .await
         {
-            Ok(flight) if flight.task_after.is_some() => {
+            Ok(flight) if flight.task_after.is_some_and(|delay| delay.is_zero()) => {
                 return now(Box::pin(tasks::start(core, client, flight)).await);
             }
             dispatched => dispatched.map(|flight| Reply::Later(Narration::new(core, client, ask, flight))),

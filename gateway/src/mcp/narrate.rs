@@ -1,11 +1,13 @@
 //! A call's events, as the JSON-RPC messages that its caller's revision expects.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::{Stream, stream};
 use mcpq_bus::{Event, Position, SessionId, Update};
 use mcpq_protocol::{Era, Error, Id, Json, Level, Object, Outcome, Revision, code, message, meta, method};
 use serde_json::json;
+use tokio::time::Instant;
 
 use super::park::{self, Binding};
 use crate::client::Client;
@@ -87,11 +89,18 @@ pub(super) struct Narration {
     pub(super) progress_token: Option<Option<Json>>,
     /// Set for `tasks/result`: the task as it was when the request came.
     pub(super) task: Option<Box<crate::tasks::Task>>,
+    /// When the call becomes a task if it has not ended, and whose.
+    task_due: Option<Box<(Instant, Client)>>,
 }
 
 impl Narration {
     pub(super) fn new(core: &Arc<Core>, client: &Client, ask: &Ask<'_>, flight: Flight) -> Self {
-        Self { binding: Binding::of(client, ask), ..Self::resumed(core, client, ask.id.clone(), flight) }
+        let task_due = flight.task_after.map(|delay| Box::new((Instant::now() + delay, client.clone())));
+        Self {
+            binding: Binding::of(client, ask),
+            task_due,
+            ..Self::resumed(core, client, ask.id.clone(), flight)
+        }
     }
 
     pub(super) fn resumed(core: &Arc<Core>, client: &Client, id: Id, flight: Flight) -> Self {
@@ -107,17 +116,21 @@ impl Narration {
             binding: None,
             progress_token: None,
             task: None,
+            task_due: None,
         }
     }
 
     /// The line for a step, if the caller is to get one.
-    pub(super) async fn tell(&mut self, step: Step) -> Option<Line> {
+    async fn tell(&mut self, step: Step) -> Option<Line> {
         match step {
             Step::End(Ok(Outcome::Result(result))) if let Some(task) = &self.task => Some(Line::last(
                 &self.id,
                 self.revision,
                 Ok(Outcome::Result(super::tasks::related(Some(&result), &task.id))),
             )),
+            Step::End(Ok(Outcome::Cancelled)) if self.task.is_some() => {
+                Some(Line::last(&self.id, self.revision, Err(super::tasks::cancelled())))
+            }
             Step::End(end) => Some(Line::last(&self.id, self.revision, end)),
             Step::Leaving => Some(Line {
                 place: Place::Leaving,
@@ -182,11 +195,37 @@ impl Narration {
         self.level
     }
 
+    /// The next line, or `None` if there is none by `until`. Not cancel-safe.
+    pub(super) async fn next_before(&mut self, until: Instant) -> Option<Line> {
+        loop {
+            let due = self.task_due.as_ref().map(|due| due.0).filter(|due| *due <= until);
+            let line = match self.flight.next_before(due.unwrap_or(until)).await {
+                None if due.is_none() => return None,
+                None
+                | Some(
+                    Step::Leaving | Step::Event(Update { event: Event::Question(_) | Event::Detached, .. }),
+                ) if self.task_due.is_some() => Box::pin(self.become_task()).await,
+                step => self.tell(step?).await,
+            };
+            if line.is_some() {
+                return line;
+            }
+        }
+    }
+
+    async fn become_task(&mut self) -> Option<Line> {
+        let (_, owner) = *self.task_due.take()?;
+        Some(Line::last(
+            &self.id,
+            self.revision,
+            super::tasks::start(&self.core, &owner, self.flight.take()).await,
+        ))
+    }
+
     /// The next line. Not cancel-safe.
     pub(super) async fn next(&mut self) -> Line {
         loop {
-            let step = self.flight.next().await;
-            if let Some(line) = self.tell(step).await {
+            if let Some(line) = self.next_before(Instant::now() + Duration::from_secs(3600)).await {
                 return line;
             }
         }

@@ -157,12 +157,9 @@ async fn whole_or_stream(mut narration: Narration, accept: Accept) -> Response {
     let mut until = Instant::now() + patience(era);
     let mut queued = false;
     let first = loop {
-        match narration.flight.next_before(until).await {
-            Some(step) => match narration.tell(step).await {
-                Some(line @ Line { place: Place::At(_), .. }) => break Some(line),
-                Some(line) => return accept.whole(line, era),
-                None => {}
-            },
+        match narration.next_before(until).await {
+            Some(line @ Line { place: Place::At(_), .. }) => break Some(line),
+            Some(line) => return accept.whole(line, era),
             None if queued => break None,
             // Slow to be queued: a refusal must still get its status, and quickness counts from the queueing.
             None => {

@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use mcpq_bus::{Event, Position, Update};
+use mcpq_bus::Position;
 use mcpq_protocol::{Abilities, Era, Error, Json, Object, Outcome, Revision, method};
-use tokio::time::Instant;
 
 use super::methods::Reply;
 use super::narrate::{Line, Narration};
 use super::session;
 use crate::client::Client;
 use crate::gateway::Core;
-use crate::pipeline::{Ask, Flight, Step};
+use crate::pipeline::{Ask, Flight};
 use crate::tasks::Task;
 
 const DURATIONS_OF_2025: [&str; 2] = ["ttl", "pollInterval"];
@@ -23,17 +22,8 @@ pub(super) fn is_asked_for(client: &Client, ask: &Ask<'_>) -> bool {
         && ask.params.object("task").is_some()
 }
 
-/// Answers a call with its outcome if that comes in time, and otherwise with a task.
-pub(super) async fn start(core: &Core, client: &Client, mut flight: Flight) -> Result<Outcome, Error> {
-    let until = flight.task_after.filter(|delay| !delay.is_zero()).map(|delay| Instant::now() + delay);
-    while let Some(until) = until {
-        match flight.next_before(until).await {
-            Some(Step::End(end)) => return end,
-            Some(Step::Event(Update { event: Event::Question(_) | Event::Detached, .. }) | Step::Leaving)
-            | None => break,
-            Some(Step::Event(_)) => {}
-        }
-    }
+/// Answers a call with a task.
+pub(super) async fn start(core: &Core, client: &Client, flight: Flight) -> Result<Outcome, Error> {
     let task = match Task::create(core, client, flight).await {
         Ok(task) => task,
         Err(end) => return end,
@@ -90,7 +80,7 @@ pub(super) async fn request(core: &Arc<Core>, client: &Client, ask: &Ask<'_>) ->
 fn result_of(core: &Arc<Core>, client: &Client, ask: &Ask<'_>, task: Task) -> Reply {
     let end = match task.outcome {
         Some(Outcome::Result(result)) => Ok(Outcome::Result(related(Some(&result), &task.id))),
-        Some(Outcome::Cancelled) => Err(Error::InvalidParams("the task was cancelled".into())),
+        Some(Outcome::Cancelled) => Err(cancelled()),
         Some(failed) => Ok(failed),
         None => {
             let from = if task.questions.is_empty() { task.position } else { Position::default() };
@@ -105,6 +95,10 @@ fn result_of(core: &Arc<Core>, client: &Client, ask: &Ask<'_>, task: Task) -> Re
         }
     };
     Reply::Now(Line::last(ask.id, client.caller.revision, end))
+}
+
+pub(super) fn cancelled() -> Error {
+    Error::InvalidParams("the task was cancelled".into())
 }
 
 /// Marks a result or a question's parameters as a task's.

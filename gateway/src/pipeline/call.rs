@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mcpq_bus::{Call, Keep};
-use mcpq_protocol::{Abilities, Era, Json, Listing, Object, TraceContext, meta, method};
+use mcpq_protocol::{Abilities, Era, Json, Listing, Object, meta, method};
 
 use super::{Ask, Channel, Target};
 use crate::client::Client;
@@ -34,11 +34,10 @@ pub(super) fn build(
         (Era::Handshake, Channel::Resumable) => Keep::UnlessQuick,
         _ => Keep::Never,
     };
-    let in_meta = || TraceContext::extract(|key| ask.meta.string(key).map(String::from));
-    let in_headers = || TraceContext::extract(|key| client.header(key).map(String::from));
+
     let record = || mcpq_bus::audit::Record {
         server: Some(target.server.name.to_string()),
-        ..crate::audit::record_of(client, ask.method, target.subject.as_deref())
+        ..crate::audit::record_of(client, Some(ask), target.subject.as_deref())
     };
     let call = Call {
         method: ask.method.into(),
@@ -48,7 +47,8 @@ pub(super) fn build(
         timeout_ms: if task_after.is_some() { terms.task_timeout_ms } else { terms.timeout_ms },
         retry_safe: target.traits.retry_safe,
         keep,
-        trace: if ask.meta.has(meta::TRACEPARENT) { in_meta() } else { in_headers() },
+        as_task: task_after.is_some_and(|delay| delay.is_zero() || terms.task_after_ms.is_some()),
+        trace: ask.trace(client),
         audit: core.audit_entry(record),
         ..Call::default()
     };

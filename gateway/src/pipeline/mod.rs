@@ -13,7 +13,7 @@ mod validate;
 use std::sync::Arc;
 
 use mcpq_bus::Admission;
-use mcpq_protocol::{Error, Id, Json, Object, ServerName};
+use mcpq_protocol::{Error, Id, Json, Object, ServerName, TraceContext, meta};
 
 pub(crate) use self::flight::{Bookmark, Flight, Step};
 pub(crate) use self::limit::{Occupancy, RateLimits};
@@ -49,6 +49,14 @@ macro_rules! with_ask {
 pub(crate) use with_ask;
 
 impl Ask<'_> {
+    /// The caller's trace, from `_meta` or else from the headers.
+    pub(crate) fn trace(&self, client: &Client) -> Option<TraceContext> {
+        match self.meta.has(meta::TRACEPARENT) {
+            true => TraceContext::extract(|key| self.meta.string(key).map(String::from)),
+            false => TraceContext::extract(|key| client.header(key).map(String::from)),
+        }
+    }
+
     /// A parameter that the method cannot do without.
     pub(crate) fn required(&self, key: &str) -> Result<std::borrow::Cow<'_, str>, Error> {
         self.params

@@ -137,13 +137,15 @@ impl Finder<'_> {
         if name != search::CALL {
             return self.tool(&name).map(Resolved::Target);
         }
-        let inner = arguments.string("name").ok_or_else(|| {
-            Error::InvalidParams(format!("Invalid arguments for tool {name}: `name` must be a string"))
+        let inner = search::required(&name, &arguments, "name")?;
+        let target = self.tool(&inner).map_err(|error| match error {
+            Error::UnknownTool(_) => search::unknown(&name, &inner),
+            other => other,
         })?;
         let mut params = ask.params.clone();
         params.set("name", &inner);
         params.put("arguments", arguments.json("arguments").unwrap_or_else(Json::empty_object));
-        Ok(Resolved::Target(Target { params: Some(params.to_json()), ..self.tool(&inner)? }))
+        Ok(Resolved::Target(Target { params: Some(params.to_json()), ..target }))
     }
 
     fn prompt(&self, name: &str) -> Result<Target, Error> {

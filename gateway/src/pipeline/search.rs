@@ -1,6 +1,8 @@
 //! The three tools that stand in for a searched toolset's own.
 
-use mcpq_protocol::{Error, Json, ListKind, Object};
+use std::borrow::Cow;
+
+use mcpq_protocol::{Error, Json, ListKind, Object, Violation};
 use serde_json::json;
 
 use crate::access::Policy;
@@ -29,6 +31,22 @@ pub(crate) fn definitions() -> Json {
     ]))
 }
 
+pub(super) fn required<'a>(tool: &str, arguments: &'a Object<'_>, key: &str) -> Result<Cow<'a, str>, Error> {
+    arguments.string(key).ok_or_else(|| mistake(tool, key, "must be a string".into()))
+}
+
+pub(super) fn unknown(tool: &str, name: &str) -> Error {
+    mistake(tool, "name", format!("Unknown tool: {name}"))
+}
+
+/// In the form that a model is shown, so that it can do better.
+fn mistake(tool: &str, key: &str, cause: String) -> Error {
+    Error::InvalidArguments {
+        tool: tool.into(),
+        violations: vec![Violation { path: format!("/{key}"), cause }],
+    }
+}
+
 /// The result of a search or a description. `None` for any other tool.
 pub(super) fn answer(
     view: &View,
@@ -36,11 +54,7 @@ pub(super) fn answer(
     tool: &str,
     arguments: &Object<'_>,
 ) -> Option<Result<Json, Error>> {
-    let required = |key| {
-        arguments.string(key).ok_or_else(|| {
-            Error::InvalidParams(format!("Invalid arguments for tool {tool}: `{key}` must be a string"))
-        })
-    };
+    let required = |key| required(tool, arguments, key);
     let content = match tool {
         SEARCH => required("query").map(|query| {
             let hits = view.search(&query, policy).take(arguments.read("limit").unwrap_or(DEFAULT_HITS).min(MAX_HITS)).map(|entry| {
@@ -51,7 +65,7 @@ pub(super) fn answer(
         }),
         DESCRIBE => required("name").and_then(|name| {
             let entry = view.find(ListKind::Tools, &name).filter(|entry| entry.is_visible(ListKind::Tools, policy));
-            entry.map(|entry| view.render(ListKind::Tools, entry).clone()).ok_or_else(|| Error::InvalidParams(format!("Unknown tool: {name}")))
+            entry.map(|entry| view.render(ListKind::Tools, entry).clone()).ok_or_else(|| unknown(tool, &name))
         }),
         _ => return None,
     };

@@ -52,10 +52,15 @@ impl Plain<'_> {
     /// Takes the calls as a list, or the message or response that holds them.
     pub(super) async fn function_calls(&self, vendor: Vendor) -> Result<Response, Problem> {
         let keys = if vendor == Vendor::OpenAi { &["tool_calls", "output"][..] } else { &["content"] };
-        let list = self
-            .body
-            .object()
-            .map_or_else(|| Some(self.body.clone()), |body| keys.iter().find_map(|key| body.json(key)));
+        let list = self.body.object().map_or_else(
+            || Some(self.body.clone()),
+            |body| {
+                // A message that only speaks has no such member.
+                keys.iter()
+                    .find_map(|key| body.json(key))
+                    .or_else(|| body.has("role").then(|| Json::of(&[(); 0])))
+            },
+        );
         let shapeless = || {
             self.refuse(Error::InvalidRequest(format!(
                 "the body must be a list of calls, or hold one in `{}`",

@@ -15,7 +15,12 @@ use crate::fetch::escape;
 const MAX_LISTED: usize = 10_000;
 
 fn media_type<'a>(resource: &'a Resource, path: &Path) -> Option<&'a str> {
-    resource.media_type.as_deref().or(mime_guess::from_path(path).first_raw())
+    resource.media_type.as_deref().or_else(|| match path.extension()?.to_str()? {
+        // The registry has these as video.
+        "ts" | "mts" | "cts" | "tsx" => Some("text/x-typescript"),
+        "mod" => None,
+        extension => mime_guess::from_ext(extension).first_raw(),
+    })
 }
 
 pub(super) fn list(settings: &Declared) -> Listing {

@@ -35,10 +35,10 @@ pub(super) fn request(http: &Http, arguments: &Arguments<'_>) -> Result<Fetch, S
         }
     }
     if let Some(body) = http.body.as_ref().and_then(|body| fill(body.expose(), arguments)) {
-        let is_form =
-            fetch.headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"))
-                == "application/x-www-form-urlencoded";
-        let is_text = fetch.headers[CONTENT_TYPE].as_bytes().starts_with(b"text/plain");
+        let kind = fetch.headers.entry(CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
+        let kind = kind.as_bytes().to_ascii_lowercase();
+        let (is_form, is_text) =
+            (kind.starts_with(b"application/x-www-form-urlencoded"), kind.starts_with(b"text/plain"));
         let pair = |(name, value): (&str, &serde_json::value::RawValue)| {
             format!("{}={}", escape(name), escape(&crate::fetch::text_of(&value.into())))
         };

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures_util::future::{join_all, select_all, try_join_all};
-use mcpq_bus::{Handle, Keep};
+use mcpq_bus::Handle;
 use mcpq_protocol::headers::Mirror;
 use mcpq_protocol::{Era, Json, Listing, Object, Outcome, adapt, method};
 use parking_lot::{Mutex, RwLock};
@@ -62,9 +62,7 @@ impl Instance for Upstream {
             (method::SUBSCRIBE, Some(uri)) => Box::pin(connection.subscriptions.add(connection, uri)).await?,
             // An approval covers one call, so all of its rounds must happen within this one.
             _ if connection.era() == Era::Stateless
-                && (era == Era::Handshake
-                    || call.approval.is_some()
-                    || call.keep == Keep::Always && !connection.identity.offers_tasks()) =>
+                && (era == Era::Handshake || call.approval.is_some() || call.as_task) =>
             {
                 Box::pin(rounds::call(&connection.link, handle, trace)).await?
             }

@@ -202,7 +202,10 @@ impl Body {
         } else if self.media_type.starts_with("multipart/") {
             // Random, so no argument can hold it.
             let (boundary, mut bytes) = (Token::random().to_string(), Vec::new());
-            for (name, value, field) in members {
+            // Servers that stream an upload want the other fields before it.
+            let (files, others): (Vec<_>, Vec<_>) =
+                members.partition(|(.., field)| field.is_some_and(|it| it.is_file));
+            for (name, value, field) in others.into_iter().chain(files) {
                 for item in value.read::<Vec<Json>>().unwrap_or_else(|| vec![value.clone()]) {
                     bytes.extend(
                         [format!("--{boundary}\r\n").as_bytes(), &part(name, &item, field)?, b"\r\n"]

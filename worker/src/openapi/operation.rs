@@ -141,7 +141,12 @@ impl Operation {
         converter: &mut Converter<'a>,
     ) {
         let [name, place] = ["name", "in"].map(|key| parameter[key].as_str().unwrap_or_default());
-        let Some(location) = Location::parse(place) else { return };
+        let Some(location) = Location::parse(place) else {
+            if !matches!(place, "body" | "formData") {
+                tracing::warn!(parameter = name, "a parameter is left out: its `in` is unknown");
+            }
+            return;
+        };
         // What the configuration sets is not a caller's to choose.
         let (lower, credentials) = (name.to_lowercase(), &settings.credentials);
         let is_set = OWN_HEADERS.contains(&&*lower)

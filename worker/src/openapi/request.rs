@@ -6,7 +6,7 @@ use mcpq_protocol::{Json, Object};
 use url::Position;
 
 use super::operation::{Location, Operation};
-use crate::fetch::{Fetch, check_segment, header_value};
+use crate::fetch::{Fetch, check_segment, escape, header_value};
 
 pub(super) fn build(operation: &Operation, arguments: &Object<'_>) -> Result<Fetch, String> {
     let mut fetch = Fetch::new(operation.method.clone(), String::new());
@@ -14,8 +14,9 @@ pub(super) fn build(operation: &Operation, arguments: &Object<'_>) -> Result<Fet
     let mut query: Vec<String> = operation.base.query().map(String::from).into_iter().collect();
     // The key comes first and its name is kept, because an exploded object's members could repeat that name.
     let key = operation.api_key.iter().map(|(parameter, key)| (parameter, Some(Json::of(key.expose()))));
-    let is_keys = |pair: &String| {
-        operation.api_key.as_ref().is_some_and(|(key, _)| pair.split('=').next() == Some(&key.name))
+    let is_keys = |pair: &String, location| {
+        let key = operation.api_key.as_ref().filter(|(key, _)| key.location == location);
+        key.is_some_and(|(key, _)| pair.split('=').next() == Some(&escape(&key.name).to_string()))
     };
     let given = operation
         .parameters
@@ -26,7 +27,7 @@ pub(super) fn build(operation: &Operation, arguments: &Object<'_>) -> Result<Fet
         let mut written = value
             .map(|value| parameter.style.write(&parameter.name, &value, parameter.location))
             .unwrap_or_default();
-        written.retain(|pair| index == 0 || !is_keys(pair) || !pair.contains('='));
+        written.retain(|pair| index == 0 || !is_keys(pair, parameter.location) || !pair.contains('='));
         match parameter.location {
             Location::Path => {
                 let segment = written.concat();

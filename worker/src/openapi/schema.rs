@@ -44,7 +44,8 @@ impl<'a> Converter<'a> {
             self.open.pop();
         }
         converted.extend(scalars(schema));
-        if depth < MAX_DEPTH && self.nodes < MAX_NODES {
+        // An argument's own fields decide what can be sent at all, so they get more room.
+        if depth < MAX_DEPTH && self.nodes < if depth == 0 { 8 * MAX_NODES } else { MAX_NODES } {
             self.structure(schema, &mut converted, depth + 1);
         }
         if schema["nullable"] == true || schema["x-nullable"] == true {
@@ -64,13 +65,18 @@ impl<'a> Converter<'a> {
         };
         if let Some(properties) = schema["properties"].as_object() {
             let writable = properties.iter().filter(|(_, property)| !is_read_only(property));
-            converted.insert(
-                "properties".into(),
-                writable.map(|(name, property)| (name.clone(), self.at_depth(property, depth))).collect(),
-            );
+            let own: Vec<_> = writable
+                .map(|(name, property)| (name.clone(), self.at_depth(property, depth).into()))
+                .collect();
+            // Beside a reference they add to its target's.
+            if let Value::Object(all) = converted.entry("properties").or_insert(json!({})) {
+                all.extend(own);
+            }
         }
+        let inherited = converted.remove("required").unwrap_or_default();
         let mut required: Vec<&str> = list(&schema["required"])
             .iter()
+            .chain(list(&inherited))
             .filter_map(Value::as_str)
             .filter(|name| !is_read_only(&schema["properties"][name]))
             .collect();
@@ -91,6 +97,7 @@ impl<'a> Converter<'a> {
         }
         // Real descriptions have `oneOf` branches that overlap, and so would branches that were cut short.
         for (from, to) in [("allOf", "allOf"), ("anyOf", "anyOf"), ("oneOf", "anyOf")] {
+            let depth = depth - usize::from(from == "allOf");
             let branches: Vec<Value> =
                 list(&schema[from]).iter().map(|branch| self.at_depth(branch, depth).into()).collect();
             converted.extend((!branches.is_empty()).then(|| (to.into(), branches.into())));
@@ -127,12 +134,7 @@ fn scalars(schema: &Value) -> Map<String, Value> {
         };
         scalars.extend(kept.map(|value| (key.clone(), value)));
     }
-    if schema["type"] == "file"
-        || schema["format"] == "binary"
-        || schema["contentMediaType"].is_string()
-            && schema["contentEncoding"].is_null()
-            && schema["type"].is_null()
-    {
+    if schema["type"] == "file" || schema["format"] == "binary" || is_raw_content(schema) {
         scalars.extend(
             [("type", "string"), ("format", "binary"), ("contentEncoding", "base64")]
                 .map(|(key, value)| (key.into(), value.into())),
@@ -140,6 +142,14 @@ fn scalars(schema: &Value) -> Map<String, Value> {
         scalars.remove("maxLength");
     }
     scalars
+}
+
+/// How 3.1 spells a file.
+fn is_raw_content(schema: &Value) -> bool {
+    const BINARY: [&str; 6] =
+        ["application/octet-stream", "application/pdf", "application/zip", "image/", "audio/", "video/"];
+    let media_type = schema["contentMediaType"].as_str().filter(|_| schema["contentEncoding"].is_null());
+    media_type.is_some_and(|it| schema["type"].is_null() || BINARY.iter().any(|kind| it.starts_with(kind)))
 }
 
 fn types(value: &Value) -> Option<Value> {
@@ -157,11 +167,10 @@ fn allow_null(schema: &mut Map<String, Value>) {
         *schema = Map::from_iter([("anyOf".into(), json!([std::mem::take(schema), { "type": "null" }]))]);
         return;
     }
-    for (key, null) in [("type", json!("null")), ("enum", Value::Null)] {
+    for (key, nothing) in [("type", json!("null")), ("enum", Value::Null)] {
         match schema.get_mut(key) {
-            Some(Value::Array(values)) => values
-                .extend(Some(null).filter(|null| !values.contains(null)).into_iter().collect::<Vec<_>>()),
-            Some(one) if *one != null => *one = json!([one, null]),
+            Some(Value::Array(values)) if !values.contains(&nothing) => values.push(nothing),
+            Some(one @ Value::String(_)) if *one != nothing => *one = json!([one, nothing]),
             _ => {}
         }
     }

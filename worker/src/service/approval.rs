@@ -3,13 +3,18 @@
 
 use std::time::Duration;
 
-use mcpq_bus::{Approval, Bus, Handle};
-use mcpq_protocol::{Failure, Json, Reason, method};
+use mcpq_bus::{Approval, Bus, Control, Handle};
+use mcpq_protocol::{Failure, Json, Reason, ServerName, method};
 use serde_json::{Value, json};
 
 const POLL: Duration = Duration::from_millis(200);
 
-pub(super) async fn obtain(bus: &Bus, handle: &Handle, approval: &Approval) -> Result<(), Failure> {
+pub(super) async fn obtain(
+    bus: &Bus,
+    server: &ServerName,
+    handle: &Handle,
+    approval: &Approval,
+) -> Result<(), Failure> {
     let (approved, by) = match approval {
         Approval::Caller(message) => {
             let field = json!({ "type": "boolean", "title": "Run it", "default": false });
@@ -31,7 +36,16 @@ pub(super) async fn obtain(bus: &Bus, handle: &Handle, approval: &Approval) -> R
             }
         },
     };
-    approved
-        .then_some(())
-        .ok_or_else(|| Failure::not_run(Reason::Denied, format!("{by} did not approve the call")))
+    if !approved {
+        return Err(Failure::not_run(Reason::Denied, format!("{by} did not approve the call")));
+    }
+    // The gateway's check is as old as the question.
+    let is_off = |control: &Control| matches!(control, Control::Switch { server: switched, tool, on: false } if switched == server && (tool.is_none() || *tool == handle.call().subject));
+    match bus.controls().await {
+        Ok(controls) if controls.values().any(is_off) => {
+            Err(Failure::not_run(Reason::Denied, "an operator has switched the tool off"))
+        }
+        Ok(_) => Ok(()),
+        Err(cause) => Err(Failure::not_run(Reason::Unavailable, cause.to_string())),
+    }
 }

@@ -35,6 +35,7 @@ pub(super) async fn through(
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(POLL.end);
     }
+    let (_lead, asked_before) = (Lead(bus, &lead), handle.questions());
     let keep_leading = async {
         loop {
             tokio::time::sleep(LEAD / 3).await;
@@ -47,13 +48,22 @@ pub(super) async fn through(
     };
     // A result that depends on the caller's answers is not a function of the arguments.
     if let Outcome::Result(result) = &outcome
-        && let Some(life) =
-            life_of(result, settings).filter(|_| outcome.label() == "ok" && !handle.has_asked())
+        && let Some(life) = life_of(result, settings)
+            .filter(|_| outcome.label() == "ok" && handle.questions() == asked_before)
     {
         let _ = bus.cache(key, result, life).await;
     }
-    let _ = bus.take::<CallId>(&lead).await;
     outcome
+}
+
+/// Steps down when dropped, so that the others need not wait out a leader that was cancelled.
+struct Lead<'a>(&'a Bus, &'a str);
+
+impl Drop for Lead<'_> {
+    fn drop(&mut self) {
+        let (bus, key) = (self.0.clone(), self.1.to_owned());
+        tokio::spawn(async move { bus.take::<CallId>(&key).await });
+    }
 }
 
 /// How long a result may be cached, if at all, by the settings and by the server's own hints.

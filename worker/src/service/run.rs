@@ -109,7 +109,7 @@ impl Service {
         started: &AtomicBool,
     ) -> Outcome {
         if let Some(approval) = &handle.call().approval
-            && let Err(refusal) = Box::pin(approval::obtain(&self.bus, handle, approval)).await
+            && let Err(refusal) = Box::pin(approval::obtain(&self.bus, self.name(), handle, approval)).await
         {
             return Failure { may_have_run: handle.attempt() > 1, ..refusal }.into();
         }

@@ -6,7 +6,7 @@ mod session;
 use std::io::{IsTerminal, Read};
 use std::process::ExitCode;
 
-use mcpq_protocol::{Json, Object, code, method};
+use mcpq_protocol::{Json, Object, code};
 use mcpq_worker::Toolbox;
 use serde_json::{Value, json};
 
@@ -14,6 +14,9 @@ pub(crate) use self::session::{Session, Source};
 use crate::args::Common;
 use crate::error::{Error, say};
 use crate::table;
+
+/// What a shell reports for SIGINT.
+const INTERRUPTED: u8 = 130;
 
 #[derive(clap::Args)]
 pub(crate) struct List {
@@ -110,11 +113,14 @@ pub(crate) async fn call(
     params.set("name", name);
     params.set("arguments", &arguments);
     params.set("_meta", &json!({ "progressToken": 1 }));
-    let response = session.request(method::CALL_TOOL, params.to_json()).await;
+    let Some(response) = session.call(params.to_json()).await else { return Ok(INTERRUPTED.into()) };
     let (Ok(raw) | Err(raw)) = &response;
     let body: Value = raw.read().unwrap_or_default();
     match &response {
         _ if as_json => say!("{raw:?}"),
+        Ok(_) if body["content"][0].is_null() && !body["structuredContent"].is_null() => {
+            say!("{:#}", body["structuredContent"])
+        }
         Ok(_) => body["content"].as_array().into_iter().flatten().for_each(print_block),
         Err(_) => eprintln!("mcpq: {}", table::printable(body["message"].as_str().unwrap_or_default())),
     }

@@ -23,6 +23,8 @@ use crate::remote::Remote;
 use crate::table::printable;
 use crate::{demo, setup};
 
+const CANCEL_PATIENCE: Duration = Duration::from_secs(2);
+
 #[derive(clap::Args)]
 pub(crate) struct Source {
     /// A running gateway, such as http://127.0.0.1:8080/mcp [default: start the servers of the configuration]
@@ -139,11 +141,27 @@ impl Session {
 
     /// Shows progress and log lines on standard error, and puts the server's questions to the user.
     pub(super) async fn request(&self, method: &str, params: Json) -> Result<Json, Json> {
-        let request = Message::Request(Request {
-            id: Id::string(&Token::random().to_string()),
-            method: method.into(),
-            params: Some(params),
-        });
+        self.request_as(&Id::string(&Token::random().to_string()), method, params).await
+    }
+
+    /// Calls a tool. `None` if the user interrupts it, which cancels it.
+    pub(super) async fn call(&self, params: Json) -> Option<Result<Json, Json>> {
+        let id = Id::string(&Token::random().to_string());
+        let mut call = std::pin::pin!(self.request_as(&id, method::CALL_TOOL, params));
+        tokio::select! {
+            biased;
+            Ok(()) = tokio::signal::ctrl_c() => {}
+            response = &mut call => return Some(response),
+        }
+        let params = Some(Json::of(&json!({ "requestId": id })));
+        let cancel = Message::Notification(Notification { method: method::CANCELLED.into(), params });
+        let _ = tokio::time::timeout(CANCEL_PATIENCE, self.remote.send(&cancel, &drop)).await;
+        None
+    }
+
+    async fn request_as(&self, id: &Id, method: &str, params: Json) -> Result<Json, Json> {
+        let request =
+            Message::Request(Request { id: id.clone(), method: method.into(), params: Some(params) });
         let (sender, mut messages) = mpsc::unbounded_channel();
         let send = async move { self.remote.send(&request, &|message| drop(sender.send(message))).await };
         let receive = async {
@@ -161,7 +179,7 @@ impl Session {
 }
 
 fn failure(error: Json) -> Error {
-    Error::failed(printable(&Object::or_empty(Some(&error)).string("message").unwrap_or_default()))
+    Error::Unreached(printable(&Object::or_empty(Some(&error)).string("message").unwrap_or_default()))
 }
 
 fn show(notification: &Notification) {
@@ -193,12 +211,13 @@ async fn answer(Request { id, params, .. }: Request) -> Message {
             .lines()
             .for_each(|line| eprintln!("{}", printable(line)));
         let mut content = Object::default();
-        prompt::fill(&params["requestedSchema"], &mut content).ok().map(|()| content.to_json())
+        prompt::fill_all(&params["requestedSchema"], &mut content).ok()?;
+        // A form with nothing to fill in is still a question.
+        Some(match !content.is_empty() || prompt::confirm().ok()? {
+            true => json!({ "action": "accept", "content": content }),
+            false => json!({ "action": "decline" }),
+        })
     });
-    let result = form
-        .await
-        .ok()
-        .flatten()
-        .map_or(json!({ "action": "cancel" }), |content| json!({ "action": "accept", "content": content }));
+    let result = form.await.ok().flatten().unwrap_or(json!({ "action": "cancel" }));
     Message::Response(Response { id: Some(id), body: Ok(Json::of(&result)) })
 }
