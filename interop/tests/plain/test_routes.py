@@ -129,6 +129,8 @@ def test_statuses(demo, route):
 
 
 def test_malformed_envelopes(demo):
+    assert refusal(http(demo, [request("echo", {"text": "a"})])) == (400, -32600)
+    assert refusal(http(demo, {"jsonrpc": "2.0", "method": "echo", "params": {"text": "a"}})) == (400, -32600)
     assert refusal(http(demo, {"jsonrpc": "2.0", "id": 1})) == (400, -32600)
     assert refusal(http(demo, {"jsonrpc": "1.0", "id": 1, "method": "echo"})) == (400, -32600)
     assert refusal(http(f"{demo}/mcp/tools/call", request("tools/call", {}))) == (400, -32602)
