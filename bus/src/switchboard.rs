@@ -28,7 +28,7 @@ pub(crate) struct Switchboard {
     pub(crate) seal: Arc<Seal>,
     pub(crate) notices: broadcast::Sender<Notice>,
     /// The calls that this process submitted, by serial number.
-    pub(crate) submitted: Mutex<HashMap<u64, Arc<Mailbox>>>,
+    pub(crate) submitted: Mutex<foldhash::HashMap<u64, Arc<Mailbox>>>,
     /// The queues of the calls that it follows in their logs, with a count for each.
     pub(crate) followed: Mutex<HashMap<QueueId, usize>>,
     pub(crate) questions: Mutex<HashMap<Token, (Option<SessionId>, Answerer)>>,
@@ -39,7 +39,7 @@ pub(crate) struct Switchboard {
 
 #[derive(Default)]
 struct Held {
-    calls: HashMap<CallId, Weak<Hold>>,
+    calls: foldhash::HashMap<CallId, Weak<Hold>>,
     cancelled_early: VecDeque<CallId>,
 }
 

@@ -211,6 +211,10 @@ impl Http {
             field
                 .check(HeaderName::try_from(name).map_err(|_| "is no valid header name"))
                 .zip(template(&field))
+                .and_then(|(name, value)| {
+                    let picks_host = name == http::header::HOST && value.arguments().next().is_some();
+                    field.check((!picks_host).then_some((name, value)).ok_or("may have no placeholders"))
+                })
         };
         let (headers, body) = (
             table("headers").filter_map(header).collect(),

@@ -19,7 +19,7 @@ const RELAY_BACKLOG: usize = 1024;
 #[derive(Default)]
 pub(crate) struct Hub {
     /// The calls in flight that belong to sessions.
-    calls: Mutex<HashMap<SessionId, Vec<Cancellable>>>,
+    calls: Mutex<foldhash::HashMap<SessionId, Vec<Cancellable>>>,
     streams: Mutex<Streams>,
 }
 

@@ -1,26 +1,28 @@
 //! The HTTP client for remote sources.
 
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{Method, Request, Response};
+use http::header::{CONTENT_LENGTH, HOST};
+use http::{HeaderValue, Method, Request, Response, Uri};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Body, Incoming};
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use tower::Service;
 
 use crate::instance::{Broken, Stage};
+use crate::pool::{Connection, Pool};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Under the 5 s after which Node and uvicorn close an idle connection. A request that crossed such a
-/// close could not be told from one that ran.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
 #[derive(Clone)]
-pub(crate) struct HttpClient(Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
+pub(crate) struct HttpClient {
+    connector: HttpsConnector<HttpConnector>,
+    pool: Arc<Pool>,
+}
 
 impl HttpClient {
     pub(crate) fn new() -> Self {
@@ -34,12 +36,7 @@ impl HttpClient {
             .https_or_http()
             .enable_http1()
             .wrap_connector(tcp);
-        Self(
-            Client::builder(TokioExecutor::new())
-                .pool_idle_timeout(IDLE_TIMEOUT)
-                .pool_timer(TokioTimer::new())
-                .build(connector),
-        )
+        Self { connector, pool: Arc::default() }
     }
 
     pub(crate) async fn send(&self, mut request: Request<Full<Bytes>>) -> Result<Response<Incoming>, Broken> {
@@ -47,12 +44,41 @@ impl HttpClient {
         if request.body().is_end_stream()
             && matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH)
         {
-            request.headers_mut().insert(http::header::CONTENT_LENGTH, 0.into());
+            request.headers_mut().insert(CONTENT_LENGTH, 0.into());
         }
-        self.0.request(request).await.map_err(|error| match error.is_connect() {
-            true => Broken::new(Stage::Unsent, format!("cannot connect: {}", root_cause(&error))),
-            false => cut_off(&error),
-        })
+        let target = request.uri().path_and_query().cloned().map(Uri::from).unwrap_or_default();
+        let uri = std::mem::replace(request.uri_mut(), target);
+        loop {
+            let (mut connection, is_new) = match self.pool.take(&uri) {
+                Some(kept) => (kept, false),
+                None => (Box::pin(self.connect(&uri)).await.map_err(|error| unsent(&*error))?, true),
+            };
+            request.headers_mut().entry(HOST).or_insert_with(|| connection.host.clone());
+            let mut error = match connection.sender.try_send_request(request).await {
+                Ok(response) => {
+                    self.pool.give_back(connection);
+                    return Ok(response);
+                }
+                Err(error) => error,
+            };
+            // hyper returns a request of which it has written nothing.
+            request = match error.take_message() {
+                Some(_) if is_new => return Err(unsent(error.error())),
+                Some(request) => request,
+                None => return Err(cut_off(error.error())),
+            };
+        }
+    }
+
+    async fn connect(&self, uri: &Uri) -> Result<Box<Connection>, tower::BoxError> {
+        let host = HeaderValue::try_from(
+            uri.authority().and_then(|it| it.as_str().rsplit('@').next()).unwrap_or_default(),
+        )?;
+        let stream = self.connector.clone().call(uri.clone()).await?;
+        let (mut sender, driver) = hyper::client::conn::http1::handshake(stream).await?;
+        tokio::spawn(driver);
+        sender.ready().await?;
+        Ok(Box::new(Connection { origin: uri.clone(), host, sender }))
     }
 }
 
@@ -82,6 +108,10 @@ pub(crate) async fn read_body(mut body: Incoming, limit: usize) -> Result<Option
         piece = next_piece(&mut body).await?;
     }
     Ok(Some(whole.into()))
+}
+
+fn unsent(error: &dyn Error) -> Broken {
+    Broken::new(Stage::Unsent, format!("cannot connect: {}", root_cause(error)))
 }
 
 fn cut_off(error: &dyn Error) -> Broken {

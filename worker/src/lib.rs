@@ -16,6 +16,7 @@ mod mcp;
 mod metrics;
 mod openapi;
 mod output;
+mod pool;
 mod publisher;
 mod service;
 mod toolbox;

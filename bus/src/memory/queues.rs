@@ -1,6 +1,6 @@
 //! Queues, logs and letters in memory.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
@@ -25,7 +25,7 @@ pub(super) struct Queue {
 struct State {
     serial: u64,
     waiting: BTreeMap<EntryId, Entry>,
-    running: HashMap<EntryId, (Entry, ProcessId)>,
+    running: foldhash::HashMap<EntryId, (Entry, ProcessId)>,
     consumers: Vec<Weak<Lender>>,
 }
 

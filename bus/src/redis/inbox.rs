@@ -116,6 +116,8 @@ impl Inbox {
             while Instant::now() < tick && bytes < TRIM_BYTES {
                 bytes += self.read_once(cluster, &mut connection, backoff.patience()).await?;
                 *backoff = Backoff::default();
+                // The answers go out before the next read does.
+                tokio::task::yield_now().await;
             }
         }
     }

@@ -1,6 +1,5 @@
 //! One queue, as this process uses it: its keys, and the two batchers that write to it.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
@@ -29,7 +28,7 @@ pub(super) struct Lane {
     /// The bytes of progress and logging in `reports`.
     pub(super) backlog: AtomicUsize,
     /// The calls that this process has taken, until Redis has confirmed their end, with their holders.
-    pub(super) held: Mutex<HashMap<EntryId, Arc<str>>>,
+    pub(super) held: Mutex<foldhash::HashMap<EntryId, Arc<str>>>,
 }
 
 impl Lane {

@@ -13,6 +13,7 @@
 mod admit;
 mod audit;
 mod fault;
+mod gather;
 mod inbox;
 mod keys;
 mod lane;

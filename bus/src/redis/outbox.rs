@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use tokio::sync::mpsc;
 
 use super::fault::{Backoff, patience_for};
+use super::gather::gather;
 use super::lane::{BATCH_BYTES, BATCH_CALLS, Lane};
 use super::script::{self, Command, KeyList};
 use crate::audit::Entry;
@@ -99,7 +100,9 @@ impl Item {
 }
 
 pub(super) async fn run(lane: Arc<Lane>, mut reported: mpsc::UnboundedReceiver<(Receipt, Report)>) {
+    let mut last = 0;
     while let Some(first) = reported.recv().await {
+        gather(last, || reported.len()).await;
         let (mut items, mut bytes) = (Vec::new(), 0);
         let mut next = Some(first);
         while let Some((receipt, report)) = next.take() {
@@ -111,6 +114,7 @@ pub(super) async fn run(lane: Arc<Lane>, mut reported: mpsc::UnboundedReceiver<(
                 next = reported.try_recv().ok();
             }
         }
+        last = items.len();
         // Nearly always there is one holder. A call has one, so its reports stay in order.
         while let Some(holder) = items.first().map(|item| item.receipt.holder.clone()) {
             let same: Vec<Item> = items.extract_if(.., |item| item.receipt.holder == holder).collect();

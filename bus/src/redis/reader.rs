@@ -129,6 +129,8 @@ impl Reader {
                 room => {
                     self.read_once(shift, room, highest, backoff.patience()).await?;
                     *backoff = Backoff::default();
+                    // The calls go out before the next read does.
+                    tokio::task::yield_now().await;
                 }
             }
         }

@@ -89,7 +89,7 @@ impl Command {
 }
 
 /// The keys of a script call that names some of them many times.
-pub(super) struct KeyList(Vec<String>, std::collections::HashMap<String, usize>);
+pub(super) struct KeyList(Vec<String>, foldhash::HashMap<String, usize>);
 
 impl KeyList {
     pub(super) fn starting_with(keys: &[&str]) -> Self {

@@ -11,6 +11,7 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::fault::{Backoff, Fault, patience_for};
+use super::gather::gather;
 use super::lane::{BATCH_BYTES, BATCH_CALLS, Lane};
 use super::script::{self, Command, KeyList};
 use super::shard::{BRIEF_OUTAGE, RETRY_BUDGET};
@@ -20,7 +21,9 @@ use crate::{Refusal, Unavailable};
 
 pub(super) async fn run(cluster: Arc<Cluster>, lane: Arc<Lane>, mut submitted: mpsc::Receiver<Submission>) {
     let mut batch = Batch { cluster: &cluster, lane: &lane, number: 0, calls: Vec::new(), bytes: 0 };
+    let mut last = 0;
     while let Some(first) = submitted.recv().await {
+        gather(last, || submitted.len()).await;
         batch.add(first);
         while batch.calls.len() < BATCH_CALLS
             && batch.bytes < BATCH_BYTES
@@ -28,6 +31,7 @@ pub(super) async fn run(cluster: Arc<Cluster>, lane: Arc<Lane>, mut submitted: m
         {
             batch.add(next);
         }
+        last = batch.calls.len();
         batch.submit().await;
     }
 }

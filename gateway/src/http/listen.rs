@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::extract::ConnectInfo;
+use axum::body::Body;
 use futures_util::FutureExt;
 use http::header::CONNECTION;
 use http::{HeaderValue, Request};
@@ -16,7 +16,6 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use tower::Service;
 
 use super::{compress, guard, routes};
 use crate::gateway::Core;
@@ -88,17 +87,14 @@ impl Door {
 
     async fn respond(
         &self,
-        mut request: Request<Incoming>,
+        request: Request<Incoming>,
         peer: SocketAddr,
     ) -> Result<axum::response::Response, Infallible> {
         let verdict = guard::check(&self.core, &request, peer.ip(), self.on_loopback);
         let takes_gzip = compress::is_accepted(request.headers());
         let mut response = match verdict.answer {
             Some(response) => response,
-            None => {
-                request.extensions_mut().insert(ConnectInfo(peer));
-                self.router.clone().call(request).await?
-            }
+            None => routes::respond(&self.core, &self.router, request.map(Body::new), peer).await,
         };
         if takes_gzip && compress::is_worth_it(&response) {
             response = Box::pin(compress::gzip(response)).await;

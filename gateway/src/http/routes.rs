@@ -8,9 +8,12 @@ use axum::body::Body;
 use axum::extract::{ConnectInfo, Request, State};
 use axum::response::Response;
 use axum::routing::{MethodRouter, any, get};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode, Uri};
 use mcpq_protocol::Error;
+use tower::Service;
 
 use super::reply;
 use crate::access::metadata;
@@ -49,11 +52,11 @@ pub(super) fn router(core: Arc<Core>) -> Router {
     for base in Endpoint::BASES {
         for (path, handler) in mcp {
             router = router
-                .route(&format!("{base}{path}"), any(move |core, request| serve(core, request, handler)));
+                .route(&format!("{base}{path}"), any(move |core, request| routed(core, request, handler)));
         }
         for (path, method, route) in plain::ROUTES {
             let only = MethodRouter::new()
-                .on(method, move |core, request| serve(core, request, Handler::Plain(route)));
+                .on(method, move |core, request| routed(core, request, Handler::Plain(route)));
             router = router.route(&format!("{base}{path}"), only);
         }
     }
@@ -63,19 +66,37 @@ pub(super) fn router(core: Arc<Core>) -> Router {
     router.fallback(async || no_such_route()).with_state(core)
 }
 
-/// Every route that reaches the catalog or a tool comes through here, so none can skip identification.
-async fn serve(State(core): State<Arc<Core>>, request: Request, handler: Handler) -> Response {
-    let (parts, body) = request.into_parts();
-    let peer: IpAddr = parts
-        .extensions
+/// Serves a request, by way of `router` unless it is for the busiest route.
+pub(super) fn respond<'a>(
+    core: &'a Arc<Core>,
+    router: &Router,
+    mut request: Request,
+    peer: SocketAddr,
+) -> BoxFuture<'a, Response> {
+    if request.uri().path() == "/mcp" {
+        return Box::pin(serve(core, request, peer.ip(), Handler::Streamable));
+    }
+    request.extensions_mut().insert(ConnectInfo(peer));
+    Box::pin(router.clone().call(request).map(|Ok(response)| response))
+}
+
+async fn routed(State(core): State<Arc<Core>>, request: Request, handler: Handler) -> Response {
+    let peer = request
+        .extensions()
         .get::<ConnectInfo<SocketAddr>>()
         .map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip());
+    serve(&core, request, peer, handler).await
+}
+
+/// Every route that reaches the catalog or a tool comes through here, so none can skip identification.
+async fn serve(core: &Arc<Core>, request: Request, peer: IpAddr, handler: Handler) -> Response {
+    let (parts, body) = request.into_parts();
     let (mut client, settings) =
-        (Client::new(&core, &parts.uri, peer, parts.headers), core.settings.load_full());
+        (Client::new(core, &parts.uri, peer, parts.headers), core.settings.load_full());
     match settings.access.identify(&mut client.headers).await {
         Ok(principal) => client.sign_in(principal),
         Err(error) => {
-            let mut response = reply::refusal(&core, &client, None, &error);
+            let mut response = reply::refusal(core, &client, None, &error);
             let challenge = metadata::challenge(&settings, &client.headers, parts.uri.path(), &error);
             response.headers_mut().extend(challenge.map(|challenge| (WWW_AUTHENTICATE, challenge)));
             return response;
@@ -83,16 +104,16 @@ async fn serve(State(core): State<Arc<Core>>, request: Request, handler: Handler
     }
     drop(settings);
     let handled = match (handler, parts.method) {
-        (Handler::Streamable, Method::POST) => mcp::post(&core, &mut client, body).await,
+        (Handler::Streamable, Method::POST) => mcp::post(core, &mut client, body).await,
         (handler, method) => {
             Box::pin(less_often(
                 handler,
-                Exchange { core: &core, client: &mut client, method, uri: &parts.uri, body },
+                Exchange { core, client: &mut client, method, uri: &parts.uri, body },
             ))
             .await
         }
     };
-    handled.unwrap_or_else(|error| reply::refusal(&core, &client, None, &error))
+    handled.unwrap_or_else(|error| reply::refusal(core, &client, None, &error))
 }
 
 /// Apart from `serve`, so that these handlers do not enlarge the future of every call.

@@ -3,12 +3,12 @@
 //! The bus keeps the exact count, for the whole cluster. Before it stands a local limiter at twice the
 //! allowance, so that a flood is shed here and costs Redis nothing.
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use governor::clock::Clock;
 use governor::{DefaultKeyedRateLimiter, Quota};
 use mcpq_bus::Bucket;

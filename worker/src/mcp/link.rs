@@ -36,7 +36,7 @@ pub(super) struct Link {
 
 #[derive(Default)]
 pub(super) struct State {
-    pub(super) waiting: HashMap<u64, Waiter>,
+    pub(super) waiting: foldhash::HashMap<u64, Waiter>,
     /// Whose calls were abandoned lately, and until when the server may still be speaking of them.
     pub(super) abandoned: Vec<(Option<SessionId>, Instant)>,
     /// The server's questions that a caller is being asked, by the server's ids.
