@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Notice};
+use mcpq_bus::{Bus, Notice, ServerState};
 use mcpq_config::{Config, Server};
 use mcpq_protocol::ServerName;
 use mcpq_telemetry::Telemetry;
@@ -91,6 +91,16 @@ impl Worker {
     /// Resolves once every server has been tried, and those that started are in the catalog.
     pub async fn started(&self) {
         self.publisher.published.cancelled().await;
+    }
+
+    /// The servers that cannot take calls now.
+    pub fn unready(&self) -> Vec<ServerName> {
+        let services = self.services.lock();
+        services
+            .iter()
+            .filter(|(_, it)| it.status().state != ServerState::Ready)
+            .map(|(name, _)| name.clone())
+            .collect()
     }
 
     /// Puts a problem of the process, such as a faulty reload, in `mcpq status`.

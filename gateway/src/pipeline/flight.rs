@@ -5,19 +5,16 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use mcpq_bus::{Admission, Call, Event, Pending, Position, Refusal, Ticket, Update};
+use mcpq_bus::{Admission, Call, Event, Pending, Position, Refusal, Update};
 use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason};
-use mcpq_telemetry::{Span, SpanKind};
-use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::Target;
+use super::account::Account;
 use super::limit::Seat;
-use crate::activity::Ended;
+use super::{Bookmark, Target};
 use crate::client::Client;
 use crate::gateway::Core;
 use crate::hub::Cancellation;
-use crate::metrics::Tally;
 
 /// The worker's own timeout knows more, so it is given this long to arrive.
 const DEADLINE_GRACE: Duration = Duration::from_millis(100);
@@ -43,13 +40,6 @@ pub(crate) enum Step {
     Leaving,
 }
 
-/// All that another gateway needs to take a call up.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Bookmark {
-    pub(crate) ticket: Ticket,
-    deadline: SystemTime,
-}
-
 struct State {
     core: Arc<Core>,
     pending: Pending,
@@ -58,33 +48,8 @@ struct State {
     /// The withdrawal, once one has begun. It is kept here so that `next` is cancel-safe.
     stopping: Option<BoxFuture<'static, Result<Outcome, Error>>>,
     /// Absent where another gateway took the call, and counts it.
-    record: Option<Record>,
+    account: Option<Account>,
     observing: bool,
-}
-
-struct Record {
-    began: Instant,
-    tally: Arc<Tally>,
-    span: Span,
-    trace_id: Option<String>,
-    /// For a refusal. A call that is queued is recorded by whoever ends it.
-    audit: Option<Box<mcpq_bus::audit::Entry>>,
-    principal: Option<Arc<crate::access::Principal>>,
-    _seat: Seat,
-}
-
-impl Bookmark {
-    pub(crate) async fn cancel(&self, bus: &mcpq_bus::Bus) {
-        let _ = bus.follow(self.ticket.clone(), Position::default()).cancel(Outcome::Cancelled).await;
-    }
-
-    pub(crate) fn is_overdue(&self, by: Duration) -> bool {
-        SystemTime::now() > self.deadline + by
-    }
-
-    pub(crate) fn time_left(&self) -> Duration {
-        self.deadline.duration_since(SystemTime::now()).unwrap_or_default()
-    }
 }
 
 impl Flight {
@@ -97,38 +62,11 @@ impl Flight {
         target: &Target,
         seat: Seat,
     ) -> Self {
-        let (began, server) = (Instant::now(), &target.server);
-        let subject = call.subject.as_deref().filter(|_| target.entry.is_some() || !target.is_tool());
-        let mut span = core.tracer.span(
-            || Span::name_of_request(&call.method, subject),
-            SpanKind::Server,
-            Duration::ZERO,
-            &mut call.trace,
-        );
-        span.describe_request(&call.method, call.subject.as_deref(), call.caller.revision);
-        span.set("jsonrpc.request.id", || id.as_string().unwrap_or_else(|| id.as_str().into()));
-        span.set("client.address", || client.address.to_string());
-        span.set("network.transport", || "tcp");
-        span.set("network.protocol.name", || "http");
-        span.set("mcpq.server", || server.name.to_string());
-        if let Some(session) = client.caller.session {
-            span.set("mcp.session.id", || session.0.to_string());
-        }
-        let trace_id = call.trace.as_ref().map(|trace| trace.trace_id().to_owned());
-        call.audit.iter_mut().for_each(|entry| entry.record.trace_id.clone_from(&trace_id));
-        let (deadline, audit) = (began + call.timeout(), call.audit.clone());
+        let mut account = Account::open(core, client, id, &mut call, target, seat);
+        let (server, deadline) = (&target.server, account.began + call.timeout());
         let pending = core.bus.submit(&server.name, server.terms(), call, admission);
-        span.set("mcpq.call.id", || pending.id().to_string());
-        let record = Record {
-            began,
-            tally: target.tally(),
-            span,
-            trace_id,
-            audit,
-            principal: client.principal.clone(),
-            _seat: seat,
-        };
-        Self::new(core, client, id, pending, deadline, Some(record))
+        account.span.set("mcpq.call.id", || pending.id().to_string());
+        Self::new(core, client, id, pending, deadline, Some(account))
     }
 
     pub(super) fn answered(result: Json) -> Self {
@@ -164,7 +102,7 @@ impl Flight {
             deadline,
             cancellation: None,
             stopping: None,
-            record: None,
+            account: None,
             observing: true,
         };
         Self { state: Some(state.into()), answer: None, task_after: None }
@@ -176,7 +114,7 @@ impl Flight {
         id: &Id,
         pending: Pending,
         deadline: Instant,
-        record: Option<Record>,
+        account: Option<Account>,
     ) -> Self {
         core.metrics.in_flight.inc();
         let cancellation = client.caller.session.map(|session| Cancellation::new(core, session, id));
@@ -186,7 +124,7 @@ impl Flight {
             deadline,
             cancellation,
             stopping: None,
-            record,
+            account,
             observing: false,
         }));
         Self { state, answer: None, task_after: None }
@@ -321,23 +259,8 @@ impl State {
     }
 
     fn close(mut self: Box<Self>, end: &Result<Outcome, Error>) {
-        let Some(Record { began, tally, span, trace_id, audit, principal, .. }) = self.record.take() else {
-            return;
-        };
-        let (took, outcome) = (began.elapsed(), end.as_ref().map_or_else(Error::label, Outcome::label));
-        match end {
-            Ok(_) => self.core.activity.note(Ended { began, took, tally: tally.clone(), outcome, principal }),
-            Err(refusal) => self.core.refused_as(audit, refusal),
-        }
-        span.end(outcome, || end.as_ref().map_or_else(|error| Some(error.code()), Outcome::code));
-        let (call, (server, tool)) = (self.pending.id(), tally.labels());
-        match end {
-            Ok(Outcome::Failed(failure)) => {
-                tracing::warn!(%call, trace_id, %server, tool, outcome, may_have_run = failure.may_have_run, took_ms = took.as_secs_f64() * 1e3, "call failed");
-            }
-            _ => {
-                tracing::debug!(%call, trace_id, %server, tool, outcome, took_ms = took.as_secs_f64() * 1e3, "call ended")
-            }
+        if let Some(account) = self.account.take() {
+            account.close(&self.core, self.pending.id(), end);
         }
     }
 }

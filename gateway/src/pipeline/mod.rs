@@ -1,7 +1,9 @@
 //! The one way from a request to a queue, whichever route it came by.
 
+mod account;
 mod approve;
 mod authorise;
+mod bookmark;
 mod cache;
 mod call;
 mod flight;
@@ -15,7 +17,8 @@ use std::sync::Arc;
 use mcpq_bus::Admission;
 use mcpq_protocol::{Error, Id, Json, Object, ServerName, TraceContext, meta};
 
-pub(crate) use self::flight::{Bookmark, Flight, Step};
+pub(crate) use self::bookmark::Bookmark;
+pub(crate) use self::flight::{Flight, Step};
 pub(crate) use self::limit::{Occupancy, RateLimits};
 use self::resolve::{Resolved, Target, resolve};
 use crate::client::Client;

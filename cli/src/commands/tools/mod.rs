@@ -45,7 +45,7 @@ pub(crate) struct Call {
 impl List {
     pub(crate) async fn run(self, common: &Common, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {
         let session = self.source.open(common, toolboxes).await?;
-        let tools = session.tools().await;
+        let (tools, whole) = (session.tools().await, session.check_servers());
         session.close().await;
         match (&self.name, tools?) {
             (None, tools) if self.json => say!("{:#}", json!(tools)),
@@ -65,7 +65,7 @@ impl List {
                 say!("{:#}", if self.json { &tool } else { &tool["inputSchema"] });
             }
         }
-        Ok(ExitCode::SUCCESS)
+        whole.map(|()| ExitCode::SUCCESS)
     }
 }
 

@@ -105,6 +105,16 @@ impl Session {
         Ok(session)
     }
 
+    /// Fails if a server that was started for this command has not come up.
+    pub(super) fn check_servers(&self) -> Result<(), Error> {
+        match self.local.iter().flat_map(|(worker, _)| worker.unready()).next() {
+            Some(server) => {
+                Err(Error::Unreached(format!("{server} did not start; `mcpq check --connect` says why")))
+            }
+            None => Ok(()),
+        }
+    }
+
     pub(crate) async fn close(self) {
         self.remote.close().await;
         if let Some((worker, _serving)) = self.local {

@@ -1,0 +1,28 @@
+//! Where to find a call again.
+
+use std::time::{Duration, SystemTime};
+
+use mcpq_bus::{Position, Ticket};
+use mcpq_protocol::Outcome;
+use serde::{Deserialize, Serialize};
+
+/// All that another gateway needs to take a call up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Bookmark {
+    pub(crate) ticket: Ticket,
+    pub(super) deadline: SystemTime,
+}
+
+impl Bookmark {
+    pub(crate) async fn cancel(&self, bus: &mcpq_bus::Bus) {
+        let _ = bus.follow(self.ticket.clone(), Position::default()).cancel(Outcome::Cancelled).await;
+    }
+
+    pub(crate) fn is_overdue(&self, by: Duration) -> bool {
+        SystemTime::now() > self.deadline + by
+    }
+
+    pub(crate) fn time_left(&self) -> Duration {
+        self.deadline.duration_since(SystemTime::now()).unwrap_or_default()
+    }
+}
