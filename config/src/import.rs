@@ -2,6 +2,7 @@
 //!
 //! It works on the text as it was written, so variables stay variables and no secret is written out.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use mcpq_protocol::ServerName;
@@ -9,30 +10,65 @@ use serde_json::{Value, json};
 
 use crate::load::server_tables;
 use crate::read::{Field, Reader, Section, expand};
+use crate::server::{EDITORS_KEYS, EXCLUDE_KEYS, timeout};
+use crate::source::check_transport;
 use crate::{Fault, Faults, Server};
 
-/// mcpq's key, and what editors call it.
-const KEYS: [(&str, &[&str]); 9] = [
-    ("command", &["command"]),
-    ("args", &["args"]),
-    ("env", &["env"]),
-    ("env_file", &["env_file"]),
-    ("cwd", &["cwd"]),
-    ("url", &["url", "serverUrl", "httpUrl"]),
-    ("headers", &["headers"]),
-    ("include", &["include", "includeTools"]),
-    ("exclude", &["exclude", "excludeTools", "disabledTools"]),
+/// The keys that are copied as they are. Any other gets a warning.
+const KEYS: [&str; 32] = [
+    "command",
+    "args",
+    "env",
+    "env_file",
+    "cwd",
+    "url",
+    "headers",
+    "bearer",
+    "basic",
+    "oauth",
+    "forward_headers",
+    "include",
+    "prefix",
+    "startup_timeout",
+    "concurrency",
+    "max_queue",
+    "partitions",
+    "retry_safe",
+    "retries",
+    "breaker",
+    "era",
+    "isolation",
+    "pool",
+    "max_instances",
+    "idle_timeout",
+    "approval",
+    "approval_fallback",
+    "pin",
+    "cache",
+    "tasks",
+    "task_after",
+    "task_timeout",
 ];
+/// What editors call some of them.
+const SYNONYMS: [(&str, &str); 3] = [("url", "serverUrl"), ("url", "httpUrl"), ("include", "includeTools")];
 
 /// The YAML, and what the user should know about it.
 pub fn import(file: &Path) -> Result<(String, Vec<Fault>), Faults> {
-    let (reader, mut yaml) = (Reader::new(file, &|_| None), "servers:\n".to_owned());
+    let (reader, mut yaml, mut names) =
+        (Reader::new(file, &|_| None), "servers:\n".to_owned(), BTreeSet::new());
     if let Some(node) = reader.parse(None) {
         reader.root(&node).section(|root| {
             for (label, field) in server_tables(root, &reader).iter().flat_map(Field::table) {
                 if let Some(entry) = field.section(entry) {
-                    yaml += &format!("  {}:\n{entry}", ServerName::from_label(label));
+                    let name = ServerName::from_label(label);
+                    yaml += &format!("  {name}:\n{entry}");
+                    if !names.insert(name.clone()) {
+                        field.fault(format_args!("another server is also named {name}"));
+                    }
                 }
+            }
+            if names.is_empty() {
+                root.whole().fault("has no enabled server");
             }
             root.ignore_the_rest();
         });
@@ -48,8 +84,9 @@ fn entry(section: &mut Section<'_>) -> Option<String> {
         return None;
     }
     let (folder, mut lines) = (section.whole().folder(), Vec::new());
-    for (key, spellings) in KEYS {
-        let fields: Vec<_> = spellings.iter().filter_map(|spelling| section.get(spelling)).collect();
+    for key in KEYS {
+        let synonyms = SYNONYMS.into_iter().filter(|(own, _)| *own == key).map(|(_, synonym)| synonym);
+        let fields: Vec<_> = [key].into_iter().chain(synonyms).filter_map(|it| section.get(it)).collect();
         let Some(mut value) = fields.first().and_then(|field| field.json_with(&portable)) else { continue };
         let first = if value.is_array() { value.get_mut(0) } else { Some(&mut value) };
         if let Some(Value::String(path)) = first
@@ -60,20 +97,27 @@ fn entry(section: &mut Section<'_>) -> Option<String> {
         }
         lines.push((key, value));
     }
+    let excluded = EXCLUDE_KEYS.into_iter().filter_map(|key| section.get(key)).flat_map(|field| field.list());
+    let excluded: Vec<_> = excluded.filter_map(|glob| glob.json_with(&portable)).collect();
+    lines.extend((!excluded.is_empty()).then(|| ("exclude", excluded.into())));
     let has = |wanted| lines.iter().any(|(key, _)| *key == wanted);
     match (has("command"), has("url")) {
         (true, false) if !has("cwd") => lines.push(("cwd", json!(folder))),
         (true, false) | (false, true) => {}
         _ => section.whole().fault("needs either a `command` or a `url`"),
     }
-    let timeout = section.read("timeout", crate::server::timeout);
-    lines.extend(timeout.map(|it| ("timeout", json!(humantime::format_duration(it).to_string()))));
-    section.ignore_the_rest();
+    lines.extend(
+        section
+            .read("timeout", timeout)
+            .map(|it| ("timeout", json!(humantime::format_duration(it).to_string()))),
+    );
+    check_transport(section);
+    section.ignore(EDITORS_KEYS);
     Some(lines.iter().map(|(key, value)| format!("    {key}: {value}\n")).collect())
 }
 
 /// Replaces the placeholders that mean something only where the file is, or only to an editor.
-fn portable(field: &Field<'_>, text: &str) -> Option<String> {
+fn portable(field: &Field<'_>, text: &str) -> Option<Value> {
     let mut pieces = text.split("${");
     let mut portable = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
@@ -89,5 +133,5 @@ fn portable(field: &Field<'_>, text: &str) -> Option<String> {
             _ => portable += &format!("${{{piece}"),
         }
     }
-    Some(portable)
+    Some(portable.into())
 }

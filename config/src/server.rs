@@ -8,7 +8,7 @@ use crate::read::{Field, Section};
 use crate::{Patterns, Source};
 
 /// Keys that editors keep beside a server, which mean nothing to a gateway.
-const EDITORS_KEYS: &[&str] = &[
+pub(crate) const EDITORS_KEYS: &[&str] = &[
     "autoApprove",
     "alwaysAllow",
     "description",
@@ -20,6 +20,8 @@ const EDITORS_KEYS: &[&str] = &[
     "trust",
     "source",
 ];
+/// These add up.
+pub(crate) const EXCLUDE_KEYS: [&str; 3] = ["exclude", "excludeTools", "disabledTools"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Server {
@@ -160,9 +162,8 @@ impl Server {
         section.set("prefix", &mut it.prefix, Field::text);
         it.include =
             section.read("include", Field::patterns).or(section.read("includeTools", Field::patterns));
-        for key in ["exclude", "excludeTools", "disabledTools"] {
-            section.set(key, &mut it.exclude, Field::patterns);
-        }
+        let excluded = EXCLUDE_KEYS.into_iter().filter_map(|key| section.read(key, Field::patterns));
+        it.exclude = excluded.flat_map(|patterns| patterns.texts()).collect();
         section.set("timeout", &mut it.timeout, timeout);
         section.set("startup_timeout", &mut it.startup_timeout, Field::duration);
         section.set("concurrency", &mut it.concurrency, |field| field.number(1..=100_000));

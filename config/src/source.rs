@@ -47,20 +47,7 @@ impl Source {
     }
 
     pub(crate) fn read(section: &mut Section<'_>) -> Option<Self> {
-        // The transport is detected, so what an editor calls it matters only if mcpq cannot speak it.
-        for kind in ["type", "transport", "transportType"].into_iter().filter_map(|key| section.get(key)) {
-            let names = [
-                "stdio",
-                "local",
-                "http",
-                "streamable-http",
-                "streamableHttp",
-                "streamable_http",
-                "sse",
-                "remote",
-            ];
-            kind.choice(&names.map(|name| (name, ())));
-        }
+        check_transport(section);
         let command = section.get("command");
         let url = ["url", "serverUrl", "httpUrl"].map(|key| section.get(key)).into_iter().flatten().next();
         if let Some(place) = section.get("openapi") {
@@ -146,5 +133,22 @@ pub(crate) fn http_url(text: &str) -> Result<Url, String> {
             Err("expected a URL that begins http:// or https://".into())
         }
         Err(cause) => Err(format!("is no valid URL: {cause}")),
+    }
+}
+
+/// The transport is detected, so what an editor calls it matters only if mcpq cannot speak it.
+pub(crate) fn check_transport(section: &mut Section<'_>) {
+    for kind in ["type", "transport", "transportType"].into_iter().filter_map(|key| section.get(key)) {
+        let names = [
+            "stdio",
+            "local",
+            "http",
+            "streamable-http",
+            "streamableHttp",
+            "streamable_http",
+            "sse",
+            "remote",
+        ];
+        kind.choice(&names.map(|name| (name, ())));
     }
 }

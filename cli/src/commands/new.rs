@@ -102,9 +102,13 @@ fn worker(name: &ServerName) -> Result<ExitCode, Error> {
     std::fs::create_dir(folder)
         .and_then(|()| std::fs::create_dir(folder.join("src")))
         .map_err(|cause| Error::failed(format!("cannot make the folder {name}: {cause}")))?;
-    let manifest = include_str!("../../templates/worker.toml")
-        .replace("NAME", name.as_str())
-        .replace("VERSION", env!("CARGO_PKG_VERSION"));
+    // The source that this binary was built from is the one that is sure to match it.
+    let source = match env!("CARGO_MANIFEST_DIR") {
+        folder if Path::new(folder).join("Cargo.toml").exists() => format!("path = {}", json!(folder)),
+        _ => concat!("version = \"", env!("CARGO_PKG_VERSION"), "\"").into(),
+    };
+    let manifest =
+        include_str!("../../templates/worker.toml").replace("NAME", name.as_str()).replace("SOURCE", &source);
     create(&folder.join("Cargo.toml"), &manifest)?;
     create(&folder.join("src/main.rs"), include_str!("../../examples/worker.rs"))?;
     say!("Run it with: cd {name} && cargo run");

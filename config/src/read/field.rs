@@ -64,18 +64,21 @@ impl<'a> Field<'a> {
 
     /// Any value, as JSON.
     pub(crate) fn json(&self) -> Option<serde_json::Value> {
-        self.json_with(&|field, _| field.text())
+        self.json_with(&|field, text| match field.node.kind {
+            Kind::Bare(_) if let Ok(scalar) = serde_json::from_str(text) => Some(scalar),
+            _ => field.text().map(Into::into),
+        })
     }
 
-    /// Any value, as JSON whose strings `convert` makes from the text as it was written.
+    /// Any value, as JSON whose scalars `convert` makes from the text as it was written.
     pub(crate) fn json_with(
         &self,
-        convert: &impl Fn(&Self, &str) -> Option<String>,
+        convert: &impl Fn(&Self, &str) -> Option<serde_json::Value>,
     ) -> Option<serde_json::Value> {
         match &self.node.kind {
             Kind::Null => Some(serde_json::Value::Null),
-            Kind::Bare(text) if let Ok(scalar) = serde_json::from_str(text) => Some(scalar),
-            Kind::Text(text) | Kind::Bare(text) => convert(self, text).map(Into::into),
+
+            Kind::Text(text) | Kind::Bare(text) => convert(self, text),
             Kind::List(_) => self.each(|item| item.json_with(convert)),
             Kind::Map(_) => {
                 self.table().into_iter().map(|(key, value)| Some((key, value.json_with(convert)?))).collect()

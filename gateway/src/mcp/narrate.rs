@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use futures_util::{Stream, stream};
 use mcpq_bus::{Event, Position, SessionId, Update};
-use mcpq_protocol::{Era, Error, Id, Json, Level, Object, Outcome, Revision, code, message, meta, method};
+use mcpq_protocol::{
+    Abilities, Era, Error, Id, Json, Level, Object, Outcome, Revision, code, message, meta, method,
+};
 use serde_json::json;
 use tokio::time::Instant;
 
@@ -154,12 +156,15 @@ impl Narration {
                 message::notification(method::LOG, Some(&params))
             }
             Event::Question(question) if self.revision.era() == Era::Stateless => {
-                let (flight, binding) = (self.flight.take(), self.binding.take()?);
-                return Some(Line::last(
-                    &self.id,
-                    self.revision,
-                    park::park(&self.core, flight, &binding, position, question).await,
-                ));
+                // A retry may declare less than the request that started the call did.
+                let needed = Abilities::needed_for(&question.method, question.params.as_ref())
+                    .unwrap_or(Abilities::NONE);
+                let (flight, binding) = (self.flight.take(), self.binding.take());
+                let end = match binding.filter(|binding| binding.abilities.covers(needed)) {
+                    Some(binding) => park::park(&self.core, flight, &binding, position, question).await,
+                    None => Err(Error::MissingCapability(needed)),
+                };
+                return Some(Line::last(&self.id, self.revision, end));
             }
             Event::Question(mut question) => {
                 if let Some(task) = &self.task {

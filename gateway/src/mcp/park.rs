@@ -21,6 +21,7 @@ const KEY: &str = "question";
 pub(super) struct Binding {
     words: [String; 5],
     arguments: Option<Json>,
+    pub(super) abilities: Abilities,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,6 +46,7 @@ impl Binding {
         Self {
             words: [kind, name, principal, ask.method, &subject].map(String::from),
             arguments: ask.params.json("arguments"),
+            abilities: client.caller.abilities,
         }
     }
 

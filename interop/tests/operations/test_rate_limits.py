@@ -37,3 +37,18 @@ def test_three_gateways_admit_the_configured_number(cluster, per):
     assert sum(json.loads(line)["event"] == "start" for line in ledger.read_text().splitlines()) == 20
     assert sum(samples(it.admin)['mcpq_refusals_total{reason="rate_limited"}'] for it in gateways) == 160
     assert "result" in call(gateways[0].url, "probe_count").json()
+
+
+def test_each_principal_has_an_allowance_of_its_own(cluster):
+    keys = {name: name * 12 for name in ["one", "two"]}
+    config = {
+        "servers": {"probe": cluster.stdio_server("probe")},
+        "auth": {"keys": [{"name": name, "key": key} for name, key in keys.items()]},
+        "rate_limits": [{"per": "principal", "rate": "3/d"}],
+    }
+    _, gateways = start(cluster, config, gateways=2)
+    for key in keys.values():
+        replies = [
+            call(gateways[n % 2].url, "probe_echo", {"text": ""}, {"X-API-Key": key}) for n in range(5)
+        ]
+        assert [reply.status for reply in replies] == [200, 200, 200, 429, 429]

@@ -176,3 +176,40 @@ def test_bash_completes(tmp_path):
     ask = '\nCOMP_WORDS=(mcpq new te); COMP_CWORD=2; _mcpq mcpq te new; echo "${COMPREPLY[@]}"'
     script = mcpq(tmp_path, "completions", "bash").stdout + ask
     assert subprocess.check_output(["bash"], input=script, text=True) == "template\n"
+
+
+def test_settings_of_mcpq_and_every_exclusion_are_taken_over(tmp_path):
+    (tmp_path / "mcp.json").write_text(
+        '{"mcpServers": {"a": {"command": "x", "args": [1.10], "approval": ["write_*"],'
+        ' "excludeTools": ["b"], "disabledTools": ["c"], "colour": "red"}}}'
+    )
+    made = mcpq(tmp_path, "init", "mcp.json")
+    assert "colour" in made.stderr
+    written = yaml.safe_load((tmp_path / "mcpq.yaml").read_text())["servers"]["a"]
+    assert (written["args"], written["approval"], written["exclude"]) == (["1.10"], ["write_*"], ["b", "c"])
+
+
+@pytest.mark.parametrize(
+    ("servers", "cause"),
+    [
+        ({}, "no enabled server"),
+        ({"a b": {"command": "x"}, "a_b": {"command": "y"}}, "also named a_b"),
+        ({"a": {"type": "ws", "url": "http://127.0.0.1:1"}}, "type"),
+    ],
+)
+def test_what_cannot_be_taken_over_is_refused(tmp_path, servers, cause):
+    (tmp_path / "mcp.json").write_text(json.dumps({"mcpServers": servers}))
+    made = mcpq(tmp_path, "init", "mcp.json")
+    assert (made.returncode, cause in made.stderr) == (2, True), made.stderr
+
+
+def test_a_list_that_lacks_a_server_is_no_success(tmp_path):
+    (tmp_path / "mcpq.yaml").write_text("servers: {gone: {command: ./absent}}")
+    listed = mcpq(tmp_path, "tools")
+    assert (listed.returncode, "gone did not start" in listed.stderr) == (3, True)
+
+
+def test_an_argument_cannot_be_the_host_header(tmp_path):
+    tool = {"description": "Gets.", "http": {"url": "http://127.0.0.1:1/", "headers": {"Host": "{x}"}}}
+    (tmp_path / "mcpq.yaml").write_text(json.dumps({"servers": {"a": {"tools": {"t": tool}}}}))
+    assert "Host: may have no placeholders" in mcpq(tmp_path, "check").stderr
