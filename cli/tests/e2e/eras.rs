@@ -42,9 +42,9 @@ async fn a_parked_call_resumes_on_any_gateway_once_and_only_for_its_own_request(
 
 #[tokio::test]
 async fn a_retry_that_declares_less_is_told_so_and_its_call_is_cancelled() {
-    let probe = Probe::new();
-    let world = World::single(serving(probe.stdio(""))).await;
     for (tag, capabilities) in [("none", json!({})), ("other", json!({ "sampling": {} }))] {
+        let probe = Probe::new();
+        let world = World::single(serving(probe.stdio(""))).await;
         let arguments = json!({ "kind": "roots", "rounds": 2, "tag": tag });
         let parked = world.stateless().call("ask", arguments.clone()).await;
         let modest = world.bare().declaring(capabilities).stateless();

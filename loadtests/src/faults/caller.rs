@@ -33,20 +33,23 @@ struct Caller {
     run: Arc<Run>,
     client: Client,
     gateway: usize,
+    /// The gateway's, from before this caller connected to it.
+    life: u64,
 }
 
 /// Three in four callers have a session.
 pub(super) async fn drive(run: Arc<Run>, index: u64) -> Result<()> {
     let era = if index % 4 == 3 { Era::Stateless } else { Era::Handshake };
     let (mut gateway, deadline) = (index as usize, tokio::time::Instant::now() + PATIENCE);
-    let client = loop {
+    let (client, life) = loop {
+        let life = run.lives.of(gateway);
         match Client::connect(&run.gateways[gateway % run.gateways.len()], era, "").await {
-            Ok(client) => break client,
+            Ok(client) => break (client, life),
             Err(cause) if tokio::time::Instant::now() > deadline => return Err(cause),
             Err(_) => gateway += 1,
         }
     };
-    let mut caller = Caller { run: run.clone(), client, gateway };
+    let mut caller = Caller { run: run.clone(), client, gateway, life };
     while !run.stop.load(Ordering::Relaxed) {
         tokio::time::timeout(PATIENCE, caller.dial()).await?;
         let number = run.next.fetch_add(1, Ordering::Relaxed);
@@ -60,6 +63,7 @@ pub(super) async fn drive(run: Arc<Run>, index: u64) -> Result<()> {
 impl Caller {
     fn move_on(&mut self) {
         self.gateway += 1;
+        self.life = self.run.lives.of(self.gateway);
         self.client.hang_up();
         self.client.url = self.run.gateways[self.gateway % self.run.gateways.len()].clone();
     }
@@ -87,9 +91,13 @@ impl Caller {
             {
                 Ok(Seen::Result) if is_slow && progress != STEPS => return Seen::Misrouted,
                 Ok(seen) => return seen,
-                Err(_) => self.move_on(),
+                Err(_) => {}
             }
-            let Some(last_event) = self.client.last_event.clone() else { return Seen::CutOff };
+            let was_killed = self.run.lives.was_killed_since(self.gateway, self.life);
+            self.move_on();
+            let Some(last_event) = self.client.last_event.clone() else {
+                return if was_killed { Seen::CutOff } else { Seen::Unanswered };
+            };
             self.dial().await;
             self.run.resumed.fetch_add(1, Ordering::Relaxed);
             sent = match self.client.send("GET", &format!("last-event-id: {last_event}\r\n"), "").await {

@@ -1,5 +1,7 @@
 //! The cluster of the fault run, and what is done to it.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -12,7 +14,22 @@ use crate::rig::{Node, Redis, Rig, Signal, free_port};
 const GATEWAYS: usize = 2;
 const WORKERS: usize = 3;
 
+/// A count for each gateway, which goes up before each kill and again after it.
+#[derive(Default)]
+pub(super) struct Lives([AtomicU64; GATEWAYS]);
+
+impl Lives {
+    pub(super) fn of(&self, gateway: usize) -> u64 {
+        self.0[gateway % GATEWAYS].load(Ordering::SeqCst)
+    }
+
+    pub(super) fn was_killed_since(&self, gateway: usize, life: u64) -> bool {
+        !life.is_multiple_of(2) || self.of(gateway) != life
+    }
+}
+
 pub(super) struct Havoc {
+    pub(super) lives: Arc<Lives>,
     rig: Rig,
     redis: Redis,
     random: fastrand::Rng,
@@ -26,8 +43,15 @@ pub(super) struct Havoc {
 impl Havoc {
     pub(super) async fn start(rig: Rig, redis: Redis, seed: u64) -> Result<Self> {
         let (gateways, workers, leaving) = (Vec::new(), Vec::new(), Vec::new());
-        let mut havoc =
-            Self { rig, redis, random: fastrand::Rng::with_seed(seed), gateways, workers, leaving };
+        let mut havoc = Self {
+            lives: Arc::default(),
+            rig,
+            redis,
+            random: fastrand::Rng::with_seed(seed),
+            gateways,
+            workers,
+            leaving,
+        };
         for _ in 0..WORKERS {
             havoc.workers.push(havoc.rig.start(&["worker"]).await?);
         }
@@ -57,9 +81,12 @@ impl Havoc {
     }
 
     async fn replace_gateway(&mut self) -> Result<()> {
-        let (address, gateway) = &mut self.gateways[self.random.usize(0..GATEWAYS)];
+        let index = self.random.usize(0..GATEWAYS);
+        let ((address, gateway), life) = (&mut self.gateways[index], &self.lives.0[index]);
+        life.fetch_add(1, Ordering::SeqCst);
         gateway.process.signal(Signal::KILL);
         gateway.process.exit().await?;
+        life.fetch_add(1, Ordering::SeqCst);
         *gateway = self.rig.start(&["gateway", "--listen", address]).await?;
         Ok(())
     }

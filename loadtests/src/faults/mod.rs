@@ -19,7 +19,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use self::caller::{Seen, is_retry_safe};
-use self::havoc::Havoc;
+use self::havoc::{Havoc, Lives};
 use crate::rig::{Redis, Rig};
 use crate::upstream::Upstream;
 
@@ -64,7 +64,7 @@ pub struct Report {
     pub errors: BTreeMap<String, u64>,
     /// Streams that were taken up again on another gateway.
     pub resumed: u64,
-    /// The connection broke before the caller had an event id, so it could not come back for the answer.
+    /// The gateway was killed before the caller had an event id, so it could not come back for the answer.
     pub cut_off: u64,
     pub retry_safe_run_again: u64,
     pub violations: Violations,
@@ -75,13 +75,15 @@ pub struct Report {
 /// Each of these breaks a promise.
 #[derive(Debug, Default, PartialEq, Eq, Serialize)]
 pub struct Violations {
-    /// Nothing came by the deadline, or a stream could not be resumed.
+    /// Nothing came by the deadline, a live gateway hung up, or a stream could not be resumed.
     pub unanswered: u64,
     /// Another call's answer or progress, a second answer, or progress out of order.
     pub misrouted: u64,
     pub unsafe_run_twice: u64,
     /// The caller was told that the tool had not run, and it had.
     pub run_although_denied: u64,
+    /// Redis had more keys after the time to settle than before the load.
+    pub keys_left: u64,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -94,6 +96,7 @@ pub struct Footprint {
 /// What the callers share.
 struct Run {
     gateways: Vec<url::Url>,
+    lives: Arc<Lives>,
     next: AtomicU64,
     resumed: AtomicU64,
     stop: AtomicBool,
@@ -112,11 +115,11 @@ pub async fn run(options: &Options) -> Result<Report> {
     let mut report =
         Report { seed: options.seed, idle_before: havoc.footprint().await?, ..Report::default() };
 
-    let counters = (AtomicU64::new(0), AtomicU64::new(0));
     let run = Arc::new(Run {
         gateways: havoc.urls()?,
-        next: counters.0,
-        resumed: counters.1,
+        lives: havoc.lives.clone(),
+        next: 0.into(),
+        resumed: 0.into(),
         stop: false.into(),
         seen: Mutex::default(),
     });
@@ -142,6 +145,10 @@ pub async fn run(options: &Options) -> Result<Report> {
         tokio::time::sleep(Duration::from_secs(2)).await;
     }
     report.idle_after = havoc.footprint().await?;
+    if !options.settle.is_zero() {
+        report.violations.keys_left =
+            report.idle_after.redis_keys.saturating_sub(report.idle_before.redis_keys);
+    }
     report.resumed = run.resumed.load(Ordering::Relaxed);
     report.reconcile(&run.seen.lock(), &upstream.ledger.lock());
     Ok(report)
@@ -184,7 +191,13 @@ mod tests {
         report.reconcile(&seen, &[(1, 2), (2, 2), (3, 1)].into());
         assert_eq!(
             report.violations,
-            Violations { unanswered: 1, misrouted: 1, unsafe_run_twice: 1, run_although_denied: 1 }
+            Violations {
+                unanswered: 1,
+                misrouted: 1,
+                unsafe_run_twice: 1,
+                run_although_denied: 1,
+                keys_left: 0
+            }
         );
         assert_eq!(report.retry_safe_run_again, 1);
     }
