@@ -147,6 +147,11 @@ impl Task {
         self.keep_end(core).await
     }
 
+    /// Whether any gateway has cancelled it, which is recorded before its call is withdrawn.
+    pub(crate) async fn is_cancelled(&self, core: &Core) -> bool {
+        matches!(core.bus.get(&self.key).await, Ok(Some(Record { ended: Some((Outcome::Cancelled, _)), .. })))
+    }
+
     pub(crate) async fn cancel(&mut self, core: &Core) -> Result<(), Error> {
         if self.outcome.is_none() {
             self.outcome = Some(Outcome::Cancelled);

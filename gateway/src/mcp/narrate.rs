@@ -133,6 +133,13 @@ impl Narration {
             Step::End(Ok(Outcome::Cancelled)) if self.task.is_some() => {
                 Some(Line::last(&self.id, self.revision, Err(super::tasks::cancelled())))
             }
+            // A withdrawn call leaves its queue before its log has an end, and may never get one.
+            Step::End(Ok(Outcome::Failed(_)))
+                if let Some(task) = &self.task
+                    && Box::pin(task.is_cancelled(&self.core)).await =>
+            {
+                Some(Line::last(&self.id, self.revision, Err(super::tasks::cancelled())))
+            }
             Step::End(end) => Some(Line::last(&self.id, self.revision, end)),
             Step::Leaving => Some(Line {
                 place: Place::Leaving,
