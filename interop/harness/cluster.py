@@ -82,14 +82,16 @@ class Cluster:
     def await_servers(self, gateway: Node, names: Sequence[str], workers: int = 1) -> None:
         """Waits until that many workers have each server ready, and the gateway serves it."""
 
+        def is_served(server: Mapping[str, Any]) -> bool:
+            status = rpc(f"{gateway.url}/servers/{server['name']}/mcp", "ping").status
+            # A worker is ready before it has published. Behind `auth`, only the count of tools shows that.
+            return bool(server["tools"] > 0) if status == 401 else status != 404
+
         def ready() -> bool:
             status = http(f"{gateway.admin}/api/status")
             servers = status.json()["servers"] if status.status == 200 else []
-            up = {server["name"] for server in servers if server["workers_ready"] >= workers}
-            return all(
-                name in up and rpc(f"{gateway.url}/servers/{name}/mcp", "ping").status != 404
-                for name in names
-            )
+            up = {server["name"]: server for server in servers if server["workers_ready"] >= workers}
+            return all(name in up and is_served(up[name]) for name in names)
 
         wait_for(f"the servers {names}", ready, 90)
 

@@ -52,3 +52,4 @@ def test_each_principal_has_an_allowance_of_its_own(cluster):
             call(gateways[n % 2].url, "probe_echo", {"text": ""}, {"X-API-Key": key}) for n in range(5)
         ]
         assert [reply.status for reply in replies] == [200, 200, 200, 429, 429]
+        assert all("result" in reply.json() for reply in replies[:3])
