@@ -45,8 +45,4 @@ impl Selection {
             deny: section.read("deny", |deny| deny.section(Globs::read)).unwrap_or_default(),
         }
     }
-
-    pub fn is_everything(&self) -> bool {
-        *self == Self::default()
-    }
 }

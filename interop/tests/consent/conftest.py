@@ -4,13 +4,6 @@ from harness import Cluster
 from tests.consent.postgres import Postgres
 
 
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    """One cluster for a whole module."""
-    with Cluster(tmp_path_factory.mktemp("shared")) as cluster:
-        yield cluster
-
-
 @pytest.fixture(scope="package")
 def postgres(tmp_path_factory):
     with Cluster(tmp_path_factory.mktemp("postgres")) as cluster, Postgres(cluster) as postgres:

@@ -1,13 +1,7 @@
 import pytest
 
-from harness import Cluster, http, wait_for
+from harness import http, wait_for
 from harness.cluster import MCPQ
-
-
-@pytest.fixture(scope="module")
-def shared(tmp_path_factory):
-    with Cluster(tmp_path_factory.mktemp("plain")) as cluster:
-        yield cluster
 
 
 @pytest.fixture(scope="module")
