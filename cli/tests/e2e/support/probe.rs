@@ -1,4 +1,4 @@
-//! The probe server of interop/, and its ledger.
+//! The probe server of blackbox/, and its ledger.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -7,7 +7,7 @@ use tempfile::TempDir;
 
 use super::{Process, Value, json, wait_for};
 
-const PROGRAM: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../interop/servers/probe.mjs");
+const PROGRAM: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../blackbox/servers/probe.mjs");
 
 pub(crate) struct Probe {
     folder: TempDir,

@@ -8,7 +8,7 @@ import jsonschema
 import pytest
 import yaml
 
-from harness import INTEROP, http, wait_for
+from harness import BLACKBOX, http, wait_for
 from harness.cluster import MCPQ
 from tests.plain.support import call, mcpq, result, text
 
@@ -34,7 +34,7 @@ def convert(folder, document, name="mcp.json"):
 def test_a_desktop_file_becomes_one_that_works(tmp_path):
     probe = {
         "command": "node",
-        "args": [str(INTEROP / "servers/probe.mjs")],
+        "args": [str(BLACKBOX / "servers/probe.mjs")],
         "env": {"A": "${TOKEN}", "B": "no", "C": 'a: "b" #c'},
         "autoApprove": [],
         "disabledTools": ["big"],
@@ -161,7 +161,7 @@ def test_the_schema_takes_the_scaffolds_and_examples_and_refuses_a_misspelt_key(
     validator = jsonschema.validators.validator_for(schema)(schema)
     validator.check_schema(schema)
     mcpq(tmp_path, "init")
-    for file in [tmp_path / "mcpq.yaml", *scaffolds, *INTEROP.parent.glob("examples/*/mcpq.yaml")]:
+    for file in [tmp_path / "mcpq.yaml", *scaffolds, *BLACKBOX.parent.glob("examples/*/mcpq.yaml")]:
         validator.validate(yaml.safe_load(file.read_text()))
     assert not validator.is_valid({"servers": {"a": {"command": "x", "timeuot": "1s"}}})
 

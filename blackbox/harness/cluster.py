@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from harness.process import INTEROP, REPOSITORY, Process, free_port, wait_for
+from harness.process import BLACKBOX, REPOSITORY, Process, free_port, wait_for
 from harness.requests import http, rpc
 
 MCPQ = Path(os.environ.get("MCPQ_BINARY", REPOSITORY / "target/debug/mcpq"))
@@ -110,7 +110,7 @@ class Cluster:
     @staticmethod
     def stdio_server(program: str, *flags: str) -> dict[str, Any]:
         """The configuration of one of the programs in servers/, as a child."""
-        return {"command": "node", "args": [str(INTEROP / "servers" / f"{program}.mjs"), *flags]}
+        return {"command": "node", "args": [str(BLACKBOX / "servers" / f"{program}.mjs"), *flags]}
 
     def http_server(self, program: str, *flags: str, transport: str = "http") -> dict[str, Any]:
         """Starts one of the programs in servers/, and gives its configuration."""

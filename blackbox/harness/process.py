@@ -12,10 +12,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-INTEROP = Path(__file__).resolve().parent.parent
-REPOSITORY = INTEROP.parent
+BLACKBOX = Path(__file__).resolve().parent.parent
+REPOSITORY = BLACKBOX.parent
 PATH = os.pathsep.join(
-    [str(INTEROP / "node_modules/.bin"), str(INTEROP / ".venv/bin"), os.environ["PATH"], "/usr/sbin"]
+    [str(BLACKBOX / "node_modules/.bin"), str(BLACKBOX / ".venv/bin"), os.environ["PATH"], "/usr/sbin"]
 )
 
 T = TypeVar("T")

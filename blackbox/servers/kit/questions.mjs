@@ -64,7 +64,7 @@ export class InputRequired extends Error {
 
 // No secret: the seal only shows whether state was altered. It is fixed because a retry may reach
 // another process of the same program.
-const SEAL_KEY = "mcpq-interop";
+const SEAL_KEY = "mcpq-blackbox";
 
 /** The answers that one stateless-era request brings: earlier rounds in its state, the last beside it. */
 export class Rounds {

@@ -6,9 +6,9 @@ import json
 import pytest
 import yaml
 
-from harness import INTEROP
+from harness import BLACKBOX
 
-REQUIREMENTS = INTEROP / "node_modules/@modelcontextprotocol/conformance/requirements"
+REQUIREMENTS = BLACKBOX / "node_modules/@modelcontextprotocol/conformance/requirements"
 
 # Unscored scenarios of 2026-07-28, with the number of checks in each.
 CHECKS = {

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from harness import INTEROP, Cluster, http
+from harness import BLACKBOX, Cluster, http
 
 
 class ClientError(Exception):
@@ -12,7 +12,7 @@ class ClientError(Exception):
 
 class Driver:
     def __init__(self, cluster: Cluster) -> None:
-        process = cluster.spawn("driver", ["node", INTEROP / "clients/driver.mjs"])
+        process = cluster.spawn("driver", ["node", BLACKBOX / "clients/driver.mjs"])
         self.url = process.expect(r"(http://\S+)\n")[1]
 
     def send(self, command: str, **arguments: Any) -> Any:

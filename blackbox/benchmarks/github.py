@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from harness import INTEROP, free_port
+from harness import BLACKBOX, free_port
 
-DESCRIPTION = INTEROP / "node_modules/@octokit/openapi/generated/api.github.com.json"
+DESCRIPTION = BLACKBOX / "node_modules/@octokit/openapi/generated/api.github.com.json"
 
 
 def server() -> dict[str, Any]:

@@ -7,11 +7,11 @@ import pytest
 import yaml
 from jsonschema import Draft202012Validator
 
-from harness import INTEROP
+from harness import BLACKBOX
 from tests.openapi.support import serve
 
-EXAMPLES = INTEROP / "node_modules/@readme/oas-examples"
-GITHUB = INTEROP / "node_modules/@octokit/openapi/generated/api.github.com.json"
+EXAMPLES = BLACKBOX / "node_modules/@readme/oas-examples"
+GITHUB = BLACKBOX / "node_modules/@octokit/openapi/generated/api.github.com.json"
 FILES = sorted(
     str(file.relative_to(EXAMPLES))
     for kind in ["json", "yaml"]

@@ -1,0 +1,1 @@
+"""Measurements. Run each from blackbox/ with `python -m benchmarks.NAME`."""

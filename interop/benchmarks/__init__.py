@@ -1,1 +1,0 @@
-"""Measurements. Run each from interop/ with `python -m benchmarks.NAME`."""
