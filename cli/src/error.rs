@@ -30,12 +30,3 @@ impl Error {
         }
     }
 }
-
-/// `println!` for output that may be piped into something that stops reading.
-macro_rules! say {
-    ($($argument:tt)*) => {{
-        use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($argument)*);
-    }};
-}
-pub(crate) use say;

@@ -62,7 +62,9 @@ impl Json {
                 text.push('}');
             } else if let Ok(items) = serde_json::from_str::<Vec<&RawValue>>(raw.get()) {
                 text.push('[');
-                items.into_iter().for_each(|item| write(item, text));
+                for item in items {
+                    write(item, text);
+                }
                 text.push(']');
             } else {
                 let string = serde_json::from_str::<String>(raw.get()).ok().map(|it| Json::of(&it));
@@ -144,6 +146,23 @@ impl<'a> Object<'a> {
 
     pub fn object(&self, key: &str) -> Option<Object<'_>> {
         self.read(key)
+    }
+
+    /// As [`object`](Self::object), but the result borrows from the text rather than from `self`, so that
+    /// the two can be kept side by side.
+    pub fn nested(&self, key: &str) -> Option<Self> {
+        let (_, value) = self.0.iter().rev().find(|(name, _)| name == key)?;
+        match value {
+            Cow::Borrowed(raw) => serde_json::from_str(raw.get()).ok(),
+            Cow::Owned(raw) => serde_json::from_str(raw.get()).ok().map(Object::into_owned),
+        }
+    }
+
+    fn into_owned(self) -> Object<'static> {
+        let own = |(name, value): (Cow<'_, str>, Cow<'_, RawValue>)| {
+            (Cow::Owned(name.into_owned()), Cow::Owned(value.into_owned()))
+        };
+        Object(self.0.into_iter().map(own).collect())
     }
 
     /// Replaces a member where it stands, or appends it.
@@ -251,6 +270,17 @@ mod tests {
         assert_eq!(canonical(r#"{"b": [1, "\u0061"], "a": {}}"#), canonical(r#"{"a":{},"b":[1,"a"]}"#));
         assert_ne!(canonical("[18446744073709551617]"), canonical("[18446744073709551616]"));
         assert_ne!(canonical("[1,2]"), canonical("[12]"));
+    }
+
+    #[test]
+    fn a_nested_object_outlives_its_parent_whether_it_was_read_or_set() {
+        let json = Json::parse(r#"{"read":{"a":1}}"#).unwrap();
+        let mut parent = json.object().unwrap();
+        parent.set("set", &serde_json::json!({ "b": 2 }));
+        let nested = ["read", "set", "absent"].map(|key| parent.nested(key));
+        drop(parent);
+        let texts = nested.map(|object| object.map(|object| object.to_json().as_str().to_owned()));
+        assert_eq!(texts, [Some(r#"{"a":1}"#.into()), Some(r#"{"b":2}"#.into()), None]);
     }
 
     #[test]

@@ -4,12 +4,11 @@ pub mod logs;
 mod metrics;
 mod otlp;
 mod probes;
-mod tls;
 mod traces;
 
+pub use mcpq_http_client::tls_config;
 pub use metrics::Metrics;
 pub use probes::probes;
-pub use tls::tls_config;
 pub use traces::{Span, SpanKind, Tracer, TracingError};
 
 /// The instruments that one process shares between its roles.

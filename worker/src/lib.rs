@@ -1,28 +1,20 @@
 //! The worker: takes calls from the bus, and runs them on their sources.
 //!
-//! A [`Worker`] runs one `service` for each configured server. A service keeps an `instance` of its
-//! source alive, and passes each call to it under a deadline, with retries and a circuit breaker.
-//! The sources are MCP servers (`mcp`), OpenAPI descriptions (`openapi`), tools written out in the
-//! configuration (`declared`), and tools written in Rust ([`Toolbox`]).
+//! Each layer uses only those below it:
+//!
+//! 1. `lifecycle`: the [`Worker`], which runs one service for each configured server and publishes what
+//!    they offer.
+//! 2. `service`: keeps a server's instances alive, and runs each call on one of them under a deadline, with
+//!    approval, the cache, retries and a circuit breaker.
+//! 3. `sources`: MCP servers, OpenAPI descriptions, declared tools, and tools in Rust ([`Toolbox`]).
+//! 4. `outbound`: child processes, and credentials for HTTP.
 
-mod check;
-mod child;
-mod credentials;
-mod declared;
-mod fetch;
-mod http;
-mod instance;
-mod mcp;
-mod metrics;
-mod openapi;
-mod output;
-mod pool;
-mod publisher;
+#![warn(missing_docs)]
+
+mod lifecycle;
+mod outbound;
 mod service;
-mod toolbox;
-mod worker;
+mod sources;
 
-pub use check::{Report, check};
-pub use output::{Output, ToolError};
-pub use toolbox::{Context, Prompt, Resource, Tool, Toolbox};
-pub use worker::Worker;
+pub use lifecycle::{Report, Worker, check};
+pub use sources::{Context, Output, Prompt, Resource, Tool, ToolError, Toolbox};

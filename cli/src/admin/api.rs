@@ -11,24 +11,23 @@ use bytes::Bytes;
 use http::StatusCode;
 use http::header::{CONTENT_TYPE, USER_AGENT};
 use mcpq_bus::audit::Record;
-use mcpq_bus::{Control, Definition, Scope, Token, Unavailable};
+use mcpq_bus::{Control, Definition, Scope, Token};
 use mcpq_protocol::{Json, ListKind, Object, ServerName};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::node::Node;
-use crate::overview::Overview;
+use super::overview::Overview;
+use super::problem::Problem;
+use super::state::AdminState;
 
 const MAX_RECORDS: usize = 10_000;
-
-pub(super) struct Problem(pub(super) StatusCode, pub(super) String);
 
 type Answer = Result<Response, Problem>;
 
 /// An operator's request.
 struct Operator {
-    node: Arc<Node>,
+    state: Arc<AdminState>,
     address: SocketAddr,
     user_agent: Option<String>,
 }
@@ -50,16 +49,16 @@ struct Subject {
 }
 
 /// A worker serves only the status: it has no audit trail to put an action in.
-pub(super) fn router(is_gateway: bool) -> Router<Arc<Node>> {
+pub(super) fn router(is_gateway: bool) -> Router<Arc<AdminState>> {
     let router =
-        Router::new().route("/status", get(async |it: Operator| ok(&Overview::read(&it.node.bus).await?)));
+        Router::new().route("/status", get(async |it: Operator| ok(&Overview::read(&it.state.bus).await?)));
     if !is_gateway {
         return router;
     }
     router
-        .route("/approvals", get(async |it: Operator| ok(&it.node.bus.approval_requests().await?)))
+        .route("/approvals", get(async |it: Operator| ok(&it.state.bus.approval_requests().await?)))
         .route("/approvals/{id}/{decision}", post(decide))
-        .route("/grants", get(async |it: Operator| ok(&it.node.bus.grants().await?)).post(grant))
+        .route("/grants", get(async |it: Operator| ok(&it.state.bus.grants().await?)).post(grant))
         .route("/grants/{id}", delete(revoke))
         .route("/pins", get(changed_tools).post(accept))
         .route("/switches", get(switched_off).post(switch))
@@ -67,7 +66,7 @@ pub(super) fn router(is_gateway: bool) -> Router<Arc<Node>> {
         .route("/audit", get(audit))
         .route(
             "/activity",
-            get(async |it: Operator| ok(&it.node.gateway.as_ref().map(|gateway| gateway.activity()))),
+            get(async |it: Operator| ok(&it.state.gateway.as_ref().map(|gateway| gateway.activity()))),
         )
         .route("/mcp", post(mcp))
 }
@@ -110,7 +109,7 @@ impl Operator {
             user_agent,
             ..Record::new(kind, action)
         };
-        self.node.gateway.iter().for_each(|gateway| gateway.audit(record.clone()));
+        self.state.gateway.iter().for_each(|gateway| gateway.audit(record.clone()));
     }
 
     fn record_scope(&self, action: &str, scope: &Scope, more: &str) {
@@ -121,7 +120,8 @@ impl Operator {
 
     /// The server's definition. A misspelt name is refused, rather than quietly having no effect.
     async fn definition(&self, subject: &Subject) -> Result<Definition, Problem> {
-        let definition = self.node.bus.definition(&subject.server).await?.ok_or_else(|| missing("server"))?;
+        let definition =
+            self.state.bus.definition(&subject.server).await?.ok_or_else(|| missing("server"))?;
         let mut tools = definition.listings.iter().flat_map(|(_, listing)| listing.items(ListKind::Tools));
         let is_listed = |name: &String| {
             tools.any(|tool| Object::or_empty(Some(tool)).string("name").as_deref() == Some(name))
@@ -144,7 +144,7 @@ async fn decide(it: Operator, Path((id, decision)): Path<(Token, String)>) -> An
         .find(|it| it.0 == decision)
         .ok_or_else(|| missing("decision"))?
         .1;
-    let request = it.node.bus.decide(id, approved).await?.ok_or_else(|| missing("request"))?;
+    let request = it.state.bus.decide(id, approved).await?.ok_or_else(|| missing("request"))?;
     it.record_scope(&decision, &request.scope, &format!(", request {id}"));
     ok(&request)
 }
@@ -165,7 +165,7 @@ async fn grant(it: Operator, body: Bytes) -> Answer {
         subject.tool.ok_or_else(|| bad("`tool` is needed"))?,
     );
     let grant = it
-        .node
+        .state
         .bus
         .grant(Scope { principal, toolset: subject.toolset, server: subject.server, tool }, life)
         .await?;
@@ -174,13 +174,13 @@ async fn grant(it: Operator, body: Bytes) -> Answer {
 }
 
 async fn revoke(it: Operator, Path(id): Path<Token>) -> Answer {
-    let grant = it.node.bus.revoke(id).await?.ok_or_else(|| missing("grant"))?;
+    let grant = it.state.bus.revoke(id).await?.ok_or_else(|| missing("grant"))?;
     it.record_scope("revoke", &grant.scope, "");
     ok(&grant)
 }
 
 async fn changed_tools(it: Operator) -> Answer {
-    let (bus, mut changes) = (&it.node.bus, Vec::new());
+    let (bus, mut changes) = (&it.state.bus, Vec::new());
     for control in
         bus.controls().await?.into_values().filter(|control| matches!(control, Control::Pins { .. }))
     {
@@ -198,7 +198,7 @@ async fn changed_tools(it: Operator) -> Answer {
 async fn accept(it: Operator, body: Bytes) -> Answer {
     let subject: Subject = read(&body)?;
     let (definition, mut pins) =
-        (it.definition(&subject).await?, it.node.bus.pins(&subject.server).await?.unwrap_or_default());
+        (it.definition(&subject).await?, it.state.bus.pins(&subject.server).await?.unwrap_or_default());
     let change = pins
         .changes(&definition)
         .into_iter()
@@ -211,7 +211,7 @@ async fn accept(it: Operator, body: Bytes) -> Answer {
         ));
     }
     pins.accept(&change.tool, &definition);
-    it.node.bus.set_pins(&subject.server, &pins, false).await?;
+    it.state.bus.set_pins(&subject.server, &pins, false).await?;
     it.record(
         "admin",
         "accept",
@@ -230,14 +230,14 @@ async fn switched_off(it: Operator) -> Answer {
             None
         }
     };
-    ok(&it.node.bus.controls().await?.into_values().filter_map(off).collect::<Vec<_>>())
+    ok(&it.state.bus.controls().await?.into_values().filter_map(off).collect::<Vec<_>>())
 }
 
 async fn switch(it: Operator, body: Bytes) -> Answer {
     let subject: Subject = read(&body)?;
     it.definition(&subject).await?;
     let (Subject { server, tool, .. }, on) = (&subject, subject.on.ok_or_else(|| bad("`on` is needed"))?);
-    it.node
+    it.state
         .bus
         .set_control(&Control::Switch { server: server.clone(), tool: tool.clone(), on }, false)
         .await?;
@@ -248,7 +248,7 @@ async fn switch(it: Operator, body: Bytes) -> Answer {
 async fn invalidate(it: Operator, body: Bytes) -> Answer {
     let subject: Subject = read(&body)?;
     it.definition(&subject).await?;
-    it.node.bus.invalidate(&subject.server, subject.tool.as_deref()).await?;
+    it.state.bus.invalidate(&subject.server, subject.tool.as_deref()).await?;
     it.record("admin", "invalidate", &subject.server, subject.tool.as_deref(), None);
     ok(&json!({ "server": subject.server, "tool": subject.tool }))
 }
@@ -264,7 +264,7 @@ async fn audit(it: Operator, Query(mut query): Query<mcpq_audit::Query>) -> Answ
         })?;
         *since = humantime::format_rfc3339_millis(time).to_string();
     }
-    let settings = it.node.config.lock().audit.clone();
+    let settings = it.state.audit.borrow().clone();
     match mcpq_audit::read(&settings, &query).await {
         Ok(records) => ok(&records),
         Err(cause @ mcpq_audit::Error::NoSink) => Err(Problem(StatusCode::NOT_FOUND, cause.to_string())),
@@ -274,7 +274,7 @@ async fn audit(it: Operator, Query(mut query): Query<mcpq_audit::Query>) -> Answ
 
 async fn mcp(it: Operator, request: Request) -> Answer {
     Ok(it
-        .node
+        .state
         .gateway
         .as_ref()
         .ok_or_else(|| missing("gateway"))?
@@ -282,28 +282,19 @@ async fn mcp(it: Operator, request: Request) -> Answer {
         .await)
 }
 
-impl FromRequestParts<Arc<Node>> for Operator {
+impl FromRequestParts<Arc<AdminState>> for Operator {
     type Rejection = Problem;
 
-    async fn from_request_parts(parts: &mut http::request::Parts, node: &Arc<Node>) -> Result<Self, Problem> {
+    async fn from_request_parts(
+        parts: &mut http::request::Parts,
+        state: &Arc<AdminState>,
+    ) -> Result<Self, Problem> {
         let ConnectInfo(address) = *parts.extensions.get().ok_or_else(|| bad("the peer is unknown"))?;
         let user_agent = parts
             .headers
             .get(USER_AGENT)
             .and_then(|it| it.to_str().ok())
             .map(|it| it.chars().take(512).collect());
-        Ok(Self { node: node.clone(), address, user_agent })
-    }
-}
-
-impl From<Unavailable> for Problem {
-    fn from(cause: Unavailable) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, cause.to_string())
-    }
-}
-
-impl IntoResponse for Problem {
-    fn into_response(self) -> Response {
-        (self.0, [(CONTENT_TYPE, "application/json")], json!({ "error": self.1 }).to_string()).into_response()
+        Ok(Self { state: state.clone(), address, user_agent })
     }
 }

@@ -12,7 +12,7 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use mcpq_protocol::sha256;
 
-use super::api::Problem;
+use super::problem::Problem;
 
 pub(super) struct Guard {
     /// Digests are compared, so timing says nothing about the token.

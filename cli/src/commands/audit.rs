@@ -8,9 +8,10 @@ use mcpq_bus::audit::Record;
 use mcpq_config::Scope;
 use mcpq_protocol::Json;
 
-use crate::args::Common;
-use crate::error::{Error, say};
-use crate::{admin, setup, table};
+use crate::client;
+use crate::error::Error;
+use crate::settings::{CommonFlags, setup};
+use crate::terminal::{self, say};
 
 #[derive(clap::Args)]
 #[group(id = "audit")]
@@ -38,24 +39,19 @@ pub(crate) struct Args {
 }
 
 impl Args {
-    pub(crate) async fn run(self, common: &Common) -> Result<ExitCode, Error> {
+    pub(crate) async fn run(self, flags: &CommonFlags) -> Result<ExitCode, Error> {
         let Self { kind, principal, server, tool, outcome, since, limit, json } = self;
         let moment = |ago| {
             SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH).max(SystemTime::UNIX_EPOCH)
         };
         let since = since.map(|ago| humantime::format_rfc3339_millis(moment(ago)).to_string());
         let query = Query { kind, principal, server, tool, outcome, since, limit };
-        let mut records: Vec<Record> = match &common.admin_url {
+        let mut records: Vec<Record> = match &flags.admin_url {
             Some(_) => {
-                admin::client::ask(
-                    common,
-                    http::Method::GET,
-                    &format!("audit?{}", query_string(&query)),
-                    None,
-                )
-                .await?
+                client::admin::ask(flags, http::Method::GET, &format!("audit?{}", query_string(&query)), None)
+                    .await?
             }
-            None => mcpq_audit::read(&setup::load(&setup::files(common), &Scope::Audit)?.audit, &query)
+            None => mcpq_audit::read(&setup::load(&setup::files(flags), &Scope::Audit)?.audit, &query)
                 .await
                 .map_err(Error::failed)?,
         };
@@ -79,7 +75,7 @@ impl Args {
                 detail,
             ]
         });
-        table::print(
+        terminal::print_table(
             ["TIME", "KIND", "PRINCIPAL", "ACTION", "SERVER", "TOOL", "OUTCOME", "MS", "DETAIL"],
             rows,
         );

@@ -7,15 +7,14 @@ use futures_util::{StreamExt, stream};
 use mcpq_config::{Config, Isolation, Scope, Source};
 use mcpq_protocol::{Era, ListKind, Listing, Object, ServerName, exposed_name};
 
-use crate::args::Common;
-use crate::error::{Error, say};
-use crate::setup;
-use crate::table::printable;
+use crate::error::Error;
+use crate::settings::{CommonFlags, setup};
+use crate::terminal::{printable, say};
 
 const SERVERS_AT_ONCE: usize = 8;
 
-pub(crate) async fn run(common: &Common, connect: bool) -> Result<ExitCode, Error> {
-    let files = setup::files(common);
+pub(crate) async fn run(flags: &CommonFlags, connect: bool) -> Result<ExitCode, Error> {
+    let files = setup::files(flags);
     if files.is_empty() {
         return Err(Error::Usage(format!(
             "there is no {} here; name a file with --config",

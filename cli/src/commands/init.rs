@@ -4,8 +4,9 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use crate::error::{Error, say};
-use crate::setup::DEFAULT_FILE;
+use crate::error::Error;
+use crate::settings::setup::DEFAULT_FILE;
+use crate::terminal::say;
 
 #[derive(clap::Args)]
 #[group(id = "init")]

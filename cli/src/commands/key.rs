@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use mcpq_bus::Token;
 use mcpq_protocol::{Json, sha256};
 
-use crate::error::{Error, say};
+use crate::error::Error;
+use crate::terminal::say;
 
 /// The key alone goes to standard output, so that a script can capture it.
 pub(crate) fn run(name: &str) -> Result<ExitCode, Error> {

@@ -1,11 +1,75 @@
-//! The commands that are not a gateway or a worker, one to a file.
+//! The commands, one to a file. `args` has their grammar.
 
-pub(crate) mod audit;
-pub(crate) mod check;
-pub(crate) mod init;
-pub(crate) mod key;
-pub(crate) mod new;
-pub(crate) mod operate;
-pub(crate) mod status;
-pub(crate) mod stdio;
-pub(crate) mod tools;
+mod args;
+mod audit;
+mod check;
+mod init;
+mod key;
+mod new;
+mod operate;
+mod status;
+mod stdio;
+mod tools;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+use mcpq_telemetry::logs::Filter;
+use mcpq_worker::Toolbox;
+
+use self::args::{Args, Command};
+use crate::error::Error;
+use crate::node::{self, Roles};
+use crate::settings::setup;
+use crate::terminal::say;
+
+/// Runs the command line that this process was started with, and gives the code to exit with.
+///
+/// `run`, `worker`, `tools` and `call` serve `toolboxes` beside the configured servers. It starts a Tokio
+/// runtime of its own, so call it from a plain `fn main`. Logging is set up unless the program has done so.
+pub fn main_with(toolboxes: Vec<Toolbox>) -> ExitCode {
+    let args = Args::parse();
+    let serves =
+        matches!(args.command, None | Some(Command::Run | Command::Gateway | Command::Worker { .. }));
+    let usual = Filter::new().with_default(if serves { tracing::Level::INFO } else { tracing::Level::WARN });
+    mcpq_telemetry::logs::init(args.flags.log_format.into(), args.flags.log.clone().unwrap_or(usual));
+    let outcome = setup::runtime(args.flags.threads).and_then(|runtime| {
+        let outcome = runtime.block_on(run(args, toolboxes));
+        // A read of standard input cannot be interrupted, and must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.unwrap_or_else(|error| {
+        eprintln!("{error}");
+        error.exit_code()
+    })
+}
+
+async fn run(Args { flags, command }: Args, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {
+    match command.unwrap_or(Command::Run) {
+        Command::Run => node::run(&flags, Roles::Both, toolboxes).await,
+        Command::Gateway => node::run(&flags, Roles::Gateway, toolboxes).await,
+        Command::Worker { only } => node::run(&flags, Roles::Worker { only }, toolboxes).await,
+        Command::Check { connect } => check::run(&flags, connect).await,
+        Command::Status(status) => status::run(&flags, &status).await,
+        Command::Tools(list) => list.run(&flags, toolboxes).await,
+        Command::Call(call) => call.run(&flags, toolboxes).await,
+        Command::Stdio(stdio) => stdio.run().await,
+        Command::Init(init) => init.run(),
+        Command::New(kind) => kind.run(&flags).await,
+        Command::Key { name } => key::run(&name),
+        Command::Audit(audit) => audit.run(&flags).await,
+        Command::Operate(command) => command.run(&flags).await,
+        Command::Schema => print(include_str!("../../templates/mcpq.schema.json").as_bytes()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "mcpq", &mut script);
+            print(&script)
+        }
+    }
+}
+
+fn print(text: &[u8]) -> Result<ExitCode, Error> {
+    say!("{}", String::from_utf8_lossy(text).trim_end());
+    Ok(ExitCode::SUCCESS)
+}

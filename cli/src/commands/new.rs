@@ -10,9 +10,9 @@ use serde_json::json;
 
 use super::init::create;
 use super::tools::{self, Session};
-use crate::args::Common;
-use crate::error::{Error, say};
-use crate::setup;
+use crate::error::Error;
+use crate::settings::{CommonFlags, setup};
+use crate::terminal::say;
 
 #[derive(Subcommand)]
 pub(crate) enum Kind {
@@ -61,9 +61,9 @@ pub(crate) struct Api {
 }
 
 impl Kind {
-    pub(crate) async fn run(self, common: &Common) -> Result<ExitCode, Error> {
+    pub(crate) async fn run(self, flags: &CommonFlags) -> Result<ExitCode, Error> {
         let (name, template) = match &self {
-            Self::Openapi(api) => return api.run(common).await,
+            Self::Openapi(api) => return api.run(flags).await,
             Self::Worker(Named { name }) => return worker(name),
             Self::Tool(it) => (&it.name, include_str!("../../templates/tool.yaml")),
             Self::Prompt(it) => (&it.name, include_str!("../../templates/prompt.yaml")),
@@ -71,7 +71,7 @@ impl Kind {
             Self::Template(it) => (&it.name, include_str!("../../templates/template.yaml")),
             Self::Notification(it) => (&it.name, include_str!("../../templates/notification.yaml")),
         };
-        write_server(common, name, &template.replace("NAME", name.as_str()))?;
+        write_server(flags, name, &template.replace("NAME", name.as_str()))?;
         // What the new server points at, unless the user has one already.
         match &self {
             Self::Resource(_) if !Path::new(&format!("{name}.md")).exists() => {
@@ -84,10 +84,10 @@ impl Kind {
     }
 }
 
-fn write_server(common: &Common, name: &ServerName, text: &str) -> Result<(), Error> {
+fn write_server(flags: &CommonFlags, name: &ServerName, text: &str) -> Result<(), Error> {
     let file = PathBuf::from(format!("{name}.yaml"));
     create(&file, text)?;
-    let flags: String = setup::files(common)
+    let flags: String = setup::files(flags)
         .iter()
         .filter(|it| **it != file)
         .chain([&file])
@@ -116,7 +116,7 @@ fn worker(name: &ServerName) -> Result<ExitCode, Error> {
 }
 
 impl Api {
-    async fn run(&self, common: &Common) -> Result<ExitCode, Error> {
+    async fn run(&self, flags: &CommonFlags) -> Result<ExitCode, Error> {
         let keys = [
             ("openapi", json!(self.spec)),
             ("base_url", json!(self.base_url)),
@@ -145,7 +145,7 @@ impl Api {
         session.close().await;
         let code = done?;
         match self.write {
-            true => write_server(common, &self.name, &text)?,
+            true => write_server(flags, &self.name, &text)?,
             false => {
                 eprintln!("\nNarrow it with --tag and --pick, call one with --try, and keep it with --write.")
             }

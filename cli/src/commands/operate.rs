@@ -7,10 +7,10 @@ use http::Method;
 use mcpq_bus::Token;
 use serde_json::{Value, json};
 
-use crate::admin::client::ask;
-use crate::args::Common;
-use crate::error::{Error, say};
-use crate::table::{self, printable};
+use crate::client::admin::ask;
+use crate::error::Error;
+use crate::settings::CommonFlags;
+use crate::terminal::{self, printable, say};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -81,10 +81,10 @@ pub(crate) enum Accept {
 }
 
 impl Command {
-    pub(crate) async fn run(self, common: &Common) -> Result<ExitCode, Error> {
-        let list = async |path| ask::<Vec<Value>>(common, Method::GET, path, None).await;
+    pub(crate) async fn run(self, flags: &CommonFlags) -> Result<ExitCode, Error> {
+        let list = async |path| ask::<Vec<Value>>(flags, Method::GET, path, None).await;
         let change = async |method, path: &str, body, done: &str| {
-            ask::<Value>(common, method, path, body).await.map(|_| say!("{done}"))
+            ask::<Value>(flags, method, path, body).await.map(|_| say!("{done}"))
         };
         match self {
             Self::Approvals { decision: None } => print(
@@ -104,7 +104,7 @@ impl Command {
                 change: Some(GrantChange::Add { principal, server, tool, toolset, duration }),
             } => {
                 let grant = json!({ "principal": principal, "server": server, "tool": tool, "toolset": toolset, "duration": duration });
-                print(["id", "expires"], &[ask(common, Method::POST, "grants", Some(grant)).await?]);
+                print(["id", "expires"], &[ask(flags, Method::POST, "grants", Some(grant)).await?]);
             }
             Self::Grants { change: Some(GrantChange::Revoke { id }) } => {
                 change(Method::DELETE, &format!("grants/{id}"), None, "Revoked.").await?
@@ -154,7 +154,7 @@ impl Command {
 
 fn print<const N: usize>(keys: [&str; N], rows: &[Value]) {
     let headings = keys.map(str::to_uppercase);
-    table::print(
+    terminal::print_table(
         headings.each_ref().map(String::as_str),
         rows.iter().map(|row| keys.map(|key| row[key].as_str().unwrap_or("-").into())),
     );

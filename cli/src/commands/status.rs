@@ -7,10 +7,11 @@ use http::Method;
 use mcpq_bus::Member;
 use mcpq_config::Scope;
 
-use crate::args::Common;
-use crate::error::{Error, say};
-use crate::overview::Overview;
-use crate::{admin, setup, table};
+use crate::admin::Overview;
+use crate::client;
+use crate::error::Error;
+use crate::settings::{CommonFlags, setup};
+use crate::terminal::{self, say};
 
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -22,18 +23,18 @@ pub(crate) struct Args {
     json: bool,
 }
 
-pub(crate) async fn run(common: &Common, args: &Args) -> Result<ExitCode, Error> {
-    let config = setup::load(&setup::files(common), &Scope::Bus)?;
-    let overview = match setup::redis_flag(common)?
+pub(crate) async fn run(flags: &CommonFlags, args: &Args) -> Result<ExitCode, Error> {
+    let config = setup::load(&setup::files(flags), &Scope::Bus)?;
+    let overview = match setup::redis_flag(flags)?
         .or_else(|| config.redis.url.clone())
-        .filter(|_| common.admin_url.is_none())
+        .filter(|_| flags.admin_url.is_none())
     {
         Some(url) => {
             let bus = setup::redis_bus(url, &config)?;
             bus.ready(PATIENCE).await.map_err(Error::failed)?;
             Overview::read(&bus).await.map_err(Error::failed)?
         }
-        None => admin::client::ask(common, Method::GET, "status", None).await?,
+        None => client::admin::ask(flags, Method::GET, "status", None).await?,
     };
     match args.json {
         true => say!("{}", serde_json::to_string_pretty(&overview).map_err(Error::failed)?),
@@ -47,7 +48,7 @@ fn print(overview: &Overview) {
     let rows = processes
         .into_iter()
         .flat_map(|(role, members)| members.iter().map(move |member| process_row(role, member)));
-    table::print(["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"], rows);
+    terminal::print_table(["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"], rows);
     say!();
     let rows = overview.servers.iter().map(|it| {
         [
@@ -61,7 +62,10 @@ fn print(overview: &Overview) {
             it.last_error.clone().unwrap_or_default(),
         ]
     });
-    table::print(["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"], rows);
+    terminal::print_table(
+        ["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"],
+        rows,
+    );
 }
 
 fn process_row(role: &str, member: &Member) -> [String; 7] {

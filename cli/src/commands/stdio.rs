@@ -11,8 +11,8 @@ use mcpq_protocol::{Message, Object, Response, method};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::task::{AbortHandle, JoinSet};
 
+use crate::client::McpClient;
 use crate::error::Error;
-use crate::remote::Remote;
 
 /// How long to go on trying while no gateway can be reached.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -35,7 +35,7 @@ fn write(message: Message) {
 
 impl Args {
     pub(crate) async fn run(self) -> Result<ExitCode, Error> {
-        let remote = Arc::new(Remote::new(&self.url, &self.header, PATIENCE)?);
+        let client = Arc::new(McpClient::new(&self.url, &self.header, PATIENCE)?);
         let (mut requests, mut listener) = (JoinSet::new(), JoinSet::new());
         let mut open: HashMap<String, AbortHandle> = HashMap::new();
         let mut lines = BufReader::new(tokio::io::stdin()).split(b'\n');
@@ -49,7 +49,7 @@ impl Args {
                 Err(malformed) => vec![Err(malformed)],
             };
             for message in messages {
-                let remote = remote.clone();
+                let client = client.clone();
                 match &message {
                     Err(Malformed { id, error }) => {
                         write(Message::Response(Response { id: id.clone(), body: Err(error.to_json()) }))
@@ -58,17 +58,17 @@ impl Args {
                         let sent = sent.clone();
                         open.insert(
                             request.id.as_str().into(),
-                            requests.spawn(async move { remote.send(&sent, &write).await }),
+                            requests.spawn(async move { client.send(&sent, &write).await }),
                         );
                     }
                     // These keep their order.
                     Ok(sent) => {
-                        remote.send(sent, &write).await;
+                        client.send(sent, &write).await;
                         let Message::Notification(notification) = sent else { continue };
                         let params = Object::or_empty(notification.params.as_ref());
                         match (&*notification.method, params.raw("requestId")) {
                             (method::INITIALIZED, _) if listener.is_empty() => {
-                                drop(listener.spawn(async move { remote.listen(&write).await }))
+                                drop(listener.spawn(async move { client.listen(&write).await }))
                             }
                             // In the stateless era, closing its stream is what cancels a request.
                             (method::CANCELLED, Some(id)) => {
@@ -82,7 +82,7 @@ impl Args {
         }
         // A script may close its end as soon as it has written its last request.
         let _ = tokio::time::timeout(PATIENCE / 6, requests.join_all()).await;
-        remote.close().await;
+        client.close().await;
         Ok(ExitCode::SUCCESS)
     }
 }

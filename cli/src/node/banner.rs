@@ -2,7 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use crate::error::say;
+use crate::terminal::say;
 
 pub(super) fn print(listen: Option<SocketAddr>, admin: SocketAddr, is_demo: bool, for_a_person: bool) {
     let url = listen.map(|address| format!("http://{}/mcp", reachable(address)));

@@ -9,42 +9,53 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use mcpq_config::{Config, Scope};
+use mcpq_telemetry::Metrics;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::Node;
+use super::running::Node;
 use crate::error::Error;
-use crate::setup;
+use crate::settings::setup;
 
 const POLL: Duration = Duration::from_millis(500);
 
+pub(super) const NEEDS_AUTH: &str =
+    "with no `auth` anyone could use the tools: add one (see `mcpq key`), or pass --allow-anonymous";
+
+/// A file's inode, length and time of change. `None` if it cannot be read.
 type Stamp = Option<(u64, u64, SystemTime)>;
+
+/// The stamps of the configuration files, and of the files that they name.
+#[derive(Clone, PartialEq, Eq)]
+struct Stamps {
+    files: Vec<Stamp>,
+    included: Vec<Stamp>,
+}
 
 pub(super) struct Watcher {
     files: Vec<PathBuf>,
     scope: Scope,
+    /// Whether anyone who can reach the port would be let in, unasked, without `auth`.
+    needs_auth: bool,
     hangup: Signal,
     /// The files as they were just before they were first read.
     first: Vec<Stamp>,
 }
 
 fn stamps(files: &[PathBuf]) -> Vec<Stamp> {
-    let stamp =
-        |file: &PathBuf| file.metadata().ok().and_then(|it| Some((it.ino(), it.len(), it.modified().ok()?)));
+    let stamp = |file: &PathBuf| {
+        let metadata = file.metadata().ok()?;
+        Some((metadata.ino(), metadata.len(), metadata.modified().ok()?))
+    };
     files.iter().map(stamp).collect()
 }
 
 impl Watcher {
-    pub(super) fn new(files: Vec<PathBuf>, scope: Scope) -> Result<Self, Error> {
-        Ok(Self {
-            hangup: signal(SignalKind::hangup()).map_err(Error::failed)?,
-            first: stamps(&files),
-            files,
-            scope,
-        })
+    pub(super) fn new(files: Vec<PathBuf>, scope: Scope, needs_auth: bool) -> Result<Self, Error> {
+        let hangup = signal(SignalKind::hangup()).map_err(Error::failed)?;
+        Ok(Self { first: stamps(&files), files, scope, needs_auth, hangup })
     }
 
-    pub(super) async fn run(mut self, node: Arc<Node>) {
-        let metrics = &node.telemetry.metrics;
+    pub(super) async fn run(mut self, node: Arc<Node>, metrics: Metrics) {
         let reloads = metrics.counters(
             "config_reloads_total",
             "Times that the configuration was read again.",
@@ -55,50 +66,56 @@ impl Watcher {
             metrics.gauge("config_valid", "0 while the files are faulty, and older settings are in force.");
         valid.set(1);
 
-        let look = |files: &[PathBuf]| [stamps(files), stamps(&node.config.lock().includes)];
-        let mut read = look(&self.files);
-        read[0] = std::mem::take(&mut self.first);
-        let mut seen = read.clone();
-        while !node.stopping.is_cancelled() {
-            let asked = tokio::time::timeout(POLL, self.hangup.recv()).await.is_ok();
-            let before = std::mem::replace(&mut seen, look(&self.files));
+        let mut last_read = Stamps { files: self.first.clone(), included: stamps(&node.included_files()) };
+        let mut last_seen = last_read.clone();
+        while !node.is_stopping() {
+            let got_hangup = tokio::time::timeout(POLL, self.hangup.recv()).await.is_ok();
+            let current = Stamps { files: stamps(&self.files), included: stamps(&node.included_files()) };
             // A file that is still being written is left until it has stood still for one round.
-            if !(asked || seen != read && seen == before) || node.stopping.is_cancelled() {
+            let has_changed = current != last_read && current == last_seen;
+            last_seen = current;
+            if !(got_hangup || has_changed) || node.is_stopping() {
                 continue;
             }
-            read = seen.clone();
-            let faults = match setup::load(&self.files, &self.scope) {
-                Ok(config) if node.needs_auth && !config.auth.is_on() => vec![super::NEEDS_AUTH.into()],
-                Ok(config) => {
-                    node.apply(config);
-                    Vec::new()
-                }
-                Err(faults) => faults.0.iter().map(ToString::to_string).collect(),
-            };
-            faults.iter().for_each(|fault| tracing::error!("{fault}"));
-            let problem = faults.first().map(|fault| format!("configuration not reloaded: {fault}"));
-            if problem.is_some() {
-                tracing::error!("the configuration is faulty, so the previous settings stay in force");
+            last_read = last_seen.clone();
+            if self.reload(&node) {
+                applied.inc();
+                valid.set(1);
+            } else {
+                refused.inc();
+                valid.set(0);
             }
-            if problem.is_some() { &refused } else { &applied }.inc();
-            valid.set(problem.is_none().into());
-            node.gateway.iter().for_each(|gateway| gateway.report(problem.clone()));
-            node.worker.iter().for_each(|worker| worker.report(problem.clone()));
         }
     }
-}
 
-impl Node {
-    fn apply(&self, config: Config) {
-        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let mut current = self.config.lock();
-        if config.redis != current.redis || config.gateway.session_idle != current.gateway.session_idle {
-            tracing::warn!("changes to `redis` and `gateway.session_idle` take effect at the next start");
+    /// Says whether the new configuration was applied.
+    fn reload(&self, node: &Node) -> bool {
+        match self.load() {
+            Ok(config) => {
+                for warning in &config.warnings {
+                    tracing::warn!("{warning}");
+                }
+                node.reconfigure(config);
+                tracing::info!("the configuration was reloaded");
+                node.report(None);
+                true
+            }
+            Err(faults) => {
+                for fault in &faults {
+                    tracing::error!("{fault}");
+                }
+                tracing::error!("the configuration is faulty, so the previous settings stay in force");
+                node.report(faults.first().map(|fault| format!("configuration not reloaded: {fault}")));
+                false
+            }
         }
-        self.gateway.iter().for_each(|gateway| gateway.reconfigure(&config));
-        self.worker.iter().for_each(|worker| worker.reconfigure(&config));
-        self.audit.iter().for_each(|audit| audit.reconfigure(&config.audit));
-        *current = config;
-        tracing::info!("the configuration was reloaded");
+    }
+
+    fn load(&self) -> Result<Config, Vec<String>> {
+        match setup::load(&self.files, &self.scope) {
+            Ok(config) if self.needs_auth && !config.auth.is_on() => Err(vec![NEEDS_AUTH.into()]),
+            Ok(config) => Ok(config),
+            Err(faults) => Err(faults.0.iter().map(ToString::to_string).collect()),
+        }
     }
 }

@@ -2,88 +2,101 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
-use http_body_util::{BodyExt, Empty, Limited};
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::TokioExecutor;
 use jsonwebtoken::DecodingKey;
 use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, PublicKeyUse};
+use mcpq_http_client::{HttpClient, read_body};
 use mcpq_protocol::{Error, Failure, Reason};
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::time::Instant;
 use url::Url;
 
-const LIFE: Duration = Duration::from_secs(300);
+const MAX_AGE: Duration = Duration::from_secs(300);
 /// However many unknown keys are named, the issuer is asked no more often than this.
-const PACE: Duration = Duration::from_secs(1);
-const PATIENCE: Duration = Duration::from_secs(5);
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(1);
+/// How often to try to replace keys that are old and still work.
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(30);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_DOCUMENT: usize = 1 << 20;
 
-type Keys = Vec<(Option<String>, DecodingKey)>;
+struct Key {
+    id: Option<String>,
+    key: DecodingKey,
+}
 
 #[derive(Default)]
 pub(super) struct KeySet {
     /// With when they were fetched. While the issuer is away, the last known keys stay in use.
-    keys: Mutex<Option<(Keys, Instant)>>,
-    /// Held while fetching. Holds when the last try began.
-    tried: tokio::sync::Mutex<Option<Instant>>,
+    keys: Mutex<Option<(Vec<Key>, Instant)>>,
+    /// Locked while fetching. Holds when the last try began.
+    last_try: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl KeySet {
     /// The keys that a token with this `kid` may be signed with.
     pub(super) async fn find(&self, url: &Url, kid: Option<&str>) -> Result<Vec<DecodingKey>, Error> {
-        let known = || {
-            let keys = self.keys.lock();
-            let (keys, fetched) = keys.as_ref()?;
-            let fitting = keys
-                .iter()
-                .filter(|(id, _)| kid.is_none() || id.as_deref() == kid)
-                .map(|(_, key)| key.clone());
-            Some((fitting.collect::<Vec<_>>(), fetched.elapsed() < LIFE))
-        };
-        let (asked, before) = (Instant::now(), known().filter(|(keys, _)| !keys.is_empty()));
-        let tried = match before {
-            Some((keys, true)) => return Ok(keys),
+        let asked = Instant::now();
+        match self.cached(kid).filter(|(keys, _)| !keys.is_empty()) {
+            Some((keys, fetched)) if fetched.elapsed() < MAX_AGE => return Ok(keys),
             // One request renews them, and the others do not wait for it.
-            Some(_) => self
-                .tried
-                .try_lock()
-                .ok()
-                .filter(|tried| tried.is_none_or(|tried| tried.elapsed() > 30 * PACE)),
-            None => Some(self.tried.lock().await),
-        };
-        if let Some(mut tried) = tried.filter(|tried| tried.is_none_or(|tried| tried < asked)) {
-            tokio::time::sleep_until(tried.map_or(asked, |tried| tried + PACE)).await;
-            *tried = Some(Instant::now());
-            match tokio::time::timeout(PATIENCE, fetch(url)).await.unwrap_or_else(|late| Err(late.into())) {
-                Ok(keys) => *self.keys.lock() = Some((keys, Instant::now())),
-                Err(cause) => tracing::warn!(%cause, "the JWKS cannot be fetched"),
+            Some(_) => {
+                if let Ok(mut last_try) = self.last_try.try_lock()
+                    && last_try.is_none_or(|began| began.elapsed() > RENEWAL_INTERVAL)
+                {
+                    self.refresh(url, &mut last_try).await;
+                }
+            }
+            None => {
+                let mut last_try = self.last_try.lock().await;
+                // A try that began after this request came has already seen what the issuer has.
+                if last_try.is_none_or(|began| began < asked) {
+                    self.refresh(url, &mut last_try).await;
+                }
             }
         }
-        known().map(|(keys, _)| keys).ok_or_else(|| {
-            Failure::not_run(Reason::Unavailable, "the issuer's keys cannot be fetched").into()
-        })
+        match self.cached(kid) {
+            Some((keys, _)) => Ok(keys),
+            None => Err(Failure::not_run(Reason::Unavailable, "the issuer's keys cannot be fetched").into()),
+        }
+    }
+
+    /// The known keys that fit `kid`, and when they were fetched. `None` until a fetch has succeeded.
+    fn cached(&self, kid: Option<&str>) -> Option<(Vec<DecodingKey>, Instant)> {
+        let cached = self.keys.lock();
+        let (keys, fetched) = cached.as_ref()?;
+        let fitting = keys.iter().filter(|key| kid.is_none() || key.id.as_deref() == kid);
+        Some((fitting.map(|key| key.key.clone()).collect(), *fetched))
+    }
+
+    async fn refresh(&self, url: &Url, last_try: &mut Option<Instant>) {
+        if let Some(began) = *last_try {
+            tokio::time::sleep_until(began + MIN_FETCH_INTERVAL).await;
+        }
+        *last_try = Some(Instant::now());
+        match tokio::time::timeout(FETCH_TIMEOUT, fetch(url)).await.unwrap_or_else(|late| Err(late.into())) {
+            Ok(keys) => *self.keys.lock() = Some((keys, Instant::now())),
+            Err(cause) => tracing::warn!(%cause, "the JWKS cannot be fetched"),
+        }
     }
 }
 
-async fn fetch(url: &Url) -> Result<Keys, Box<dyn std::error::Error + Send + Sync>> {
-    let tls = hyper_rustls::HttpsConnectorBuilder::new().with_tls_config(mcpq_telemetry::tls_config());
-    let client = Client::builder(TokioExecutor::new())
-        .build::<_, Empty<Bytes>>(tls.https_or_http().enable_http1().build());
-    let response = client.get(url.as_str().parse()?).await?;
+async fn fetch(url: &Url) -> Result<Vec<Key>, Box<dyn std::error::Error + Send + Sync>> {
+    let request = http::Request::get(url.as_str()).body(Default::default())?;
+    let response = HttpClient::unpooled().send(request).await?;
     let status = response.status();
-    let body: Value =
-        serde_json::from_slice(&Limited::new(response.into_body(), 1 << 20).collect().await?.to_bytes())
-            .unwrap_or_default();
+    let body = read_body(response.into_body(), MAX_DOCUMENT).await?.ok_or("the document is too large")?;
+    let document: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let keys = document["keys"].as_array().ok_or_else(|| format!("HTTP {status}, and no `keys`"))?;
     // One key of an unknown kind must not take the others away.
-    let keys =
-        body["keys"].as_array().ok_or_else(|| format!("HTTP {status}, and no `keys`"))?.iter().filter_map(
-            |key| {
-                let key: Jwk = serde_json::from_value(key.clone()).ok()?;
-                let signs = key.common.public_key_use != Some(PublicKeyUse::Encryption)
-                    && !matches!(key.algorithm, AlgorithmParameters::OctetKey(_));
-                Some((key.common.key_id.clone(), DecodingKey::from_jwk(&key).ok().filter(|_| signs)?))
-            },
-        );
-    Ok(keys.collect())
+    Ok(keys.iter().filter_map(signing_key).collect())
+}
+
+fn signing_key(jwk: &Value) -> Option<Key> {
+    let jwk: Jwk = serde_json::from_value(jwk.clone()).ok()?;
+    let is_for_encryption = jwk.common.public_key_use == Some(PublicKeyUse::Encryption);
+    let is_symmetric = matches!(jwk.algorithm, AlgorithmParameters::OctetKey(_));
+    if is_for_encryption || is_symmetric {
+        return None;
+    }
+    Some(Key { key: DecodingKey::from_jwk(&jwk).ok()?, id: jwk.common.key_id })
 }

@@ -11,7 +11,7 @@ const LEAD: Duration = Duration::from_secs(3);
 const POLL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(100);
 
 /// The cached result, or else that of `run`. With the bus away, the call simply runs.
-pub(super) async fn through(
+pub(super) async fn get_or_run(
     bus: &Bus,
     settings: &Cache,
     key: &CacheKey,

@@ -11,9 +11,9 @@ use mcpq_worker::Toolbox;
 use serde_json::{Value, json};
 
 pub(crate) use self::session::{Session, Source};
-use crate::args::Common;
-use crate::error::{Error, say};
-use crate::table;
+use crate::error::Error;
+use crate::settings::CommonFlags;
+use crate::terminal::{self, say};
 
 /// What a shell reports for SIGINT.
 const INTERRUPTED: u8 = 130;
@@ -43,8 +43,8 @@ pub(crate) struct Call {
 }
 
 impl List {
-    pub(crate) async fn run(self, common: &Common, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {
-        let session = self.source.open(common, toolboxes).await?;
+    pub(crate) async fn run(self, flags: &CommonFlags, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {
+        let session = self.source.open(flags, toolboxes).await?;
         let (tools, whole) = (session.tools().await, session.check_servers());
         session.close().await;
         match (&self.name, tools?) {
@@ -60,7 +60,7 @@ impl List {
                         .as_str()
                         .unwrap_or_default()
                         .lines()
-                        .for_each(|line| say!("{}", table::printable(line)));
+                        .for_each(|line| say!("{}", terminal::printable(line)));
                 }
                 say!("{:#}", if self.json { &tool } else { &tool["inputSchema"] });
             }
@@ -74,13 +74,13 @@ pub(crate) fn print_tools(tools: &[Value]) {
         let summary = tool["description"].as_str().unwrap_or_default().lines().next().unwrap_or_default();
         [tool["name"].as_str().unwrap_or_default().into(), summary.chars().take(100).collect()]
     };
-    table::print(["TOOL", "DESCRIPTION"], tools.iter().map(row));
+    terminal::print_table(["TOOL", "DESCRIPTION"], tools.iter().map(row));
 }
 
 impl Call {
-    pub(crate) async fn run(self, common: &Common, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {
+    pub(crate) async fn run(self, flags: &CommonFlags, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {
         let arguments = arguments(self.arguments)?;
-        let session = self.source.open(common, toolboxes).await?;
+        let session = self.source.open(flags, toolboxes).await?;
         let code = call(&session, &self.name, &arguments, self.json).await;
         session.close().await;
         code
@@ -122,7 +122,7 @@ pub(crate) async fn call(
             say!("{:#}", body["structuredContent"])
         }
         Ok(_) => body["content"].as_array().into_iter().flatten().for_each(print_block),
-        Err(_) => eprintln!("mcpq: {}", table::printable(body["message"].as_str().unwrap_or_default())),
+        Err(_) => eprintln!("mcpq: {}", terminal::printable(body["message"].as_str().unwrap_or_default())),
     }
     Ok(ExitCode::from(match response {
         Ok(_) => u8::from(body["isError"] == true),
@@ -135,12 +135,12 @@ pub(crate) async fn call(
 fn print_block(block: &Value) {
     match block["text"].as_str().or(block["resource"]["text"].as_str()).or(block["uri"].as_str()) {
         Some(text) if std::io::stdout().is_terminal() => {
-            text.lines().for_each(|line| say!("{}", table::printable(line)))
+            text.lines().for_each(|line| say!("{}", terminal::printable(line)))
         }
         Some(text) => say!("{}", text.strip_suffix('\n').unwrap_or(text)),
         None => say!(
             "[{} content; --json shows it]",
-            table::printable(block["mimeType"].as_str().unwrap_or("binary"))
+            terminal::printable(block["mimeType"].as_str().unwrap_or("binary"))
         ),
     }
 }

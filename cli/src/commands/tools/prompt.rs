@@ -6,7 +6,7 @@ use mcpq_protocol::{Json, Object};
 use serde_json::Value;
 
 use crate::error::Error;
-use crate::table::printable;
+use crate::terminal::printable;
 
 pub(super) fn is_possible() -> bool {
     std::io::stdin().is_terminal()

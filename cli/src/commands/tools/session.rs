@@ -17,11 +17,11 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::prompt;
-use crate::args::Common;
+use crate::client::McpClient;
 use crate::error::Error;
-use crate::remote::Remote;
-use crate::table::printable;
-use crate::{demo, setup};
+use crate::node::demo;
+use crate::settings::{CommonFlags, setup};
+use crate::terminal::printable;
 
 const CANCEL_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -36,16 +36,20 @@ pub(crate) struct Source {
 }
 
 pub(crate) struct Session {
-    remote: Remote,
+    client: McpClient,
     local: Option<(Worker, AbortOnDropHandle<()>)>,
 }
 
 impl Source {
-    pub(super) async fn open(self, common: &Common, mut toolboxes: Vec<Toolbox>) -> Result<Session, Error> {
+    pub(super) async fn open(
+        self,
+        flags: &CommonFlags,
+        mut toolboxes: Vec<Toolbox>,
+    ) -> Result<Session, Error> {
         if let Some(url) = &self.url {
-            return Session::greet(Remote::new(url, &self.header, Duration::ZERO)?, None).await;
+            return Session::greet(McpClient::new(url, &self.header, Duration::ZERO)?, None).await;
         }
-        let files = setup::files(common);
+        let files = setup::files(flags);
         toolboxes.extend((files.is_empty() && toolboxes.is_empty()).then(demo::toolbox));
         Session::local(setup::load(&files, &Scope::Worker { only: Vec::new() })?, toolboxes, self.header)
             .await
@@ -73,7 +77,7 @@ impl Session {
         headers.push(format!("X-API-Key: {key}"));
         let (bus, telemetry) = (Memory::new(config.gateway.session_idle).join(), Telemetry::default());
         let listener = TcpListener::bind("127.0.0.1:0").await.map_err(Error::failed)?;
-        let remote = Remote::new(
+        let client = McpClient::new(
             &format!("http://{}/mcp", listener.local_addr().map_err(Error::failed)?),
             &headers,
             Duration::ZERO,
@@ -86,17 +90,17 @@ impl Session {
             gateway.serve(listener, std::future::pending::<Shutdown>()).await
         }));
         worker.started().await;
-        Self::greet(remote, Some((worker, serving))).await
+        Self::greet(client, Some((worker, serving))).await
     }
 
-    async fn greet(remote: Remote, local: Option<(Worker, AbortOnDropHandle<()>)>) -> Result<Self, Error> {
+    async fn greet(client: McpClient, local: Option<(Worker, AbortOnDropHandle<()>)>) -> Result<Self, Error> {
         let capabilities = if prompt::is_possible() { json!({ "elicitation": {} }) } else { json!({}) };
         // In this revision bad arguments are an error, which tells them from a tool's own failure.
         let hello = json!({ "protocolVersion": Revision::V2025_06_18, "capabilities": capabilities, "clientInfo": meta::implementation() });
-        let session = Self { remote, local };
+        let session = Self { client, local };
         session.request(method::INITIALIZE, Json::of(&hello)).await.map_err(failure)?;
         session
-            .remote
+            .client
             .send(
                 &Message::Notification(Notification { method: method::INITIALIZED.into(), params: None }),
                 &drop,
@@ -116,7 +120,7 @@ impl Session {
     }
 
     pub(crate) async fn close(self) {
-        self.remote.close().await;
+        self.client.close().await;
         if let Some((worker, _serving)) = self.local {
             worker.drain(Duration::ZERO).await;
         }
@@ -165,7 +169,7 @@ impl Session {
         }
         let params = Some(Json::of(&json!({ "requestId": id })));
         let cancel = Message::Notification(Notification { method: method::CANCELLED.into(), params });
-        let _ = tokio::time::timeout(CANCEL_PATIENCE, self.remote.send(&cancel, &drop)).await;
+        let _ = tokio::time::timeout(CANCEL_PATIENCE, self.client.send(&cancel, &drop)).await;
         None
     }
 
@@ -173,13 +177,13 @@ impl Session {
         let request =
             Message::Request(Request { id: id.clone(), method: method.into(), params: Some(params) });
         let (sender, mut messages) = mpsc::unbounded_channel();
-        let send = async move { self.remote.send(&request, &|message| drop(sender.send(message))).await };
+        let send = async move { self.client.send(&request, &|message| drop(sender.send(message))).await };
         let receive = async {
             while let Some(message) = messages.recv().await {
                 match message {
                     Message::Response(response) => return response.body,
                     Message::Notification(notification) => show(&notification),
-                    Message::Request(question) => self.remote.send(&answer(question).await, &drop).await,
+                    Message::Request(question) => self.client.send(&answer(question).await, &drop).await,
                 }
             }
             Err(Json::of(&json!({ "message": "there was no answer" })))

@@ -1,0 +1,16 @@
+//! What the admin listener is given of its process.
+
+use std::sync::Arc;
+
+use mcpq_bus::Bus;
+use mcpq_config::Audit;
+use mcpq_gateway::Gateway;
+use tokio::sync::watch;
+
+pub(crate) struct AdminState {
+    pub(crate) bus: Bus,
+    /// `None` in a worker.
+    pub(crate) gateway: Option<Arc<Gateway>>,
+    /// The settings in force, which say where audit records are read from.
+    pub(crate) audit: watch::Receiver<Audit>,
+}

@@ -1,0 +1,6 @@
+//! What a process is told from outside: its flags, and the files that they name.
+
+mod flags;
+pub(crate) mod setup;
+
+pub(crate) use self::flags::CommonFlags;

@@ -1,0 +1,88 @@
+//! From flags to a runtime, a configuration and a bus.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use mcpq_bus::{Bus, RedisOptions};
+use mcpq_config::{Config, Faults, RedisUrl, Scope, Secret};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+
+use super::flags::CommonFlags;
+use crate::error::Error;
+
+pub(crate) const DEFAULT_FILE: &str = "mcpq.yaml";
+
+/// A call is a few microseconds of work between waits, so handing it between threads costs more than it
+/// gains until a core is full. More processes scale better than more threads.
+pub(crate) fn runtime(threads: Option<NonZeroUsize>) -> Result<Runtime, Error> {
+    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    let mut builder = match threads.map_or((cores / 2).clamp(1, 4), NonZeroUsize::get) {
+        1 => Builder::new_current_thread(),
+        threads => {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(threads);
+            builder
+        }
+    };
+    builder.enable_all().build().map_err(Error::failed)
+}
+
+/// Every connection takes a descriptor, and the usual soft limit is 1,024.
+pub(crate) fn raise_file_limit() {
+    /// Children inherit the limit, and some take long to start under a huge one.
+    const ENOUGH: u64 = 262_144;
+    let limit = getrlimit(Resource::Nofile);
+    let wanted = limit.maximum.map_or(ENOUGH, |maximum| maximum.min(ENOUGH));
+    if limit.current.is_some_and(|current| current < wanted) {
+        // Where it cannot be raised, the limit in force still works.
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+    }
+}
+
+/// The files named, or else `./mcpq.yaml` if there is one.
+pub(crate) fn files(flags: &CommonFlags) -> Vec<PathBuf> {
+    match flags.config.is_empty() {
+        true => Some(PathBuf::from(DEFAULT_FILE)).filter(|file| file.exists()).into_iter().collect(),
+        false => flags.config.clone(),
+    }
+}
+
+pub(crate) fn load(files: &[PathBuf], scope: &Scope) -> Result<Config, Faults> {
+    Config::load(files, scope, &|name| std::env::var(name).ok())
+}
+
+pub(crate) fn redis_flag(flags: &CommonFlags) -> Result<Option<RedisUrl>, Error> {
+    let url = flags.redis.as_deref().filter(|url| !url.is_empty());
+    url.map(str::parse).transpose().map_err(|cause| Error::Usage(format!("--redis: {cause}")))
+}
+
+pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
+    let variable = std::env::var("MCPQ_ENCRYPTION_KEYS").unwrap_or_default();
+    let keys = variable
+        .split(',')
+        .map(str::trim)
+        .filter(|key| !key.is_empty())
+        .map(mcpq_config::Redis::encryption_key);
+    let keys: Vec<_> = keys
+        .collect::<Result<_, _>>()
+        .map_err(|cause| Error::Usage(format!("each of MCPQ_ENCRYPTION_KEYS {cause}")))?;
+    let (redis, reveal) = (&config.redis, |secret: &Secret| secret.expose().clone());
+    let options = RedisOptions {
+        hosts: url.hosts,
+        sentinel_master: url.sentinel_master,
+        database: url.database,
+        username: url.username,
+        password: url.password.as_ref().map(reveal),
+        sentinel_username: redis.sentinel_username.clone(),
+        sentinel_password: redis.sentinel_password.as_ref().map(reveal),
+        tls: url.tls,
+        ca: redis.ca.clone(),
+        identity: redis.identity.as_ref().map(|(certificate, key)| (certificate.clone(), reveal(key))),
+        prefix: redis.prefix.clone(),
+        shards: redis.shards,
+        encryption_keys: keys.iter().chain(&redis.encryption_keys).map(reveal).collect(),
+        session_idle: config.gateway.session_idle,
+    };
+    Bus::redis(&options).map_err(|cause| Error::Usage(cause.to_string()))
+}

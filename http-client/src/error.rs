@@ -1,0 +1,36 @@
+//! How a request fails.
+
+/// A request got no whole response. The text is the innermost cause, and holds no URL or header.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// No byte of the request was written.
+    #[error("cannot connect: {0}")]
+    Unsent(String),
+    /// The server may have the request, and may have acted on it.
+    #[error("the connection broke: {0}")]
+    Interrupted(String),
+}
+
+impl Error {
+    pub(crate) fn unsent(error: &dyn std::error::Error) -> Self {
+        Self::Unsent(root_cause(error))
+    }
+
+    pub(crate) fn interrupted(error: &dyn std::error::Error) -> Self {
+        Self::Interrupted(root_cause(error))
+    }
+
+    pub fn may_have_arrived(&self) -> bool {
+        matches!(self, Self::Interrupted(_))
+    }
+
+    /// What the system or the TLS library said, such as `Connection refused`.
+    pub fn cause(&self) -> &str {
+        let (Self::Unsent(cause) | Self::Interrupted(cause)) = self;
+        cause
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}

@@ -1,0 +1,20 @@
+//! Trying a server once, for `mcpq check --connect`.
+
+use std::sync::Arc;
+
+use mcpq_config::{Limits, Server};
+use mcpq_protocol::{Era, Listing};
+
+use crate::sources::Launcher;
+
+/// What a server offers in each era that it speaks, or why it cannot be used.
+pub type Report = Result<Vec<(Era, Listing)>, String>;
+
+/// Starts a server, reads its lists, and stops it.
+pub async fn check(server: Server, limits: &Limits) -> Report {
+    let launcher = Launcher::new(server, limits.max_result, None);
+    let instance = launcher.start(Arc::default(), None).await.map_err(|error| error.to_string())?;
+    let listings = launcher.listings(&*instance).await;
+    instance.stop().await;
+    listings.map_err(|error| error.to_string())
+}

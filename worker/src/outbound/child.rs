@@ -1,0 +1,83 @@
+//! A child process, and everything that it starts in turn.
+
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::process::Command;
+
+use super::error::{ErrorKind, SourceError};
+
+/// What a program needs to run at all. The rest of the worker's environment may hold its secrets.
+const INHERITED: &[&str] = &[
+    "PATH",
+    "HOME",
+    "USER",
+    "LOGNAME",
+    "SHELL",
+    "TERM",
+    "TMPDIR",
+    "TZ",
+    "LANG",
+    "LC_ALL",
+    "LC_CTYPE",
+    "SSL_CERT_FILE",
+    "SSL_CERT_DIR",
+    "NODE_EXTRA_CA_CERTS",
+];
+
+/// How long a child gets to leave after its input is closed, and again after SIGTERM.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// Leads a process group of its own, which is killed when this is dropped. `npx` and shells start the
+/// real server as a grandchild.
+pub(crate) struct Child {
+    pub(crate) process: tokio::process::Child,
+    group: Option<Pid>,
+}
+
+impl Child {
+    /// Starts `stdio` with all three streams piped.
+    pub(crate) fn spawn(stdio: &mcpq_config::Stdio) -> Result<Self, SourceError> {
+        let process = Command::new(&stdio.command)
+            .args(stdio.args.expose())
+            .current_dir(&stdio.cwd)
+            .env_clear()
+            .envs(INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?))))
+            .envs(stdio.env.iter().map(|(name, value)| (name, value.expose())))
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .process_group(0)
+            .spawn();
+        let process = process.map_err(|cause| {
+            let missing = if stdio.cwd.is_dir() { "" } else { " (its cwd is no folder)" };
+            SourceError::new(
+                ErrorKind::Refused,
+                format!("cannot start {}: {cause}{missing}", stdio.command.display()),
+            )
+        })?;
+        Ok(Self { group: process.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)), process })
+    }
+
+    fn signal(&self, signal: Signal) {
+        // It fails only when the group is empty already.
+        let _ = self.group.map(|group| kill_process_group(group, signal));
+    }
+
+    /// Waits for the child, whose input has been closed, with rising insistence.
+    pub(crate) async fn stop(mut self) -> Option<ExitStatus> {
+        for signal in [Signal::TERM, Signal::KILL] {
+            if tokio::time::timeout(GRACE, self.process.wait()).await.is_err() {
+                self.signal(signal);
+            }
+        }
+        self.process.wait().await.ok()
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        self.signal(Signal::KILL);
+    }
+}

@@ -1,0 +1,37 @@
+//! What a worker publishes about a server: its lists, and the terms that gateways apply.
+
+use mcpq_bus::{CacheTerms, Definition, Terms};
+use mcpq_config::{Isolation, Patterns, Server};
+use mcpq_protocol::{Era, Listing, Object};
+
+pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Definition {
+    for (_, listing) in &mut listings {
+        listing.tools.retain(|tool| {
+            Object::or_empty(Some(tool)).string("name").is_some_and(|name| server.serves(&name))
+        });
+    }
+    let terms = Terms {
+        prefix: server.prefix.clone(),
+        timeout_ms: server.timeout.as_millis() as u64,
+        max_queue: server.max_queue,
+        partitions: server.partitions,
+        retry_safe: server.retry_safe.as_ref().map(Patterns::texts),
+        include: server.include.as_ref().map(Patterns::texts),
+        exclude: server.exclude.texts(),
+        forward_headers: server.source.credentials().map(|it| it.forward_headers.clone()).unwrap_or_default(),
+        per_session: server.isolation == Isolation::Session,
+        approval: server.approval.texts(),
+        hold_for_approval: server.hold_for_approval,
+        pin: server.pin,
+        cache: server.cache.as_ref().map(|it| CacheTerms {
+            tools: it.tools.texts(),
+            shared: it.shared,
+            max_entries: it.max_entries,
+        }),
+        tasks: server.tasks.texts(),
+        task_after_ms: server.task_after.map(|it| it.as_millis() as u64),
+        task_timeout_ms: server.task_timeout.as_millis() as u64,
+        notifications: server.notifications.clone(),
+    };
+    Definition { terms, listings }
+}

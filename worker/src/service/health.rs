@@ -1,0 +1,97 @@
+//! What is known of a server just now. Calls and instances report here, and the publisher reads it.
+
+use std::sync::Arc;
+
+use mcpq_bus::Definition;
+use mcpq_config::Server;
+use mcpq_protocol::ServerName;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::breaker::Breaker;
+use super::metrics::ServerMetrics;
+use crate::outbound::SourceError;
+
+pub(super) struct Health {
+    server: ServerName,
+    pub(super) metrics: ServerMetrics,
+    breaker: Mutex<Breaker>,
+    /// With its version.
+    definition: Mutex<Option<(String, Arc<Definition>)>>,
+    last_error: Mutex<Option<String>>,
+    /// Wakes the loop that takes calls.
+    pub(super) changed: Notify,
+    publisher: Arc<Notify>,
+}
+
+impl Health {
+    pub(super) fn new(server: &Server, metrics: ServerMetrics, publisher: Arc<Notify>) -> Self {
+        metrics.slots.set(server.concurrency as i64);
+        Self {
+            server: server.name.clone(),
+            metrics,
+            breaker: Mutex::new(Breaker::new(server.breaker)),
+            definition: Mutex::default(),
+            last_error: Mutex::default(),
+            changed: Notify::new(),
+            publisher,
+        }
+    }
+
+    pub(super) fn announce_change(&self) {
+        self.publisher.notify_one();
+        self.changed.notify_one();
+    }
+
+    pub(super) fn definition(&self) -> Option<(String, Arc<Definition>)> {
+        self.definition.lock().clone()
+    }
+
+    pub(super) fn set_definition(&self, definition: Definition) {
+        if self.definition().is_none_or(|(_, current)| *current != definition) {
+            *self.definition.lock() = Some((definition.version(), Arc::new(definition)));
+            self.announce_change();
+        }
+    }
+
+    pub(super) fn last_error(&self) -> Option<String> {
+        self.last_error.lock().clone()
+    }
+
+    pub(super) fn set_error(&self, cause: String) {
+        *self.last_error.lock() = Some(cause);
+    }
+
+    /// Notes why a call failed, unless an instance has failed, which says more.
+    pub(super) fn set_error_if_none(&self, error: &SourceError) {
+        self.last_error.lock().get_or_insert_with(|| error.to_string());
+    }
+
+    /// Whether the circuit breaker is open, and not yet due for a trial.
+    pub(super) fn is_resting(&self) -> bool {
+        self.breaker.lock().is_cooling(Instant::now())
+    }
+
+    /// Whether the circuit breaker lets a call through.
+    pub(super) fn admit(&self) -> bool {
+        self.breaker.lock().admit(Instant::now())
+    }
+
+    pub(super) fn record_answer(&self) {
+        self.record(true);
+    }
+
+    pub(super) fn record_failure(&self) {
+        self.record(false);
+    }
+
+    fn record(&self, answered: bool) {
+        let mut breaker = self.breaker.lock();
+        if breaker.record(answered, Instant::now()) {
+            tracing::warn!(server = %self.server, open = breaker.is_open(), "the circuit breaker has switched");
+            self.metrics.breaker_open.set(breaker.is_open().into());
+            self.announce_change();
+        }
+    }
+}

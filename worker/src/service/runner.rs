@@ -1,0 +1,278 @@
+//! One call on a worker, from delivery to outcome.
+//!
+//! What few calls need (isolation, approval, the cache) is boxed, so that it does not enlarge the task of
+//! every call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mcpq_bus::{Bus, Call, Delivery, Handle};
+use mcpq_config::{Server, Source};
+use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext, adapt, method};
+use mcpq_telemetry::{Span, SpanKind, Tracer};
+use prometheus::IntGauge;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::definition::define;
+use super::health::Health;
+use super::isolation::{InstanceGuard, IsolatedInstances};
+use super::shared::SharedInstances;
+use super::{approval, cache};
+use crate::outbound::{ErrorKind, SourceError};
+use crate::sources::{CallTrace, Launcher};
+
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+
+pub(super) struct Runner {
+    server: Arc<Server>,
+    forwards_headers: bool,
+    bus: Bus,
+    tracer: Tracer,
+    health: Arc<Health>,
+    shared: Arc<SharedInstances>,
+    isolated: Arc<IsolatedInstances>,
+    /// The bus lends about as many calls as there are slots; this makes it exact.
+    slots: Semaphore,
+    /// The running calls' time is up.
+    evicting: CancellationToken,
+}
+
+/// What all attempts at one call share.
+struct Run<'a> {
+    handle: &'a Handle,
+    trace: CallTrace,
+    /// Set if the call is on an instance of its caller's own.
+    guard: Option<InstanceGuard>,
+    /// Whether any attempt, on any worker, may have reached the tool.
+    may_have_run: bool,
+}
+
+/// Why a call stopped running here.
+enum End {
+    Outcome(Outcome),
+    Deadline,
+    Evicted,
+}
+
+impl Runner {
+    pub(super) fn new(
+        launcher: &Launcher,
+        bus: Bus,
+        tracer: Tracer,
+        health: Arc<Health>,
+        shared: Arc<SharedInstances>,
+        isolated: Arc<IsolatedInstances>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            server: launcher.server().clone(),
+            forwards_headers: launcher.forwards_headers(),
+            slots: Semaphore::new(launcher.server().concurrency),
+            evicting: CancellationToken::new(),
+            bus,
+            tracer,
+            health,
+            shared,
+            isolated,
+        })
+    }
+
+    pub(super) fn running(&self) -> usize {
+        self.server.concurrency - self.slots.available_permits()
+    }
+
+    /// Ends every running call: those that may be run elsewhere go back to the queue.
+    pub(super) fn evict(&self) {
+        self.evicting.cancel();
+    }
+
+    pub(super) async fn run(self: Arc<Self>, delivery: Delivery) {
+        let (delivery, guard) = if self.isolated.is_needed_by(&delivery.handle().call().caller) {
+            let Some((delivery, guard)) = Box::pin(self.isolated.place(delivery)).await else { return };
+            (delivery, Some(guard))
+        } else {
+            (delivery, None)
+        };
+        let handle = delivery.handle();
+        let began = Instant::now();
+        let trace = CallTrace { context: handle.call().trace.clone(), ..CallTrace::default() };
+        let mut run = Run { handle, trace, guard, may_have_run: handle.attempt() > 1 };
+        let mut span = self.observe_start(handle, &mut run.trace.context);
+
+        let end = tokio::select! {
+            // In this order: a call that was cancelled, or has expired, never starts.
+            biased;
+            () = handle.cancelled() => End::Outcome(Outcome::Cancelled),
+            () = std::future::ready(()), if handle.deadline() <= began => End::Deadline,
+            outcome = self.perform(&mut run) => End::Outcome(outcome),
+            () = tokio::time::sleep_until(handle.deadline()) => End::Deadline,
+            () = self.evicting.cancelled() => End::Evicted,
+        };
+        let Run { trace, may_have_run, guard: _guard, .. } = run;
+        let outcome = match end {
+            End::Outcome(outcome) => outcome,
+            End::Deadline => self.timed_out(handle.call(), began, may_have_run).into(),
+            End::Evicted if !may_have_run => return delivery.release(),
+            End::Evicted if handle.call().retry_safe => return delivery.retry_elsewhere(),
+            End::Evicted => {
+                Failure::maybe_run(Reason::OutcomeUnknown, "the worker was stopped while it ran the call")
+                    .into()
+            }
+        };
+        self.health.metrics.run.observe(began.elapsed().as_secs_f64());
+        if self.tracer.is_on() {
+            let request_id = trace.request_id.into_inner();
+            if request_id > 0 {
+                span.set("jsonrpc.request.id", || request_id.to_string());
+            }
+            span.end(outcome.label(), || outcome.code());
+        }
+        delivery.finish(outcome);
+    }
+
+    fn timed_out(&self, call: &Call, began: Instant, may_have_run: bool) -> Failure {
+        // A call that spent most of its time in the queue says nothing about the server.
+        if may_have_run && began.elapsed() > call.timeout() / 2 {
+            self.health.record_failure();
+        }
+        let message = format!("the call did not end within {:?}", call.timeout());
+        Failure { may_have_run, ..Failure::not_run(Reason::Timeout, message) }
+    }
+
+    /// Counts the call's wait, and starts its span.
+    fn observe_start(&self, handle: &Handle, trace: &mut Option<TraceContext>) -> Span {
+        let (call, server) = (handle.call(), &self.server.name);
+        self.health.metrics.queue_wait.observe(handle.waited().as_secs_f64());
+        if handle.attempt() > 1 {
+            self.health.metrics.retries.inc();
+        }
+        let mut queued =
+            self.tracer.span(|| format!("queue {server}"), SpanKind::Consumer, handle.waited(), trace);
+        queued.set("messaging.destination.name", || server.to_string());
+        queued.set("mcpq.attempt", || i64::from(handle.attempt()));
+        let name = || Span::name_of_request(&call.method, call.subject.as_deref());
+        let mut span = self.tracer.span(name, SpanKind::Client, Duration::ZERO, trace);
+        span.describe_request(&call.method, call.subject.as_deref(), call.caller.revision);
+        span.set("mcpq.server", || server.to_string());
+        match self.server.source {
+            Source::Stdio(_) => span.set("network.transport", || "pipe"),
+            Source::Remote(_) => span.set("network.transport", || "tcp"),
+            _ => {}
+        }
+        span.set("mcpq.call.id", || handle.id().to_string());
+        span
+    }
+
+    /// The stages that the gateway has left to the worker, and then the call itself.
+    async fn perform(&self, run: &mut Run<'_>) -> Outcome {
+        let handle = run.handle;
+        if let Some(approval) = &handle.call().approval
+            && let Err(refusal) =
+                Box::pin(approval::obtain(&self.bus, &self.server.name, handle, approval)).await
+        {
+            return Failure { may_have_run: run.may_have_run, ..refusal }.into();
+        }
+        match (&handle.call().cache, &self.server.cache) {
+            (Some(key), Some(settings)) => {
+                Box::pin(cache::get_or_run(&self.bus, settings, key, handle, self.attempt_with_retries(run)))
+                    .await
+            }
+            _ => self.attempt_with_retries(run).await,
+        }
+    }
+
+    /// Tries the call until the source answers, or another try would be unsafe or futile.
+    async fn attempt_with_retries(&self, run: &mut Run<'_>) -> Outcome {
+        let _slot = self.slots.acquire().await;
+        let _in_use = InUse::new(&self.health.metrics.slots_in_use);
+        if !self.health.admit() {
+            let refusal =
+                Failure::not_run(Reason::Unavailable, "the server keeps failing, and is being given a rest");
+            return Failure { may_have_run: run.may_have_run, ..refusal }.into();
+        }
+        let mut retries = 0;
+        loop {
+            let may_have_run_before = run.may_have_run;
+            let error = match self.attempt(run).await {
+                Ok(outcome) => {
+                    self.health.record_answer();
+                    return fit_to_caller(outcome, run.handle.call());
+                }
+                Err(error) => error,
+            };
+            run.may_have_run = may_have_run_before || error.kind == ErrorKind::Sent;
+            if let Some(failure) = self.give_up(run, &error, retries == self.server.retries) {
+                return failure.into();
+            }
+            tokio::time::sleep((FIRST_RETRY * (1 << retries)).mul_f64(0.5 + fastrand::f64())).await;
+            retries += 1;
+            self.health.metrics.retries.inc();
+        }
+    }
+
+    async fn attempt(&self, run: &mut Run<'_>) -> Result<Outcome, SourceError> {
+        let call = run.handle.call();
+        let instance = match &mut run.guard {
+            Some(guard) => self.isolated.instance(guard, &call.caller).await?,
+            None => self.shared.next().await?,
+        };
+        run.may_have_run = true;
+        if call.method == method::OWN_LISTINGS {
+            let definition = define(&self.server, instance.listings().await?);
+            return Ok(Outcome::Result(Json::of(&definition)));
+        }
+        instance.call(run.handle, &run.trace).await
+    }
+
+    /// What to tell the caller after a failed attempt, or `None` if the call is to be tried again.
+    fn give_up(&self, run: &Run<'_>, error: &SourceError, was_last_try: bool) -> Option<Failure> {
+        let may_have_run = run.may_have_run;
+        tracing::warn!(
+            server = %self.server.name,
+            call = %run.handle.id(),
+            trace_id = run.trace.context.as_ref().map(TraceContext::trace_id),
+            cause = error.to_string().as_str(),
+            "a call failed"
+        );
+        // One caller's bad key says nothing about the server.
+        if error.kind == ErrorKind::Unauthorized && self.forwards_headers {
+            let refusal = Failure::not_run(Reason::Denied, "the server refused the caller's credential");
+            return Some(Failure { may_have_run, ..refusal });
+        }
+        if let Some(lost) = run.guard.as_ref().and_then(|guard| guard.lost_state(may_have_run)) {
+            return Some(lost);
+        }
+        let is_futile = matches!(error.kind, ErrorKind::Refused | ErrorKind::Unauthorized);
+        let is_unsafe = may_have_run && !run.handle.call().retry_safe;
+        if !(is_futile || is_unsafe || was_last_try) {
+            return None;
+        }
+        self.health.set_error_if_none(error);
+        self.health.record_failure();
+        Some(SourceError::failure(may_have_run))
+    }
+}
+
+fn fit_to_caller(outcome: Outcome, call: &Call) -> Outcome {
+    match outcome {
+        Outcome::Result(result) => Outcome::Result(adapt::result(result, &call.method, call.caller.revision)),
+        other => other,
+    }
+}
+
+/// Counts itself in a gauge for as long as it lives.
+struct InUse<'a>(&'a IntGauge);
+
+impl<'a> InUse<'a> {
+    fn new(gauge: &'a IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge)
+    }
+}
+
+impl Drop for InUse<'_> {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,254 @@
+//! The instances that all callers share: keeps each running, its lists fresh and its subscriptions in step.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use mcpq_bus::{Bus, ResourceUpdate, ServerState};
+use mcpq_config::Isolation;
+use mcpq_protocol::ServerName;
+use tokio::sync::{mpsc, watch};
+use tokio::time::Instant;
+use tokio_util::task::TaskTracker;
+
+use super::definition::define;
+use super::health::Health;
+use crate::outbound::{ErrorKind, SourceError};
+use crate::sources::{Instance, InstanceContext, Launcher, NeedsCredential};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+/// Calls wait out a restart that is this near, and are refused if it is further off.
+const WORTH_WAITING: Duration = Duration::from_secs(2);
+/// An instance that lived this long was not in a crash loop.
+const STABLE_AFTER: Duration = Duration::from_secs(10);
+/// Lists are read again this often, for servers that do not announce changes.
+const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
+/// The instance whose lists are published.
+const LISTED: usize = 0;
+
+pub(super) struct SharedInstances {
+    launcher: Arc<Launcher>,
+    bus: Bus,
+    health: Arc<Health>,
+    /// As many as the server's `pool`.
+    instances: Vec<watch::Sender<InstanceState>>,
+    /// Whose turn it is to take a call.
+    turn: AtomicUsize,
+    updates: mpsc::Sender<ResourceUpdate>,
+    watches: watch::Sender<()>,
+    stopping: TaskTracker,
+}
+
+#[derive(Clone, Default)]
+enum InstanceState {
+    #[default]
+    Starting,
+    Ready(Arc<dyn Instance>),
+    Failed,
+}
+
+impl InstanceState {
+    fn as_server_state(&self) -> ServerState {
+        match self {
+            Self::Starting => ServerState::Starting,
+            Self::Ready(_) => ServerState::Ready,
+            Self::Failed => ServerState::Failing,
+        }
+    }
+
+    fn instance(&self) -> Option<Arc<dyn Instance>> {
+        match self {
+            Self::Ready(instance) => Some(instance.clone()),
+            Self::Starting | Self::Failed => None,
+        }
+    }
+}
+
+impl SharedInstances {
+    pub(super) fn new(
+        launcher: Arc<Launcher>,
+        bus: Bus,
+        health: Arc<Health>,
+        updates: mpsc::Sender<ResourceUpdate>,
+        stopping: TaskTracker,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            instances: (0..launcher.server().pool).map(|_| watch::Sender::default()).collect(),
+            turn: AtomicUsize::new(0),
+            watches: watch::Sender::new(()),
+            launcher,
+            bus,
+            health,
+            updates,
+            stopping,
+        })
+    }
+
+    fn name(&self) -> &ServerName {
+        &self.launcher.server().name
+    }
+
+    pub(super) fn any_is(&self, state: ServerState) -> bool {
+        self.instances.iter().any(|instance| instance.borrow().as_server_state() == state)
+    }
+
+    pub(super) fn watches_changed(&self) {
+        self.watches.send_replace(());
+    }
+
+    /// An instance, in turn. Waits for one that is starting.
+    pub(super) async fn next(&self) -> Result<Arc<dyn Instance>, SourceError> {
+        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
+        let (before, after) = self.instances.split_at(turn % self.instances.len());
+        let in_turn = || after.iter().chain(before);
+        loop {
+            if let Some(instance) = in_turn().find_map(|state| state.borrow().instance()) {
+                return Ok(instance);
+            }
+            let Some(starting) = in_turn().find(|state| !matches!(*state.borrow(), InstanceState::Failed))
+            else {
+                return Err(SourceError::new(ErrorKind::Refused, "the server is down"));
+            };
+            let _ = starting.subscribe().wait_for(|state| !matches!(state, InstanceState::Starting)).await;
+        }
+    }
+
+    /// Starts the instance at `index`, and starts it again whenever it ends.
+    pub(super) async fn supervise(self: Arc<Self>, index: usize) {
+        // Nobody may hear from the instance that only supplies an isolated server's lists.
+        let is_shared = self.launcher.server().isolation == Isolation::Shared;
+        let updates = is_shared.then(|| self.updates.clone());
+        let context = Arc::new(InstanceContext { updates, ..InstanceContext::default() });
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let (cause, lived) = match self.start(index, &context).await {
+                Ok(instance) => {
+                    let since = Instant::now();
+                    tracing::info!(server = %self.name(), "the server is ready");
+                    self.set_state(index, InstanceState::Ready(instance.clone()));
+                    let cause = self.monitor(index, &*instance, &context).await;
+                    self.stop(instance);
+                    (cause, Some(since.elapsed()))
+                }
+                Err(error) => (error.to_string(), None),
+            };
+            if lived.is_some_and(|lived| lived > STABLE_AFTER) {
+                pause = FIRST_PAUSE;
+            }
+            tracing::warn!(server = %self.name(), cause = cause.as_str(), retry_in = ?pause, "the server is down");
+            self.health.set_error(cause);
+            let is_back_soon = lived.is_some() && pause < WORTH_WAITING;
+            self.set_state(index, if is_back_soon { InstanceState::Starting } else { InstanceState::Failed });
+            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.)).await;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+            self.health.metrics.restarts.inc();
+        }
+    }
+
+    fn set_state(&self, index: usize, state: InstanceState) {
+        self.instances[index].send_replace(state);
+        self.health.metrics.up.set(self.any_is(ServerState::Ready).into());
+        self.health.announce_change();
+    }
+
+    async fn start(
+        &self,
+        index: usize,
+        context: &Arc<InstanceContext>,
+    ) -> Result<Arc<dyn Instance>, SourceError> {
+        let started = match self.launcher.start(context.clone(), None).await {
+            Ok(instance) => self.list_first(index, instance, context).await,
+            Err(error) => Err(error),
+        };
+        match started {
+            Err(error) if error.kind == ErrorKind::Unauthorized && self.launcher.forwards_headers() => {
+                self.list_first(index, Arc::new(NeedsCredential), context).await
+            }
+            started => started,
+        }
+    }
+
+    /// Gives a new instance back once its lists have been read, if it is the one that is listed.
+    async fn list_first(
+        &self,
+        index: usize,
+        instance: Arc<dyn Instance>,
+        context: &InstanceContext,
+    ) -> Result<Arc<dyn Instance>, SourceError> {
+        if index == LISTED {
+            // Whatever it announced while starting is in the lists that are read now.
+            context.lists_changed.notified().now_or_never();
+            if let Err(error) = self.refresh(&*instance).await {
+                self.stop(instance);
+                return Err(error);
+            }
+        }
+        Ok(instance)
+    }
+
+    /// Looks after a running instance, and gives the cause of its end.
+    async fn monitor(&self, index: usize, instance: &dyn Instance, context: &InstanceContext) -> String {
+        tokio::select! {
+            cause = instance.ended() => cause,
+            cause = self.keep_lists_fresh(instance, context), if index == LISTED => cause,
+            never = self.keep_subscribed(instance), if context.updates.is_some() => match never {},
+        }
+    }
+
+    /// Ends, with the cause, when the instance can no longer be asked.
+    async fn keep_lists_fresh(&self, instance: &dyn Instance, context: &InstanceContext) -> String {
+        loop {
+            let _ = tokio::time::timeout(REFRESH_INTERVAL, context.lists_changed.notified()).await;
+            match self.refresh(instance).await {
+                // A busy server may be slow to list, and is still serving calls.
+                Err(error) if error.kind == ErrorKind::Sent => self.health.set_error(error.to_string()),
+                Err(error) => return error.to_string(),
+                // A server that announces in a loop must not keep the worker listing.
+                Ok(()) => tokio::time::sleep(FIRST_PAUSE).await,
+            }
+        }
+    }
+
+    async fn keep_subscribed(&self, instance: &dyn Instance) -> Infallible {
+        let mut changed = self.watches.subscribe();
+        loop {
+            if let Ok(uris) = self.bus.watches(self.name()).await {
+                instance.watch(uris).await;
+            }
+            let _ = tokio::time::timeout(Bus::WATCH_LIFE / 2, changed.changed()).await;
+        }
+    }
+
+    async fn refresh(&self, instance: &dyn Instance) -> Result<(), SourceError> {
+        let listings = self.launcher.listings(instance).await?;
+        self.health.set_definition(define(self.launcher.server(), listings));
+        Ok(())
+    }
+
+    /// Stops every instance. The supervisors must have ended.
+    pub(super) fn stop_all(&self) {
+        for state in &self.instances {
+            let running = state.borrow().instance();
+            if let Some(instance) = running {
+                state.send_replace(InstanceState::Failed);
+                self.stop(instance);
+            }
+        }
+    }
+
+    /// Stops an instance once the calls that are still on it have ended.
+    fn stop(&self, instance: Arc<dyn Instance>) {
+        if self.launcher.is_in_process() {
+            return;
+        }
+        self.stopping.spawn(async move {
+            while Arc::strong_count(&instance) > 1 {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            instance.stop().await;
+        });
+    }
+}

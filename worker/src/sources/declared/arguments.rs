@@ -1,0 +1,31 @@
+//! The values that fill a declared tool's placeholders.
+
+use crate::sources::api::text_of;
+use mcpq_protocol::{Json, Object};
+use serde_json::Value;
+
+/// A call's arguments, with the defaults of their schema behind them.
+pub(super) struct Arguments<'a> {
+    pub(super) given: Object<'a>,
+    pub(super) schema: &'a Value,
+}
+
+impl Arguments<'_> {
+    pub(super) fn json(&self, name: &str) -> Option<Json> {
+        let default = || self.schema["properties"][name].get("default").map(Json::of);
+        self.given.json(name).filter(|value| value.as_str() != "null").or_else(default)
+    }
+
+    pub(super) fn text(&self, name: &str) -> Option<String> {
+        self.json(name).as_ref().map(text_of)
+    }
+
+    /// What a template stands for: one text, or for a lone placeholder each item of a list, or nothing
+    /// if an argument was left out.
+    pub(super) fn texts(&self, template: &mcpq_config::Template) -> Vec<String> {
+        match template.sole_argument().and_then(|name| self.json(name)?.read::<Vec<Json>>()) {
+            Some(items) => items.iter().map(text_of).collect(),
+            None => template.fill(|name| self.text(name)).into_iter().collect(),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! What every source provides once it is started.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::AtomicU64;
+
+use async_trait::async_trait;
+use mcpq_bus::{Handle, Owner, ResourceUpdate, Token};
+use mcpq_protocol::{Era, Failure, Json, Listing, Outcome, Reason, ServerName, TraceContext};
+use serde_json::json;
+use tokio::sync::{Notify, mpsc};
+
+use crate::outbound::SourceError;
+
+/// A running source: a child process, an upstream session, a set of Rust tools.
+#[async_trait]
+pub(crate) trait Instance: Send + Sync {
+    /// Runs a call once. Dropping the future cancels it at the source.
+    async fn call(&self, call: &Handle, trace: &CallTrace) -> Result<Outcome, SourceError>;
+
+    async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError>;
+
+    /// Subscribes to exactly these resources.
+    async fn watch(&self, _uris: BTreeSet<String>) {}
+
+    /// Resolves, with the cause, once the instance is of no more use. Cancel-safe.
+    async fn ended(&self) -> String {
+        std::future::pending().await
+    }
+
+    async fn stop(&self) {}
+}
+
+/// What passes between a call's span and its source.
+#[derive(Default)]
+pub(crate) struct CallTrace {
+    /// To be passed on to the server.
+    pub(crate) context: Option<TraceContext>,
+    /// The id of the latest request to the server; 0 if there was none.
+    pub(crate) request_id: AtomicU64,
+}
+
+/// Whom an instance serves, and what it reports outside any call.
+#[derive(Default)]
+pub(crate) struct InstanceContext {
+    /// Set for an isolated instance.
+    pub(crate) owner: Option<Owner>,
+    /// The headers of the callers whom it serves, and a digest of them.
+    pub(crate) forwarded: Vec<(String, String)>,
+    pub(crate) credential: Option<Token>,
+    /// Whether only one caller ever uses the instance.
+    pub(crate) exclusive: bool,
+    pub(crate) lists_changed: Notify,
+    pub(crate) updates: Option<mpsc::Sender<ResourceUpdate>>,
+}
+
+impl InstanceContext {
+    pub(crate) fn resource_updated(&self, server: &ServerName, era: Era, uri: String, params: Json) {
+        let update = ResourceUpdate {
+            server: server.clone(),
+            era,
+            owner: self.owner.clone(),
+            credential: self.credential,
+            uri,
+            params,
+        };
+        if let Some(updates) = &self.updates
+            && updates.try_send(update).is_err()
+        {
+            tracing::warn!(%server, "dropped a resource update: they come faster than they can be passed on");
+        }
+    }
+}
+
+/// The listing of a source that mcpq itself makes a server of. As with any server of the handshake era,
+/// a question comes while its call is running.
+pub(crate) fn own_listing(name: &ServerName, lists: Listing) -> Vec<(Era, Listing)> {
+    let info = Some(Json::of(&json!({ "name": name, "version": env!("CARGO_PKG_VERSION") })));
+    let capabilities = Some(Json::of(&json!({ "tools": {}, "prompts": {}, "resources": {}, "logging": {} })));
+    vec![(Era::Handshake, Listing { info, capabilities, ..lists })]
+}
+
+pub(crate) fn no_completions() -> Json {
+    Json::of(&json!({ "completion": { "values": [] } }))
+}
+
+/// Stands in for a server that turns away all but signed-in callers, each of whom gets an instance of their own.
+pub(crate) struct NeedsCredential;
+
+#[async_trait]
+impl Instance for NeedsCredential {
+    async fn call(&self, _: &Handle, _: &CallTrace) -> Result<Outcome, SourceError> {
+        Ok(Failure::not_run(Reason::Denied, "this server needs the caller's own credential").into())
+    }
+
+    async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError> {
+        let capabilities = Some(Json::of(&json!({ "tools": {}, "prompts": {}, "resources": {} })));
+        Ok(vec![(Era::Handshake, Listing { capabilities, ..Listing::default() })])
+    }
+}

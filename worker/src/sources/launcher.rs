@@ -1,0 +1,96 @@
+//! Starts instances of one configured server, whatever its source.
+
+use std::sync::Arc;
+
+use mcpq_config::{Server, Source};
+use mcpq_protocol::{Era, Listing};
+
+use super::api::ApiClient;
+use super::declared::Declared;
+use super::instance::{Instance, InstanceContext};
+use super::mcp::{McpServer, ServerProfile};
+use super::openapi::Api;
+use super::toolbox::Toolbox;
+use crate::outbound::{Credentials, ErrorKind, SourceError};
+
+pub(crate) struct Launcher {
+    server: Arc<Server>,
+    max_result: usize,
+    toolbox: Option<Arc<Toolbox>>,
+    credentials: Arc<Credentials>,
+    mcp: Arc<ServerProfile>,
+}
+
+impl Launcher {
+    pub(crate) fn new(server: Server, max_result: usize, toolbox: Option<Arc<Toolbox>>) -> Self {
+        let server = Arc::new(server);
+        let credentials = Arc::new(Credentials::new(server.source.credentials()));
+        let mcp = Arc::new(ServerProfile::new(server.clone(), max_result, credentials.clone()));
+        Self { server, max_result, toolbox, credentials, mcp }
+    }
+
+    pub(crate) fn server(&self) -> &Arc<Server> {
+        &self.server
+    }
+
+    pub(crate) fn max_result(&self) -> usize {
+        self.max_result
+    }
+
+    /// Whether callers may bring credentials of their own.
+    pub(crate) fn forwards_headers(&self) -> bool {
+        self.credentials.takes_callers_own()
+    }
+
+    /// Whether every start gives the same instance, which has nothing to stop.
+    pub(crate) fn is_in_process(&self) -> bool {
+        self.toolbox.is_some()
+    }
+
+    /// Starts an instance, within the server's `startup_timeout`. With `era`, it need serve only
+    /// callers of that era.
+    pub(crate) async fn start(
+        &self,
+        context: Arc<InstanceContext>,
+        era: Option<Era>,
+    ) -> Result<Arc<dyn Instance>, SourceError> {
+        self.in_time("start", self.instantiate(context, era)).await
+    }
+
+    async fn instantiate(
+        &self,
+        context: Arc<InstanceContext>,
+        era: Option<Era>,
+    ) -> Result<Arc<dyn Instance>, SourceError> {
+        let api_client = || ApiClient::new(self.credentials.clone(), self.max_result);
+        Ok(match (&self.server.source, &self.toolbox) {
+            (Source::Rust, Some(toolbox)) => toolbox.clone(),
+            (Source::OpenApi(settings), _) => {
+                Arc::new(Api::load(self.server.clone(), settings, api_client()).await?)
+            }
+            (Source::Declared(settings), _) => {
+                Arc::new(Declared::new(self.server.name.clone(), settings, api_client(), self.max_result))
+            }
+            _ => Arc::new(McpServer::connect(self.mcp.clone(), context, era).await?),
+        })
+    }
+
+    /// Reads an instance's lists, within the server's `startup_timeout`.
+    pub(crate) async fn listings(&self, instance: &dyn Instance) -> Result<Vec<(Era, Listing)>, SourceError> {
+        self.in_time("list what it offers", instance.listings()).await
+    }
+
+    async fn in_time<T>(
+        &self,
+        what: &str,
+        work: impl Future<Output = Result<T, SourceError>>,
+    ) -> Result<T, SourceError> {
+        let limit = self.server.startup_timeout;
+        tokio::time::timeout(limit, work).await.unwrap_or_else(|_| {
+            Err(SourceError::new(
+                ErrorKind::Sent,
+                format!("did not {what} within its startup_timeout of {limit:?}"),
+            ))
+        })
+    }
+}

@@ -1,0 +1,37 @@
+//! A channel on which the revision has been negotiated.
+
+use std::sync::Arc;
+
+use mcpq_protocol::{Era, Json, Listing, Object, Outcome};
+
+use super::channel::RpcChannel;
+
+/// A channel that is ready for calls.
+pub(super) struct Connection {
+    pub(super) channel: Arc<RpcChannel>,
+    /// What the server said of itself, without its lists.
+    pub(super) identity: Listing,
+}
+
+impl Connection {
+    pub(super) fn era(&self) -> Era {
+        self.channel.era().unwrap_or(Era::Handshake)
+    }
+
+    pub(super) fn new(channel: Arc<RpcChannel>, result: &Object<'_>, info: Option<Json>) -> Self {
+        let instructions = result.string("instructions").map(String::from);
+        let identity =
+            Listing { info, capabilities: result.json("capabilities"), instructions, ..Listing::default() };
+        Self { channel, identity }
+    }
+}
+
+pub(super) fn describe_error(outcome: &Outcome) -> String {
+    match outcome {
+        Outcome::Error(error) => {
+            Object::or_empty(Some(error)).string("message").unwrap_or_default().chars().take(200).collect()
+        }
+        Outcome::Failed(failure) => failure.to_string(),
+        Outcome::Result(_) | Outcome::Cancelled => "no answer".into(),
+    }
+}

@@ -1,0 +1,101 @@
+//! A connected MCP server, as an [`Instance`].
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures_util::future::{join_all, select_all, try_join_all};
+use mcpq_bus::Handle;
+use mcpq_protocol::headers::Mirror;
+use mcpq_protocol::{Era, Json, Listing, Object, Outcome, adapt, method};
+
+use super::connection::Connection;
+use super::profile::ServerProfile;
+use super::subscriptions::Subscriptions;
+use super::{connect, listing, request, rounds, tasks};
+use crate::outbound::SourceError;
+use crate::sources::instance::{CallTrace, Instance, InstanceContext};
+
+pub(crate) struct McpServer {
+    profile: Arc<ServerProfile>,
+    /// One or two.
+    connections: Vec<(Connection, Subscriptions)>,
+}
+
+impl McpServer {
+    pub(crate) async fn connect(
+        profile: Arc<ServerProfile>,
+        context: Arc<InstanceContext>,
+        era: Option<Era>,
+    ) -> Result<Self, SourceError> {
+        let connections = connect::all(&profile, &context, era).await?;
+        let connections: Vec<_> =
+            connections.into_iter().map(|connection| (connection, Subscriptions::default())).collect();
+        join_all(connections.iter().map(|(connection, subscriptions)| subscriptions.start(connection))).await;
+        Ok(Self { profile, connections })
+    }
+
+    fn connections(&self) -> impl Iterator<Item = &Connection> {
+        self.connections.iter().map(|(connection, _)| connection)
+    }
+}
+
+#[async_trait]
+impl Instance for McpServer {
+    async fn call(&self, handle: &Handle, trace: &CallTrace) -> Result<Outcome, SourceError> {
+        let (call, era) = (handle.call(), handle.call().caller.revision.era());
+        let of_same_era = self.connections.iter().find(|(connection, _)| connection.era() == era);
+        let (connection, subscriptions) = of_same_era.unwrap_or(&self.connections[0]);
+        let outcome = match (&*call.method, &call.subject) {
+            (method::SUBSCRIBE, Some(uri)) => Box::pin(subscriptions.add(connection, uri)).await?,
+            // An approval covers one call, so all of its rounds must happen within this one.
+            _ if connection.era() == Era::Stateless
+                && (era == Era::Handshake || call.approval.is_some() || call.as_task) =>
+            {
+                Box::pin(rounds::call(&connection.channel, handle, trace)).await?
+            }
+            _ => request::send(&connection.channel, handle, call.params.as_ref(), trace).await?,
+        };
+        let outcome =
+            match tasks::id_in(&outcome, connection.era()).filter(|_| call.method == method::CALL_TOOL) {
+                Some(task) => Box::pin(tasks::await_outcome(&connection.channel, handle, task)).await?,
+                None => outcome,
+            };
+        Ok(match outcome {
+            Outcome::Error(error) => Outcome::Error(adapt::error(error, &call.method, connection.era(), era)),
+            other => other,
+        })
+    }
+
+    async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError> {
+        let listings = try_join_all(self.connections().map(listing::read)).await?;
+        let listings: Vec<_> = self.connections().map(Connection::era).zip(listings).collect();
+        let mirrors = |tool: &Json| {
+            let mirrors = Some(Mirror::declared_by(tool)).filter(|mirrors| !mirrors.is_empty())?;
+            Some((Object::or_empty(Some(tool)).string("name")?.into_owned(), mirrors))
+        };
+        let stateless = listings.iter().filter(|(era, _)| *era == Era::Stateless);
+        let mut known = self.profile.mirrors.write();
+        // Each credential may be shown other tools.
+        if !self.profile.credentials.takes_callers_own() {
+            known.clear();
+        }
+        known.extend(stateless.flat_map(|(_, it)| &it.tools).filter_map(mirrors));
+        Ok(listings)
+    }
+
+    async fn watch(&self, uris: BTreeSet<String>) {
+        join_all(
+            self.connections.iter().map(|(connection, subscriptions)| subscriptions.set(connection, &uris)),
+        )
+        .await;
+    }
+
+    async fn ended(&self) -> String {
+        select_all(self.connections().map(|it| Box::pin(it.channel.ended()))).await.0
+    }
+
+    async fn stop(&self) {
+        join_all(self.connections().map(|it| it.channel.close())).await;
+    }
+}

@@ -1,0 +1,68 @@
+//! The HTTP+SSE transport of 2024-11-05: one event stream in, and POSTs out.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::header::ACCEPT;
+use http::{Method, StatusCode};
+use mcpq_http_client::read_body;
+use parking_lot::Mutex;
+
+use super::endpoint::{EVENT_STREAM, Endpoint, is_event_stream, rejection};
+use super::events::Events;
+use crate::outbound::{ErrorKind, SourceError};
+use crate::sources::mcp::channel::{Outgoing, RpcChannel, Transport};
+
+pub(crate) struct Sse {
+    endpoint: Endpoint,
+    unattached: Mutex<Option<Events>>,
+}
+
+impl Sse {
+    pub(crate) async fn connect(endpoint: Endpoint, limit: usize) -> Result<Self, SourceError> {
+        let response = endpoint
+            .send(Method::GET, Bytes::new(), |headers| drop(headers.insert(ACCEPT, EVENT_STREAM)))
+            .await?;
+        if !response.status().is_success() || !is_event_stream(&response) {
+            return Err(rejection(response.status()));
+        }
+        let mut events = Events::new(response.into_body(), limit);
+        loop {
+            let event = events.next().await.map_err(|end| SourceError::new(ErrorKind::Refused, end))?;
+            if event.name == "endpoint" {
+                endpoint.move_to(String::from_utf8_lossy(&event.data).trim())?;
+                return Ok(Self { endpoint, unattached: Mutex::new(Some(events)) });
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Transport for Sse {
+    fn attach(&self, channel: &Arc<RpcChannel>) {
+        let (Some(mut events), weak) = (self.unattached.lock().take(), Arc::downgrade(channel)) else {
+            return;
+        };
+        channel.spawn(async move {
+            while let (event, Some(channel)) = (events.next().await, weak.upgrade()) {
+                match event {
+                    Ok(event) => drop(event.is_message() && channel.receive(&event.data, None)),
+                    Err(end) => return channel.fail(end),
+                }
+            }
+        });
+    }
+
+    async fn send(&self, message: Outgoing<'_>, channel: &Arc<RpcChannel>) -> Result<(), SourceError> {
+        let response = self.endpoint.send(Method::POST, message.line.into(), |_| {}).await?;
+        let status = response.status();
+        // Read, so that the connection can be used again.
+        let _ = read_body(response.into_body(), 4096).await;
+        if status == StatusCode::NOT_FOUND {
+            channel.fail("the server has forgotten the session");
+            return Err(SourceError::new(ErrorKind::Unsent, rejection(status)));
+        }
+        if status.is_success() { Ok(()) } else { Err(rejection(status)) }
+    }
+}

@@ -1,0 +1,25 @@
+//! What answers calls. Each kind of source implements [`Instance`], and [`Launcher`] starts the right one.
+//!
+//! | Module | Source |
+//! |---|---|
+//! | `mcp` | An MCP server, as a child process or over HTTP |
+//! | `openapi` | The operations of an OpenAPI description |
+//! | `declared` | Tools, prompts and resources that are written out in the configuration |
+//! | `toolbox` | Tools, prompts and resources that are written in Rust |
+//!
+//! The last three share `api`, `output` and `prompt`, with which they make MCP results of their own.
+
+mod api;
+mod declared;
+mod instance;
+mod launcher;
+mod mcp;
+mod openapi;
+mod output;
+mod prompt;
+mod toolbox;
+
+pub(crate) use self::instance::{CallTrace, Instance, InstanceContext, NeedsCredential};
+pub(crate) use self::launcher::Launcher;
+pub use self::output::{Output, ToolError};
+pub use self::toolbox::{Context, Prompt, Resource, Tool, Toolbox};

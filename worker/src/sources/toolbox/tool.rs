@@ -1,0 +1,66 @@
+//! A tool with typed arguments.
+
+use mcpq_protocol::Json;
+use schemars::JsonSchema;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::context::Context;
+use super::handler::Handler;
+use super::handler::typed;
+use super::schema::schema_of;
+use crate::sources::output::{Output, ToolError};
+
+/// A function that a model can call. Its arguments are checked against its schema before it runs.
+pub struct Tool {
+    pub(super) name: String,
+    definition: Value,
+    handler: Handler<Output>,
+}
+
+impl Tool {
+    /// The input schema is derived from `A`, doc comments included. An error becomes an `isError` result.
+    pub fn new<A, O, F>(
+        name: &str,
+        description: &str,
+        handler: impl Fn(A, Context) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        A: DeserializeOwned + JsonSchema,
+        O: Into<Output> + 'static,
+        F: Future<Output = Result<O, ToolError>> + Send + 'static,
+    {
+        let definition = json!({ "name": name, "description": description, "inputSchema": schema_of::<A>() });
+        Self { name: name.into(), definition, handler: typed(handler) }
+    }
+
+    /// Marks the tool as changing nothing, which also makes it safe to retry.
+    #[must_use]
+    pub fn read_only(self) -> Self {
+        self.annotate("readOnlyHint", true)
+    }
+
+    /// Marks a second run as harmless, which makes it safe to retry.
+    #[must_use]
+    pub fn idempotent(self) -> Self {
+        self.annotate("idempotentHint", true)
+    }
+
+    /// Sets any of the specification's annotations, such as `title` or `destructiveHint`.
+    #[must_use]
+    pub fn annotate(mut self, key: &str, value: impl Into<Value>) -> Self {
+        self.definition["annotations"][key] = value.into();
+        self
+    }
+
+    pub(super) fn definition(&self) -> Json {
+        Json::of(&self.definition)
+    }
+
+    pub(super) async fn call(&self, arguments: &str, context: Context) -> Json {
+        match (self.handler)(arguments, context).await {
+            Ok(output) => output.into_result(false),
+            Err(error) => Output::from(error.0).into_result(true),
+        }
+    }
+}
