@@ -69,11 +69,13 @@ class Cluster:
         self.redis_url = f"redis://127.0.0.1:{port}"
         return process
 
-    def node(self, role: str, *flags: str, env: Mapping[str, str] | None = None) -> Node:
+    def node(self, role: str, *flags: str, env: Mapping[str, str] | None = None, binary: Path = MCPQ) -> Node:
         """Starts `mcpq gateway`, `mcpq worker` or `mcpq run`, and waits until it is ready."""
         settings = {"MCPQ_LISTEN": "127.0.0.1:0", "MCPQ_ADMIN_LISTEN": "127.0.0.1:0"}
         settings |= {"MCPQ_REDIS": self.redis_url} if self.redis_url else {}
-        process = self.spawn(role, [MCPQ, role, "--config", self.config, *flags], {**settings, **(env or {})})
+        process = self.spawn(
+            role, [binary, role, "--config", self.config, *flags], {**settings, **(env or {})}
+        )
         admin = process.expect(r"Admin: (\S+)\n")[1]
         url = "" if role == "worker" else process.expect(r"MCP endpoint: (\S+)/mcp")[1]
         wait_for(f"the {role} to be ready", lambda: http(f"{url or admin}/readyz").status == 200)

@@ -1,35 +1,14 @@
 import json
-import os
-import re
-import subprocess
-from pathlib import Path
 
 import pytest
 from jsonschema import Draft7Validator
 
 from harness import REPOSITORY
-from harness.cluster import MCPQ
-
-PAGES = [
-    REPOSITORY / "README.md",
-    *sorted(REPOSITORY.glob("docs/*.md")),
-    *sorted(REPOSITORY.glob("examples/**/README.md")),
-]
+from harness.command_line import run_mcpq
+from harness.manual import Page, pages
 
 
-class Page:
-    FENCE = re.compile(r"^ *```(\w*)[^\n]*\n(.*?)^ *```$", re.M | re.S)
-
-    def __init__(self, path: Path):
-        self.path = path
-        self.text = path.read_text()
-        self.prose = self.FENCE.sub("", self.text)
-
-    def blocks(self, *languages):
-        return [code for language, code in self.FENCE.findall(self.text) if language in languages]
-
-
-@pytest.fixture(params=PAGES, ids=lambda path: str(path.relative_to(REPOSITORY)))
+@pytest.fixture(params=pages(REPOSITORY), ids=lambda path: str(path.relative_to(REPOSITORY)))
 def page(request):
     return Page(request.param)
 
@@ -51,15 +30,7 @@ def validator(schema):
 
 @pytest.fixture(scope="session")
 def mcpq():
-    """Runs a command that ends by itself, with no variables but those given."""
-
-    def run(*words, env=None):
-        env = {"PATH": os.environ["PATH"], **(env or {})}
-        return subprocess.run(
-            [MCPQ, *words], env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=60
-        )
-
-    return run
+    return run_mcpq
 
 
 @pytest.fixture

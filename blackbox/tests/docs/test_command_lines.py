@@ -5,6 +5,8 @@ import re
 
 import pytest
 
+from harness.command_line import grammar
+
 WORD = re.compile(r"""(?:'[^']*'|"(?:\\.|[^"\\])*"|[^\s'"])+""")
 # Where a shell would take `mcpq` for a command: first, after an operator, or after variables.
 COMMAND = re.compile(r"(?:^|[|;(]|&&)[ \t]*(?:\$ )?(?:\w+=\S*[ \t]+)*(?:[\w./]*/)?mcpq[ \t]+(.*)", re.M)
@@ -14,19 +16,13 @@ END = re.compile(r"[|#<>&;)]|\d>")
 @pytest.fixture(scope="module")
 def unknown_words(mcpq):
     @functools.cache
-    def grammar(*command):
-        """A command's subcommands, and for each of its flags whether it takes a value."""
-        text = mcpq(*command, "--help").stdout
-        listed = re.search(r"^Commands:\n((?:  .*\n)+)", text, re.M)
-        flags = {}
-        for short, long, value in re.findall(r"^ +(?:(-\w), )?(--[\w-]+)( <)?", text, re.M):
-            flags |= {name: bool(value) for name in (short, long) if name}
-        return re.findall(r"^  (\S+)", listed[1], re.M) if listed else [], flags
+    def grammar_of(*command):
+        return grammar(mcpq(*command, "--help").stdout)
 
     def find(line):
         command, words = (), iter(WORD.findall(line))
         for word in (word.strip("[]") for word in words):
-            subcommands, flags = grammar(*command)
+            subcommands, flags = grammar_of(*command)
             name, equals, _ = word.partition("=")
             if END.match(word) or word in ("--", "help"):
                 break

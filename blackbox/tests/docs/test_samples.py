@@ -1,43 +1,14 @@
 """Every configuration that the project shows is one that mcpq and the schema take."""
 
 import json
-import re
 
 import pytest
 import yaml
 
 from harness import REPOSITORY
+from harness.manual import ABSENT_FILE, CHART, Loader, configurations, sample_files, variables
 
-CHART = REPOSITORY / "deploy/helm/mcpq"
-CHART_VALUES = yaml.safe_load((CHART / "values.yaml").read_text())
-FILES = sorted(
-    {
-        REPOSITORY / "cli/templates/mcpq.yaml",
-        *REPOSITORY.glob("deploy/compose/config/*.yaml"),
-        *REPOSITORY.glob("examples/**/mcpq*.yaml"),
-        *REPOSITORY.glob("examples/*.yaml"),
-    }
-)
-ABSENT_FILE = re.compile(r"there is no such (file|folder)$|cannot be read: No such file")
-
-
-class Loader(yaml.SafeLoader):
-    """Leaves dates as text, as mcpq does."""
-
-
-Loader.add_constructor("tag:yaml.org,2002:timestamp", Loader.construct_scalar)
-
-
-def variables(text):
-    """A value of the right shape for each variable that has no default."""
-
-    def value(name):
-        shapes = {"REDIS_URL": "redis://example.com", "DATABASE|POSTGRES": "postgres://example.com/db"}
-        shapes = {"PASSWORD": "password", **shapes, "URL": "https://example.com"}
-        digits = name.encode().hex().ljust(64, "0")[-64:]
-        return next((shape for pattern, shape in shapes.items() if re.search(pattern, name)), digits)
-
-    return {name: value(name) for name in re.findall(r"\$\{(?:env:)?(\w+)\}", text)}
+FILES = sample_files(REPOSITORY)
 
 
 def schema_faults(validator, text):
@@ -45,19 +16,9 @@ def schema_faults(validator, text):
     return [f"{error.json_path}: {error.message}" for error in errors]
 
 
-def configurations(page, schema):
-    """The page's YAML blocks, and of a block of Helm values its `config`."""
-    for text in page.blocks("yaml"):
-        document = yaml.load(text, Loader)
-        if set(document) & (set(CHART_VALUES) - set(schema["properties"])):
-            yield json.dumps(document.get("config", {}))
-        else:
-            yield text
-
-
 def test_the_samples_of_a_page_are_valid_but_for_the_files_that_they_name(page, schema, validator, check):
     faults = []
-    for text in configurations(page, schema):
+    for text in configurations(page, schema, REPOSITORY):
         result = check(text, env=variables(text))
         lines = result.stderr.splitlines() if result.returncode else []
         faults += [line for line in lines if not ABSENT_FILE.search(line)] + schema_faults(validator, text)
@@ -72,7 +33,9 @@ def test_a_sample_file_is_valid_where_it_lies(mcpq, validator, path):
     assert schema_faults(validator, path.read_text()) == []
 
 
-@pytest.mark.parametrize("path", sorted(CHART.glob("examples/*.yaml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted(REPOSITORY.glob(f"{CHART}/examples/*.yaml")), ids=lambda path: path.name
+)
 def test_the_configuration_in_sample_chart_values_is_valid(check, validator, path):
     text = json.dumps(yaml.safe_load(path.read_text())["config"])
     result = check(text, env=variables(text))

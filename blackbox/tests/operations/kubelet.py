@@ -17,9 +17,9 @@ from harness.cluster import MCPQ
 from tests.operations.support import CHART
 
 
-def render(values, release="mcpq"):
+def render(values, release="mcpq", folder=CHART):
     """The manifests, by kind and name."""
-    with helm_python.Chart.load(CHART) as chart:
+    with helm_python.Chart.load(folder) as chart:
         files = chart.render(values, name=release, namespace="tools")
     texts = [text for path, text in files.items() if path.endswith(".yaml")]
     documents = [document for text in texts for document in yaml.safe_load_all(text) if document]

@@ -42,9 +42,9 @@ listen tls
 """
 
 
-def documented_rules(user: str) -> str:
+def documented_rules(user: str, source: Path) -> str:
     """The permissions that the manual gives a user, so that every test proves them sufficient."""
-    manual = (REPOSITORY / "docs/redis.md").read_text()
+    manual = (source / "docs/redis.md").read_text()
     return re.findall(rf"^user {user} on >\S+ (.+)$", manual, re.MULTILINE)[0]
 
 
@@ -143,6 +143,8 @@ class Store:
 
     cluster: Cluster
     engine: str
+    source: Path = REPOSITORY
+    """The tree whose manual gives the ACL lines."""
     authority: Authority | None = None
     client_certificates: bool = False
     nodes: list[Server] = field(default_factory=list)
@@ -188,7 +190,7 @@ class Store:
         """A master, a replica and three sentinels."""
         master = self.replicated().nodes[0]
         lines = [
-            f"user mcpq-sentinel on >{SENTINEL_PASSWORD} {documented_rules('mcpq-sentinel')}",
+            f"user mcpq-sentinel on >{SENTINEL_PASSWORD} {documented_rules('mcpq-sentinel', self.source)}",
             f"sentinel monitor {MASTER} {HOST} {master.port} 2",
             f"sentinel down-after-milliseconds {MASTER} {down_after_ms}",
             f"sentinel failover-timeout {MASTER} 4000",
@@ -243,7 +245,7 @@ class Store:
 
     def _node(self, *lines: str) -> Server:
         common = [
-            f"user mcpq on >{PASSWORD} {documented_rules('mcpq')}",
+            f"user mcpq on >{PASSWORD} {documented_rules('mcpq', self.source)}",
             f"masteruser {ADMIN[0]}",
             f"masterauth {ADMIN[1]}",
             "repl-diskless-sync-delay 0",
