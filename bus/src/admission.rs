@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use mcpq_protocol::{Failure, Reason};
 
-use crate::{SessionId, Unavailable};
+use crate::error::Unavailable;
+use crate::stored::SessionId;
 
 #[derive(Clone, Debug, Default)]
 pub struct Admission {

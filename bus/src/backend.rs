@@ -1,31 +1,37 @@
 //! The primitives that a back end provides. Everything else in this crate is written once, on these.
 
+mod memory;
+mod outbox;
+mod redis;
+mod slots;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 
-use crate::audit::{self, Backlog, Sink};
-use crate::consumer::Intake;
-use crate::letter::Letter;
-use crate::mailbox::Mailbox;
-use crate::queue::{EntryId, QueueId};
-use crate::{
-    Admission, Call, CallId, Depth, Event, Notice, Position, ProcessId, Refusal, SessionId, Ticket,
-    Unavailable,
+pub use self::memory::Memory;
+pub(crate) use self::outbox::{Outbox, Receipt, Report};
+pub(crate) use self::redis::RedisBackend;
+pub use self::redis::{InvalidTls, RedisOptions};
+pub(crate) use self::slots::{ClaimedCall, ConsumerSlots};
+use crate::admission::{Admission, Refusal};
+use crate::error::Fallible;
+use crate::routing::{ReplyBuffer, Router};
+use crate::stored::audit::{self, Backlog, Sink};
+use crate::stored::{
+    Call, CallId, Depth, Event, InboxMessage, Notice, Position, ProcessId, QueueId, SessionId, Ticket,
 };
 
-pub(crate) type Fallible<T> = Result<T, Unavailable>;
-
-/// How long a call's log outlives the call's last event, or its deadline if it is still running.
-pub(crate) const LOG_LIFE: Duration = Duration::from_secs(2 * 60);
-
-pub(crate) trait Backend: Queues + Store + Trail {
+/// One process's access to what the cluster shares.
+pub(crate) trait Backend: Queues + Store + AuditLog {
+    /// Where the back end puts whatever reaches this process.
+    fn router(&self) -> &Arc<Router>;
     /// Why calls cannot be taken just now, if they cannot.
     fn health(&self) -> Fallible<()>;
 
     /// Changes whenever the store may have forgotten something, such as that a call was started.
-    fn lineage(&self) -> u64 {
+    fn incarnation(&self) -> u64 {
         0
     }
 
@@ -37,7 +43,7 @@ pub(crate) trait Backend: Queues + Store + Trail {
 
 #[async_trait]
 pub(crate) trait Queues: Send + Sync {
-    /// Queues a call exactly once, or not at all, and tells its mailbox which.
+    /// Queues a call exactly once, or not at all, and tells its reply buffer which.
     fn submit(&self, submission: Submission);
 
     /// The partition on which a session's calls can be admitted without a second round trip.
@@ -46,8 +52,8 @@ pub(crate) trait Queues: Send + Sync {
     /// The checks of `submit`, for a request that is not queued.
     async fn admit(&self, admission: &Admission) -> Result<(), Refusal>;
 
-    /// Hands calls to `intake` while it has room, until it is closed and all of them have ended.
-    async fn consume(&self, queue: QueueId, intake: Arc<Intake>);
+    /// Hands calls to `slots` while there is room, until they are closed and every call has ended.
+    async fn consume(&self, queue: QueueId, slots: Arc<ConsumerSlots>);
 
     /// Takes a call out of its queue, so that it is never started again.
     async fn withdraw(&self, ticket: &Ticket) -> Fallible<Withdrawn>;
@@ -57,7 +63,7 @@ pub(crate) trait Queues: Send + Sync {
     async fn depth(&self, queue: &QueueId) -> Fallible<Depth>;
 
     /// Says whether the process is there.
-    async fn post(&self, to: ProcessId, letter: Letter) -> Fallible<bool>;
+    async fn post(&self, to: ProcessId, message: InboxMessage) -> Fallible<bool>;
 
     async fn announce(&self, notice: Notice) -> Fallible<()>;
 }
@@ -68,7 +74,7 @@ pub(crate) struct Submission {
     pub(crate) admission: Admission,
     /// How many calls may wait in this partition.
     pub(crate) max_waiting: usize,
-    pub(crate) mailbox: Arc<Mailbox>,
+    pub(crate) replies: Arc<ReplyBuffer>,
 }
 
 pub(crate) struct Withdrawn {
@@ -82,33 +88,6 @@ pub(crate) struct LogPage {
     pub(crate) events: Vec<(Position, Event)>,
     /// Whether the call was still queued or running when the page was read.
     pub(crate) live: bool,
-}
-
-/// The way back from a worker, for the calls of one queue. Reports keep their order.
-#[async_trait]
-pub(crate) trait Outbox: Send + Sync {
-    fn report(&self, receipt: &Receipt, report: Report);
-
-    /// Moves a call that has not started to another worker. Says whether that worker is alive.
-    async fn hand_over(&self, receipt: &Receipt, to: ProcessId) -> Fallible<bool>;
-}
-
-/// A worker's hold on one call.
-#[derive(Clone, Debug)]
-pub(crate) struct Receipt {
-    pub(crate) call: CallId,
-    pub(crate) entry: EntryId,
-    /// The name under which the back end lent it.
-    pub(crate) holder: Arc<str>,
-    /// From 1.
-    pub(crate) attempt: u32,
-}
-
-pub(crate) enum Report {
-    /// An outcome also takes the call out of its queue. With `keep`, the event is logged for that long.
-    Event { position: Position, event: Event, keep: Option<Duration>, audit: Option<Box<audit::Entry>> },
-    /// Gives the call back for any worker to take, as this attempt.
-    Release { attempt: u32 },
 }
 
 #[async_trait]
@@ -139,7 +118,7 @@ pub(crate) trait Store: Send + Sync {
 }
 
 #[async_trait]
-pub(crate) trait Trail: Send + Sync {
+pub(crate) trait AuditLog: Send + Sync {
     async fn append_audit(&self, entries: &[audit::Entry]) -> Fallible<()>;
 
     async fn read_audit(&self, sink: Sink, count: usize) -> Fallible<Backlog>;

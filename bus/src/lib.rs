@@ -1,52 +1,35 @@
 //! All that gateways and workers share: queues, replies, sessions, the catalog and notices.
 //!
 //! A gateway [submits](Bus::submit) a [`Call`] and reads its [`Event`]s from a [`Pending`]. A worker
-//! [consumes](Bus::consume) it as a [`Delivery`], which it ends with one outcome. Underneath, the
-//! `backend` primitives are implemented twice: on Redis, and in memory for a single process.
+//! [consumes](Bus::consume) it as a [`Delivery`], which it ends with one outcome.
+//!
+//! Each layer uses only those below it:
+//!
+//! 1. `state`: what the cluster shares, one topic to a file. Each adds its methods to the handle.
+//! 2. `handle`: the [`Bus`].
+//! 3. `calls`: the gateway's end of a call, and the worker's.
+//! 4. `backend`: the primitives that all of the above is written on, implemented on Redis and in memory.
+//! 5. `routing`: passes what reaches this process to the task that waits for it.
+//! 6. `admission`, `error`, and `stored`: every type that is written to Redis, and its encoding.
 
 mod admission;
-pub mod audit;
 mod backend;
-mod bus;
-mod cache;
-mod call;
-mod catalog;
-mod consent;
-mod consumer;
-mod controls;
-mod delivery;
-mod event;
-mod ids;
-mod letter;
-mod mailbox;
-mod members;
-mod memory;
-mod pending;
-mod queue;
-mod redis;
-mod seal;
-mod session;
-mod store;
-mod switchboard;
-mod watches;
-mod wire;
+mod calls;
+mod error;
+mod handle;
+mod routing;
+mod state;
+mod stored;
 
 pub use admission::{Admission, Bucket, Refusal};
-pub use bus::{Bus, Unavailable};
-pub use cache::{CacheKey, CacheTerms};
-pub use call::{Approval, Call, Caller, Keep, Owner};
-pub use catalog::{Definition, Publication, Terms};
-pub use consent::{ApprovalRequest, Grant, Scope};
-pub use consumer::Consumer;
-pub use controls::{Change, Control, Pins};
-pub use delivery::{Delivery, Handle};
-pub use event::{Event, Position, Question, QuestionId};
-pub use ids::{CallId, ProcessId, Token};
-pub use letter::{Notice, Relay, ResourceUpdate};
-pub use members::{Member, Role, ServerState, ServerStatus};
-pub use memory::Memory;
-pub use pending::{Pending, Update};
-pub use queue::{Depth, Ticket};
-pub use redis::{InvalidTls, RedisOptions};
-pub use session::{Session, SessionId};
-pub use store::Table;
+pub use backend::{InvalidTls, Memory, RedisOptions};
+pub use calls::{Consumer, Delivery, Handle, Pending, Update};
+pub use error::Unavailable;
+pub use handle::Bus;
+pub use state::{Session, Table};
+pub use stored::{
+    Approval, ApprovalRequest, CacheKey, CacheTerms, Call, CallId, Caller, Change, Control, Definition,
+    Depth, Event, Grant, Keep, Member, Notice, Owner, Pins, Position, ProcessId, Publication, Question,
+    QuestionId, Relay, ResourceUpdate, Role, Scope, ServerState, ServerStatus, SessionId, Terms, Ticket,
+    Token, audit,
+};

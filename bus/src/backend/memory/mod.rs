@@ -1,0 +1,9 @@
+//! The back end for a single process. Calls and events are passed, never serialised.
+
+mod audit;
+mod expiring;
+mod primitives;
+mod queue;
+mod store;
+
+pub use self::primitives::Memory;

@@ -1,0 +1,191 @@
+//! The primitives of a back end, in memory.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::{Mutex, RwLock};
+
+use super::queue::{Destinations, Queue};
+use super::store::Contents;
+use crate::admission::{Admission, Refusal};
+use crate::backend::slots::ConsumerSlots;
+use crate::backend::{AuditLog, Backend, Edit, LogPage, Queues, RecordAction, Store, Submission, Withdrawn};
+use crate::error::Fallible;
+use crate::routing::Router;
+use crate::stored::audit::{Backlog, Entry, Sink};
+use crate::stored::{Depth, InboxMessage, Notice, Position, ProcessId, QueueId, SessionId, Ticket};
+
+const LOG_PAGE: usize = 256;
+
+/// A bus that lives in this process. Each [`join`](Self::join) stands for one gateway or worker.
+#[derive(Clone)]
+pub struct Memory(Arc<Shared>);
+
+struct Shared {
+    queues: RwLock<HashMap<QueueId, Arc<Queue>>>,
+    store: Mutex<Contents>,
+    destinations: Arc<Destinations>,
+}
+
+/// One gateway's or worker's access to a [`Memory`].
+struct MemoryBackend {
+    shared: Arc<Shared>,
+    router: Arc<Router>,
+}
+
+impl Memory {
+    pub fn new(session_idle: Duration) -> Self {
+        let store = Mutex::new(Contents::new(session_idle));
+        Self(Arc::new(Shared { queues: RwLock::default(), store, destinations: Arc::default() }))
+    }
+
+    pub(crate) fn connect(&self) -> impl Backend + use<> {
+        let router = Router::new();
+        self.0.destinations.processes.write().push(Arc::downgrade(&router));
+        MemoryBackend { shared: self.0.clone(), router }
+    }
+}
+
+impl MemoryBackend {
+    fn queue(&self, id: &QueueId) -> Arc<Queue> {
+        let known = self.shared.queues.read().get(id).cloned();
+        known.unwrap_or_else(|| self.shared.queues.write().entry(id.clone()).or_default().clone())
+    }
+
+    fn check(&self, admission: &Admission, queue_has_room: bool) -> Result<(), Refusal> {
+        // Most calls have nothing to check, and need not take the lock.
+        if admission.session.is_none() && admission.buckets.is_empty() && queue_has_room {
+            return Ok(());
+        }
+        self.shared.store.lock().admit(admission, queue_has_room)
+    }
+}
+
+impl Backend for MemoryBackend {
+    fn router(&self) -> &Arc<Router> {
+        &self.router
+    }
+
+    fn is_private(&self) -> bool {
+        true
+    }
+
+    fn health(&self) -> Fallible<()> {
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Queues for MemoryBackend {
+    fn submit(&self, submission: Submission) {
+        let queue = self.queue(&submission.replies.queue);
+        queue.submit(submission, |admission, has_room| self.check(admission, has_room));
+    }
+
+    fn partition_near(&self, _: &QueueId, _: u16, _: SessionId) -> Option<u16> {
+        None
+    }
+
+    async fn admit(&self, admission: &Admission) -> Result<(), Refusal> {
+        self.check(admission, true)
+    }
+
+    async fn consume(&self, queue: QueueId, slots: Arc<ConsumerSlots>) {
+        self.queue(&queue).consume(self.router.id, slots, self.shared.destinations.clone()).await;
+    }
+
+    async fn withdraw(&self, ticket: &Ticket) -> Fallible<Withdrawn> {
+        Ok(self.queue(&ticket.queue).withdraw(ticket.entry))
+    }
+
+    async fn read_log(&self, ticket: &Ticket, after: Position) -> Fallible<LogPage> {
+        // Before the log, because an outcome is logged before its call leaves the queue.
+        let live = self.queue(&ticket.queue).contains(ticket.entry);
+        let mut logs = self.shared.destinations.logs.lock();
+        let log = logs.get(&ticket.call).map_or(&[][..], |(log, _)| log);
+        let unseen = &log[log.partition_point(|(position, _)| *position <= after)..];
+        Ok(LogPage { events: unseen.iter().take(LOG_PAGE).cloned().collect(), live })
+    }
+
+    async fn depth(&self, queue: &QueueId) -> Fallible<Depth> {
+        Ok(self.queue(queue).depth())
+    }
+
+    async fn post(&self, to: ProcessId, message: InboxMessage) -> Fallible<bool> {
+        Ok(self.shared.destinations.post(to, message))
+    }
+
+    async fn announce(&self, notice: Notice) -> Fallible<()> {
+        for process in self.shared.destinations.processes.read().iter().filter_map(Weak::upgrade) {
+            process.notify(notice.clone());
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Store for MemoryBackend {
+    async fn open_session(&self, id: SessionId, max_sessions: usize) -> Fallible<bool> {
+        Ok(self.shared.store.lock().open_session(id, max_sessions))
+    }
+
+    async fn session(
+        &self,
+        id: SessionId,
+        edit: Option<(&str, Option<&str>)>,
+    ) -> Fallible<Option<Vec<(String, String)>>> {
+        let mut store = self.shared.store.lock();
+        let Some(fields) = store.use_session(id) else { return Ok(None) };
+        match edit {
+            Some((field, Some(value))) => fields.insert(field.into(), value.into()),
+            Some((field, None)) => fields.remove(field),
+            None => None,
+        };
+        Ok(Some(fields.clone().into_iter().collect()))
+    }
+
+    async fn close_session(&self, id: SessionId) -> Fallible<bool> {
+        Ok(self.shared.store.lock().close_session(id))
+    }
+
+    async fn count_sessions(&self) -> Fallible<u64> {
+        Ok(self.shared.store.lock().count_sessions())
+    }
+
+    async fn record(&self, key: &str, action: RecordAction) -> Fallible<Option<Vec<u8>>> {
+        Ok(self.shared.store.lock().record(key.into(), action))
+    }
+
+    async fn edit_tables(&self, edits: &[Edit]) -> Fallible<()> {
+        let mut store = self.shared.store.lock();
+        for edit in edits {
+            store.edit_table(edit);
+        }
+        Ok(())
+    }
+
+    async fn read_table(&self, table: &str, row: Option<&str>) -> Fallible<Vec<(String, Vec<u8>)>> {
+        Ok(self.shared.store.lock().read_table(table, row))
+    }
+}
+
+#[async_trait]
+impl AuditLog for MemoryBackend {
+    async fn append_audit(&self, entries: &[Entry]) -> Fallible<()> {
+        for entry in entries {
+            self.shared.destinations.audit.append(entry);
+        }
+        Ok(())
+    }
+
+    async fn read_audit(&self, sink: Sink, count: usize) -> Fallible<Backlog> {
+        Ok(self.shared.destinations.audit.read(sink, count))
+    }
+
+    async fn confirm_audit(&self, sink: Sink, places: &[(u16, String)]) -> Fallible<()> {
+        self.shared.destinations.audit.confirm(sink, places);
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! Sessions, allowances, records and tables in memory.
+
+use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
+
+use mcpq_protocol::Failure;
+use tokio::time::Instant;
+
+use super::expiring::Expiring;
+use crate::admission::{Admission, Refusal};
+use crate::backend::{Edit, RecordAction};
+use crate::stored::SessionId;
+
+pub(super) struct Contents {
+    session_idle: Duration,
+    sessions: Expiring<SessionId, BTreeMap<String, String>>,
+    /// Each expires at the moment when its allowance is whole again.
+    buckets: Expiring<String, ()>,
+    records: Expiring<String, Vec<u8>>,
+    tables: HashMap<String, Expiring<String, Vec<u8>>>,
+}
+
+impl Contents {
+    pub(super) fn new(session_idle: Duration) -> Self {
+        Self {
+            session_idle,
+            sessions: Expiring::default(),
+            buckets: Expiring::default(),
+            records: Expiring::default(),
+            tables: HashMap::new(),
+        }
+    }
+
+    /// Checks the session, then the queue, then the allowances: a call that is refused costs nothing.
+    pub(super) fn admit(&mut self, admission: &Admission, queue_has_room: bool) -> Result<(), Refusal> {
+        if let Some(session) = admission.session {
+            self.use_session(session).ok_or(Refusal::NoSession)?;
+        }
+        if !queue_has_room {
+            return Err(Refusal::queue_full());
+        }
+        let now = Instant::now();
+        let mut wait = Duration::ZERO;
+        let mut debts = Vec::with_capacity(admission.buckets.len());
+        for bucket in &admission.buckets {
+            let whole_at = self.buckets.get(&bucket.key).and_then(|(_, expiry)| *expiry).unwrap_or(now);
+            let debt = whole_at.saturating_duration_since(now) + bucket.interval;
+            wait = wait.max(debt.saturating_sub(bucket.interval.saturating_mul(bucket.burst)));
+            debts.push(debt);
+        }
+        if !wait.is_zero() {
+            return Err(Failure::rate_limited(wait).into());
+        }
+        for (bucket, debt) in admission.buckets.iter().zip(debts) {
+            self.buckets.entries.insert(bucket.key.clone(), ((), Some(now + debt)));
+        }
+        Ok(())
+    }
+
+    /// A session's fields. Its idle time starts again.
+    pub(super) fn use_session(&mut self, id: SessionId) -> Option<&mut BTreeMap<String, String>> {
+        let (fields, expiry) = self.sessions.get(&id)?;
+        *expiry = Some(Instant::now() + self.session_idle);
+        Some(fields)
+    }
+
+    pub(super) fn open_session(&mut self, id: SessionId, max_sessions: usize) -> bool {
+        // Looking it up sweeps those that have expired.
+        let has_room = self.sessions.get(&id).is_some() || self.sessions.entries.len() < max_sessions;
+        if has_room {
+            self.sessions.put(id, BTreeMap::new(), Some(self.session_idle));
+        }
+        has_room
+    }
+
+    pub(super) fn close_session(&mut self, id: SessionId) -> bool {
+        self.sessions.take(&id).is_some()
+    }
+
+    pub(super) fn count_sessions(&mut self) -> u64 {
+        self.sessions.sweep().len() as u64
+    }
+
+    pub(super) fn record(&mut self, key: String, action: RecordAction) -> Option<Vec<u8>> {
+        let before = self.records.get(&key).map(|(value, _)| value.clone());
+        match action {
+            RecordAction::Take => {
+                self.records.take(&key);
+            }
+            RecordAction::Put(value, life) => self.records.put(key, value, Some(life)),
+            RecordAction::PutIfAbsent(value, life) if before.is_none() => {
+                self.records.put(key, value, Some(life))
+            }
+            RecordAction::Get | RecordAction::PutIfAbsent(..) => {}
+        }
+        before
+    }
+
+    pub(super) fn edit_table(&mut self, edit: &Edit) {
+        let table = self.tables.entry(edit.table.clone()).or_default();
+        let is_present = table.get(&edit.row).is_some();
+        match &edit.value {
+            Some(_) if edit.only_if_absent && is_present => {}
+            Some(value) => table.put(edit.row.clone(), value.clone(), edit.life),
+            None => {
+                table.take(&edit.row);
+            }
+        }
+    }
+
+    pub(super) fn read_table(&mut self, table: &str, row: Option<&str>) -> Vec<(String, Vec<u8>)> {
+        let Some(table) = self.tables.get_mut(table) else { return Vec::new() };
+        let Some(row) = row.map(str::to_owned) else {
+            return table.sweep().iter().map(|(row, (value, _))| (row.clone(), value.clone())).collect();
+        };
+        match table.get(&row) {
+            Some((value, _)) => vec![(row, value.clone())],
+            None => Vec::new(),
+        }
+    }
+}

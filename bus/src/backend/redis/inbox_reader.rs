@@ -1,0 +1,128 @@
+//! Reads this process's inbox on one shard and, on the home shard, the notices.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use redis::Value;
+use tokio::time::Instant;
+
+use super::TICK;
+use super::connection::fault::{Backoff, Fault, REPLY_TIMEOUT};
+use super::connection::script::{self, Command};
+use super::connection::stream;
+use super::queue::recovery;
+use super::shards::{DedicatedConnection, Inbox, Shards};
+use crate::routing::Router;
+use crate::stored::{InboxMessage, Notice, Seal};
+
+/// Messages that were read are dropped on every tick, or sooner once they weigh this much.
+const TRIM_BYTES: usize = 8 << 20;
+
+pub(super) struct InboxReader {
+    pub(super) inbox: Arc<Inbox>,
+    pub(super) shards: Arc<Shards>,
+    pub(super) router: Arc<Router>,
+    pub(super) seal: Arc<Seal>,
+}
+
+impl InboxReader {
+    pub(super) async fn run(self) {
+        let mut backoff = Backoff::default();
+        loop {
+            let Err(fault) = self.read_one_connection(&mut backoff).await;
+            self.inbox.shard.reset_after(&fault);
+            self.inbox.shard.set_health(Err(Fault::unreachable(&fault).into()));
+            backoff.pause(&fault).await;
+        }
+    }
+
+    async fn read_one_connection(&self, backoff: &mut Backoff) -> Result<Infallible, Fault> {
+        let (inbox, shard) = (&self.inbox, &self.inbox.shard);
+        let mut connection = shard.dedicated().await?;
+        let mut is_new_connection = true;
+        loop {
+            inbox.register(is_new_connection).await?;
+            is_new_connection = false;
+            let writable = shard.send::<()>(&script::WRITABLE.on([&inbox.key]), REPLY_TIMEOUT).await;
+            shard.set_health(writable.map_err(Into::into));
+            // If the search fails, the next connection asks for another.
+            if inbox.needs_resync.swap(false, Ordering::AcqRel) {
+                recovery::end_lost_calls(&self.shards, &self.router, inbox).await?;
+                self.router.notify(Notice::Resync);
+            }
+            let next_tick = Instant::now() + TICK;
+            let mut bytes = 0;
+            while Instant::now() < next_tick && bytes < TRIM_BYTES {
+                bytes += self.read_once(&mut connection, backoff.timeout()).await?;
+                *backoff = Backoff::default();
+                // The answers go out before the next read does.
+                tokio::task::yield_now().await;
+            }
+        }
+    }
+
+    /// Waits for messages and notices, hands them on, and says how many bytes there were.
+    async fn read_once(
+        &self,
+        connection: &mut DedicatedConnection,
+        timeout: Duration,
+    ) -> Result<usize, Fault> {
+        let (inbox, shard) = (&self.inbox, &self.inbox.shard);
+        let mut cursors = *inbox.cursors.lock();
+        let command = Command::plain("XREAD").arg((
+            "COUNT",
+            256,
+            "BLOCK",
+            TICK.as_millis() as u64,
+            "STREAMS",
+            &inbox.key,
+        ));
+        let command = match cursors.notices {
+            Some(notices) if shard.index == 0 => {
+                command.arg((shard.keys.notices(), cursors.messages.to_string(), notices.to_string()))
+            }
+            _ => command.arg(cursors.messages.to_string()),
+        };
+        let mut bytes = 0;
+        for (key, entries) in stream::streams(connection.send::<Value>(&command, TICK + timeout).await?) {
+            for (id, payload) in stream::entries(entries) {
+                bytes += payload.len();
+                if key == inbox.key.as_bytes() {
+                    cursors.messages = id;
+                    self.deliver_messages(&payload, id <= cursors.relayed);
+                } else {
+                    cursors.notices = Some(id);
+                    self.deliver_notices(&payload);
+                }
+            }
+        }
+        *inbox.cursors.lock() = cursors;
+        Ok(bytes)
+    }
+
+    fn deliver_messages(&self, payload: &[u8], was_read_before: bool) {
+        for message in lines(payload).filter_map(|line| self.seal.decode(line)) {
+            if !(was_read_before && matches!(message, InboxMessage::Relay(_))) {
+                self.router.deliver(message);
+            }
+        }
+    }
+
+    fn deliver_notices(&self, payload: &[u8]) {
+        for notice in lines(payload).filter_map(|line| self.seal.decode(line)) {
+            self.router.notify(notice);
+        }
+    }
+}
+
+/// As `split`, but quick on a payload of megabytes.
+fn lines(payload: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut start = 0;
+    memchr::memchr_iter(b'\n', payload).chain([payload.len()]).filter_map(move |end| {
+        let line = &payload[start..end];
+        start = end + 1;
+        (!line.is_empty()).then_some(line)
+    })
+}

@@ -1,0 +1,22 @@
+//! The back end on Redis. Each layer uses only those below it:
+//!
+//! 1. `primitives`: the back end itself, which starts the tasks and implements the traits.
+//! 2. `inbox_reader`: one task for each shard, which reads this process's messages and the notices.
+//! 3. `queue`: the tasks that put calls in a queue, take them out, report on them and recover them.
+//! 4. `shards`: which shard holds what, and the connections to each.
+//! 5. `connection`: finding a master, commands and scripts, and how they fail.
+//!
+//! The Lua scripts are in `scripts/`.
+
+mod connection;
+mod inbox_reader;
+mod primitives;
+mod queue;
+mod shards;
+
+pub use self::connection::{InvalidTls, RedisOptions};
+pub(crate) use self::primitives::RedisBackend;
+use std::time::Duration;
+
+/// How often each periodic duty runs, and so how long a blocking read may last.
+const TICK: Duration = Duration::from_secs(1);

@@ -1,0 +1,65 @@
+//! The primitives of a back end, on Redis.
+
+mod audit;
+mod queues;
+mod store;
+
+use std::sync::Arc;
+
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::connection::{InvalidTls, RedisOptions};
+use super::inbox_reader::InboxReader;
+use super::queue::OpenQueues;
+use super::shards::{Shard, Shards};
+use crate::backend::Backend;
+use crate::error::Fallible;
+use crate::routing::Router;
+use crate::stored::Seal;
+
+pub(crate) struct RedisBackend {
+    shards: Arc<Shards>,
+    queues: Arc<OpenQueues>,
+    router: Arc<Router>,
+    seal: Arc<Seal>,
+    _stop_tasks: DropGuard,
+}
+
+impl RedisBackend {
+    /// Starts the tasks that connect, and keep connecting. They end when this is dropped.
+    pub(crate) fn connect(options: &RedisOptions, seal: Arc<Seal>) -> Result<Self, InvalidTls> {
+        let router = Router::new();
+        let shards = Arc::new(Shards::new(options, router.id)?);
+        let stop = CancellationToken::new();
+        let queues = Arc::new(OpenQueues::new(shards.clone(), seal.clone(), stop.clone()));
+        for inbox in &shards.inboxes {
+            let reader = InboxReader {
+                inbox: inbox.clone(),
+                shards: shards.clone(),
+                router: router.clone(),
+                seal: seal.clone(),
+            };
+            tokio::spawn(stop.clone().run_until_cancelled_owned(reader.run()));
+        }
+        tokio::spawn(stop.clone().run_until_cancelled_owned(shards.clone().follow_masters()));
+        tokio::spawn(
+            stop.clone().run_until_cancelled_owned(queues.clone().recover_for_callers(router.clone())),
+        );
+        Ok(Self { shards, queues, router, seal, _stop_tasks: stop.drop_guard() })
+    }
+}
+
+impl Backend for RedisBackend {
+    fn router(&self) -> &Arc<Router> {
+        &self.router
+    }
+
+    fn incarnation(&self) -> u64 {
+        self.shards.iter().map(Shard::incarnation).sum()
+    }
+
+    fn health(&self) -> Fallible<()> {
+        // With another shard down, some calls still work, and unreadiness would stop those too.
+        self.shards.home().health()
+    }
+}

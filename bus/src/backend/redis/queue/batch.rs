@@ -1,0 +1,25 @@
+//! Makes batches as large as the load allows, without making a lone call wait.
+
+/// The most calls in one script call. Lua can unpack a few thousand arguments.
+pub(crate) const BATCH_CALLS: usize = 500;
+/// A batch closes once it holds this much, so that large payloads do not pile up in one command.
+pub(crate) const BATCH_BYTES: usize = 4 << 20;
+/// Past this, a larger batch saves little, and leaves the next process idle while it fills.
+const ENOUGH: usize = 16;
+
+/// Lets other tasks and the sockets run for as long as that brings more work. A script call costs Redis
+/// several times what one more call in it does. `waiting` counts the work.
+pub(crate) async fn fill(previous_size: usize, waiting: impl Fn() -> usize) {
+    if previous_size <= 1 {
+        return;
+    }
+    let mut before = None;
+    loop {
+        let now = waiting();
+        if now >= ENOUGH || before == Some(now) {
+            return;
+        }
+        before = Some(now);
+        tokio::task::yield_now().await;
+    }
+}

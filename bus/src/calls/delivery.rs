@@ -1,0 +1,265 @@
+//! A worker's end of a call.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use mcpq_protocol::{Failure, Json, Notification, Outcome, Reason, method};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::Instant;
+
+use crate::backend::{ClaimedCall, ConsumerSlots, Outbox, Receipt, Report};
+use crate::error::Fallible;
+use crate::routing::{Cancellable, Router};
+use crate::stored::{Call, CallId, Event, Keep, Position, ProcessId, Question, QuestionId, Token};
+
+/// How much progress and logging one call may put in its log. Later events still reach a live stream.
+const KEPT_BYTES: usize = 16 << 20;
+
+/// A call that this worker holds, and the slot that it takes.
+///
+/// It ends in exactly one way. Dropped without an outcome, as by a panic, it reports `outcome_unknown`.
+pub struct Delivery(Handle);
+
+/// Reads a held call and speaks for it. Once the call has ended, it says nothing.
+#[derive(Clone)]
+pub struct Handle(Arc<HeldCall>);
+
+struct HeldCall {
+    call: Arc<Call>,
+    receipt: Receipt,
+    waited: Duration,
+    received: Instant,
+    outbox: Arc<dyn Outbox>,
+    slots: Arc<ConsumerSlots>,
+    router: Arc<Router>,
+    sent: Mutex<Sent>,
+    cancelled: AtomicBool,
+    on_cancel: Notify,
+}
+
+/// What has been reported on a call so far.
+#[derive(Default)]
+struct Sent {
+    events: u32,
+    kept_bytes: usize,
+    questions: u32,
+    ended: bool,
+}
+
+impl Cancellable for HeldCall {
+    fn cancel(&self) {
+        self.cancelled.store(true, Ordering::Release);
+        self.on_cancel.notify_waiters();
+    }
+}
+
+impl Delivery {
+    pub(crate) fn new(claimed: ClaimedCall, router: Arc<Router>) -> Self {
+        let ClaimedCall { call, receipt, waited, outbox, slots } = claimed;
+        let held = Arc::new(HeldCall {
+            call,
+            receipt,
+            waited,
+            received: Instant::now(),
+            outbox,
+            slots,
+            router,
+            sent: Mutex::default(),
+            cancelled: AtomicBool::new(false),
+            on_cancel: Notify::new(),
+        });
+        held.router.add_held_call(held.receipt.call, &held);
+        Self(Handle(held))
+    }
+
+    pub fn handle(&self) -> &Handle {
+        &self.0
+    }
+
+    pub fn finish(self, outcome: Outcome) {
+        self.0.send(Event::Outcome(outcome));
+    }
+
+    /// Gives back a call that has not started.
+    pub fn release(self) {
+        self.give_back(0);
+    }
+
+    /// Gives back a call that has started, to be run again. Only for a retry-safe one.
+    pub fn retry_elsewhere(self) {
+        self.give_back(1);
+    }
+
+    fn give_back(self, attempts_used: u32) {
+        let held = &self.0.0;
+        held.sent.lock().ended = true;
+        held.outbox.report(&held.receipt, Report::Release { attempt: held.receipt.attempt + attempts_used });
+    }
+
+    /// Moves a call that has not started to another worker, or gives it back if that one is gone.
+    pub async fn hand_over(self, to: ProcessId) -> Result<(), (Self, Fallible<()>)> {
+        let held = &self.0.0;
+        match held.outbox.hand_over(&held.receipt, to).await {
+            Ok(true) => {
+                held.sent.lock().ended = true;
+                Ok(())
+            }
+            Ok(false) => Err((self, Ok(()))),
+            Err(cause) => Err((self, Err(cause))),
+        }
+    }
+}
+
+impl Drop for Delivery {
+    fn drop(&mut self) {
+        let held = &self.0.0;
+        if !held.sent.lock().ended {
+            let lost = Failure::maybe_run(Reason::OutcomeUnknown, "the worker failed while it ran the call");
+            self.0.send(Event::Outcome(lost.into()));
+        }
+        held.router.remove_held_call(held.receipt.call, held);
+        held.slots.free_slot();
+    }
+}
+
+impl Handle {
+    pub fn id(&self) -> CallId {
+        self.0.receipt.call
+    }
+
+    pub fn call(&self) -> &Call {
+        &self.0.call
+    }
+
+    /// From 1. Above that, an earlier attempt may have run.
+    pub fn attempt(&self) -> u32 {
+        self.0.receipt.attempt
+    }
+
+    /// The time from queueing to delivery.
+    pub fn waited(&self) -> Duration {
+        self.0.waited
+    }
+
+    pub fn deadline(&self) -> Instant {
+        self.0.received + self.call().timeout().saturating_sub(self.0.waited)
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.0.cancelled.load(Ordering::Acquire)
+    }
+
+    /// Resolves when the caller has given up. Cancel-safe.
+    pub async fn cancelled(&self) {
+        let signal = self.0.on_cancel.notified();
+        if !self.is_cancelled() {
+            signal.await;
+        }
+    }
+
+    /// `params` must carry the caller's own token.
+    pub fn progress(&self, params: Json) {
+        self.send(Event::Progress(params));
+    }
+
+    /// Sends a log line, if the caller wants those of its level.
+    pub fn log(&self, level: mcpq_protocol::Level, params: Json) {
+        if self.call().caller.logs.is_some_and(|least| level >= least) {
+            self.send(Event::Log { level, params });
+        }
+    }
+
+    pub fn notify(&self, notification: Notification) {
+        self.send(Event::Notification(notification));
+    }
+
+    /// Says that the server has made a task of the call.
+    pub fn detach(&self) {
+        self.send(Event::Detached);
+    }
+
+    /// How many questions the caller has been asked.
+    pub fn questions(&self) -> u32 {
+        self.0.sent.lock().questions
+    }
+
+    /// Asks the caller, and gives their result or error. Dropping the future withdraws the question.
+    pub async fn ask(&self, method: String, params: Option<Json>) -> Result<Json, Json> {
+        let router = &self.0.router;
+        let id = QuestionId(router.id, Token::random());
+        let (sender, answer) = oneshot::channel();
+        router.add_question(id.1, self.call().caller.session, sender);
+        let _open = OpenQuestion(self, id);
+        self.send(Event::Question(Question { id, method, params }));
+        answer.await.expect("the sender is dropped unused only with its question")
+    }
+
+    fn send(&self, event: Event) {
+        let held = &*self.0;
+        let mut sent = held.sent.lock();
+        if sent.ended {
+            return;
+        }
+        sent.events += 1;
+        sent.questions += u32::from(matches!(event, Event::Question(_)));
+        sent.ended = matches!(event, Event::Outcome(_));
+        let keep = self.keeps(&event, &mut sent).then(|| self.log_life(sent.ended));
+        let audit = match &event {
+            // A call that was withdrawn is recorded by whoever withdrew it.
+            Event::Outcome(outcome) if !self.is_cancelled() => {
+                self.call().audit_entry(outcome, Some(held.waited + held.received.elapsed()))
+            }
+            _ => None,
+        };
+        // Under the lock, so that events enter the outbox in the order of their positions.
+        let position = Position(held.receipt.attempt, sent.events);
+        held.outbox.report(&held.receipt, Report::Event { position, event, keep, audit });
+    }
+
+    /// How long the call's log must last from now.
+    fn log_life(&self, has_ended: bool) -> Duration {
+        let time_left = if has_ended {
+            Duration::ZERO
+        } else {
+            self.deadline().saturating_duration_since(Instant::now())
+        };
+        time_left + self.call().keep.life()
+    }
+
+    /// Whether an event also goes to the call's log.
+    fn keeps(&self, event: &Event, sent: &mut Sent) -> bool {
+        let first_and_last = sent.ended && sent.events == 1 && self.attempt() == 1;
+        let wanted = match self.call().keep {
+            Keep::Never => false,
+            Keep::OnceAsked => sent.questions > 0 || self.attempt() > 1,
+            Keep::UnlessQuick => !first_and_last || self.0.waited + self.0.received.elapsed() >= Keep::QUICK,
+            Keep::Always => true,
+        };
+        match event.expendable_size().filter(|_| wanted) {
+            Some(size) => {
+                sent.kept_bytes += size;
+                sent.kept_bytes <= KEPT_BYTES
+            }
+            None => wanted,
+        }
+    }
+}
+
+/// Withdraws its question when it is dropped unanswered.
+struct OpenQuestion<'a>(&'a Handle, QuestionId);
+
+impl Drop for OpenQuestion<'_> {
+    fn drop(&mut self) {
+        let Self(handle, id) = self;
+        let unanswered = handle.0.router.remove_question(id.1);
+        if handle.call().keep == Keep::Always {
+            handle.send(Event::Answered(*id));
+        }
+        if unanswered {
+            let params = Json::of(&serde_json::json!({ "requestId": id.to_string() }));
+            handle.notify(Notification { method: method::CANCELLED.into(), params: Some(params) });
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! One process's handle on the bus.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use mcpq_protocol::{Json, ServerName};
+use tokio::sync::{broadcast, mpsc};
+
+use crate::admission::{Admission, Refusal};
+use crate::backend::{Backend, InvalidTls, Memory, RedisBackend, RedisOptions, Submission};
+use crate::calls::{Consumer, Pending};
+use crate::error::Fallible;
+use crate::stored::{
+    Call, CallId, Depth, Event, InboxMessage, Keep, Notice, Position, ProcessId, QuestionId, QueueId, Relay,
+    Seal, SessionId, Terms, Ticket,
+};
+
+/// Cheap to clone. The back end's tasks end with the last clone.
+#[derive(Clone)]
+pub struct Bus(Arc<Inner>);
+
+struct Inner {
+    backend: Arc<dyn Backend>,
+    seal: Arc<Seal>,
+    next_call: AtomicU64,
+}
+
+impl Memory {
+    /// A handle for one more gateway or worker.
+    pub fn join(&self) -> Bus {
+        Bus::new(self.connect(), Arc::default())
+    }
+}
+
+impl Bus {
+    /// How long a call can still be followed after it has ended.
+    pub const LOG_LIFE: Duration = Keep::LOG_LIFE;
+
+    /// Joins the bus on Redis. Redis need not be up yet: see [`health`](Self::health).
+    pub fn redis(options: &RedisOptions) -> Result<Self, InvalidTls> {
+        let seal = Arc::new(Seal::new(&options.encryption_keys));
+        Ok(Self::new(RedisBackend::connect(options, seal.clone())?, seal))
+    }
+
+    fn new(backend: impl Backend + 'static, seal: Arc<Seal>) -> Self {
+        Self(Arc::new(Inner { backend: Arc::new(backend), seal, next_call: AtomicU64::new(1) }))
+    }
+
+    pub(crate) fn backend(&self) -> &dyn Backend {
+        &*self.0.backend
+    }
+
+    pub(crate) fn seal(&self) -> &Seal {
+        &self.0.seal
+    }
+
+    pub fn id(&self) -> ProcessId {
+        self.backend().router().id
+    }
+
+    /// Why calls cannot be taken just now, if they cannot.
+    pub fn health(&self) -> Fallible<()> {
+        self.backend().health()
+    }
+
+    /// Whether the bus ends with this process.
+    pub fn is_private(&self) -> bool {
+        self.backend().is_private()
+    }
+
+    /// Waits until the bus is usable, or gives the reason why it is not after `timeout`.
+    pub async fn ready(&self, timeout: Duration) -> Fallible<()> {
+        let wait = async {
+            while self.health().is_err() {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        tokio::time::timeout(timeout, wait).await.or_else(|_| self.health())
+    }
+
+    /// Starts queueing a call. A refusal arrives through the [`Pending`], like any other end.
+    pub fn submit(&self, server: &ServerName, terms: &Terms, call: Call, admission: Admission) -> Pending {
+        let id = CallId(self.id(), self.0.next_call.fetch_add(1, Ordering::Relaxed));
+        let partitions = terms.partitions.max(1);
+        let mut queue = QueueId { server: server.clone(), partition: 0 };
+        if partitions > 1 {
+            let near = admission.session.and_then(|it| self.backend().partition_near(&queue, partitions, it));
+            queue.partition = near.unwrap_or((id.1 % u64::from(partitions)) as u16);
+        }
+        let pending = Pending::submitted(self.0.backend.clone(), id, queue);
+        let max_waiting = terms.max_queue.div_ceil(partitions.into());
+        self.backend().submit(Submission { id, call, admission, max_waiting, replies: pending.replies() });
+        pending
+    }
+
+    /// Reads the events after `position` of a call that any gateway submitted, as far as they were
+    /// [kept](Keep).
+    pub fn follow(&self, ticket: Ticket, position: Position) -> Pending {
+        Pending::followed(self.0.backend.clone(), ticket, position)
+    }
+
+    /// The kept events of a call after `position`, a page at a time, and whether the call is still running.
+    pub async fn events(
+        &self,
+        ticket: &Ticket,
+        position: Position,
+    ) -> Fallible<(Vec<(Position, Event)>, bool)> {
+        self.backend().read_log(ticket, position).await.map(|page| (page.events, page.live))
+    }
+
+    /// The checks of [`submit`](Self::submit), for a request that is not queued.
+    pub async fn admit(&self, admission: &Admission) -> Result<(), Refusal> {
+        self.backend().admit(admission).await
+    }
+
+    /// Starts taking a server's calls, at most `slots` at a time.
+    pub fn consume(&self, server: &ServerName, partitions: u16, slots: usize) -> Consumer {
+        Consumer::start(&self.0.backend, server, partitions, slots)
+    }
+
+    /// Passes a caller's answer to the worker that asked. It counts only if the call is of `session`.
+    pub async fn answer(
+        &self,
+        question: QuestionId,
+        session: Option<SessionId>,
+        body: Result<Json, Json>,
+    ) -> Fallible<()> {
+        let QuestionId(worker, question) = question;
+        self.backend().post(worker, InboxMessage::Answer { question, session, body }).await?;
+        Ok(())
+    }
+
+    /// Passes a POST to the gateway that holds its session's stream. Says whether that one is there.
+    pub async fn relay(&self, to: ProcessId, relay: Relay) -> Fallible<bool> {
+        self.backend().post(to, InboxMessage::Relay(relay)).await
+    }
+
+    /// The POSTs that are relayed to this process. Only the latest receiver gets them.
+    pub fn relays(&self) -> mpsc::Receiver<Relay> {
+        self.backend().router().open_relays()
+    }
+
+    pub async fn announce(&self, notice: Notice) -> Fallible<()> {
+        self.backend().announce(notice).await
+    }
+
+    /// The notices from now on, this process's own included. A receiver that lags must resynchronise.
+    pub fn notices(&self) -> broadcast::Receiver<Notice> {
+        self.backend().router().notices.subscribe()
+    }
+
+    pub async fn depth(&self, server: &ServerName, partitions: u16) -> Fallible<Depth> {
+        let mut total = Depth::default();
+        for queue in QueueId::all(server, partitions) {
+            let depth = self.backend().depth(&queue).await?;
+            total.waiting += depth.waiting;
+            total.running += depth.running;
+            total.oldest = total.oldest.max(depth.oldest);
+        }
+        Ok(total)
+    }
+}

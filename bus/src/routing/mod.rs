@@ -1,0 +1,7 @@
+//! Passes what reaches this process to the task that waits for it. Nothing here is shared with another process.
+
+mod reply_buffer;
+mod router;
+
+pub(crate) use self::reply_buffer::ReplyBuffer;
+pub(crate) use self::router::{Cancellable, Router};

@@ -1,0 +1,193 @@
+//! Routes the messages that reach this process to the tasks that wait for them.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::sync::{Arc, Weak};
+
+use mcpq_protocol::Json;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, broadcast, mpsc, oneshot};
+
+use super::reply_buffer::ReplyBuffer;
+use crate::stored::{CallId, EntryId, InboxMessage, Notice, ProcessId, QueueId, Relay, SessionId, Token};
+
+const NOTICE_BACKLOG: usize = 4096;
+const RELAY_BACKLOG: usize = 16_384;
+/// A cancellation can overtake its call, which comes by another connection.
+const EARLY_CANCELLATIONS: usize = 1024;
+
+type AnswerSender = oneshot::Sender<Result<Json, Json>>;
+
+/// A call that this process holds as a worker.
+pub(crate) trait Cancellable: Send + Sync {
+    fn cancel(&self);
+}
+
+/// Every entry belongs to a guard that removes it: a `Pending`, a `Delivery`, or a question's future.
+pub(crate) struct Router {
+    pub(crate) id: ProcessId,
+    pub(crate) notices: broadcast::Sender<Notice>,
+    /// The calls that this process submitted, by serial number.
+    submitted: Mutex<foldhash::HashMap<u64, Arc<ReplyBuffer>>>,
+    /// The queues of the calls that it follows in their logs, with a count for each.
+    followed: Mutex<HashMap<QueueId, usize>>,
+    /// The open questions, each with the session that may answer it.
+    questions: Mutex<HashMap<Token, (Option<SessionId>, AnswerSender)>>,
+    /// What wakes each consumer to collect a call.
+    consumers: Mutex<Vec<(QueueId, Weak<Notify>)>>,
+    held: Mutex<HeldCalls>,
+    relays: Mutex<Option<mpsc::Sender<Relay>>>,
+}
+
+#[derive(Default)]
+struct HeldCalls {
+    calls: foldhash::HashMap<CallId, Weak<dyn Cancellable>>,
+    cancelled_early: VecDeque<CallId>,
+}
+
+impl Router {
+    pub(crate) fn new() -> Arc<Self> {
+        Arc::new(Self {
+            id: ProcessId::random(),
+            notices: broadcast::Sender::new(NOTICE_BACKLOG),
+            submitted: Mutex::default(),
+            followed: Mutex::default(),
+            questions: Mutex::default(),
+            consumers: Mutex::default(),
+            held: Mutex::default(),
+            relays: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn deliver(&self, message: InboxMessage) {
+        match message {
+            InboxMessage::Event(call, position, event) => {
+                if let Some(replies) = self.submitted.lock().get(&call.1) {
+                    replies.push(position, event);
+                }
+            }
+            InboxMessage::Cancel(call) => self.cancel(call),
+            InboxMessage::Answer { question, session, body } => self.answer(question, session, body),
+            InboxMessage::Relay(relay) => self.relay(relay),
+            InboxMessage::Collect(queue) => self.wake_consumers(&queue),
+        }
+    }
+
+    pub(crate) fn notify(&self, notice: Notice) {
+        // Having no listener is no error.
+        let _ = self.notices.send(notice);
+    }
+
+    pub(crate) fn add_submitted(&self, call: CallId, replies: Arc<ReplyBuffer>) {
+        self.submitted.lock().insert(call.1, replies);
+    }
+
+    pub(crate) fn remove_submitted(&self, call: CallId) {
+        self.submitted.lock().remove(&call.1);
+    }
+
+    pub(crate) fn add_followed(&self, queue: QueueId) {
+        *self.followed.lock().entry(queue).or_default() += 1;
+    }
+
+    pub(crate) fn remove_followed(&self, queue: &QueueId) {
+        let mut followed = self.followed.lock();
+        let Some(count) = followed.get_mut(queue) else { return };
+        *count -= 1;
+        if *count == 0 {
+            followed.remove(queue);
+        }
+    }
+
+    /// The queues of all the calls that this process is waiting on.
+    pub(crate) fn awaited_queues(&self) -> HashSet<QueueId> {
+        let mut queues: HashSet<QueueId> = self.followed.lock().keys().cloned().collect();
+        queues.extend(self.submitted.lock().values().map(|replies| replies.queue.clone()));
+        queues
+    }
+
+    /// The calls that this process has queued and is waiting on, by queue.
+    pub(crate) fn queued_calls(&self) -> HashMap<QueueId, Vec<(CallId, EntryId)>> {
+        let mut queues: HashMap<QueueId, Vec<_>> = HashMap::new();
+        for (serial, replies) in &*self.submitted.lock() {
+            if let Some(Ok(entry)) = replies.entry() {
+                queues.entry(replies.queue.clone()).or_default().push((CallId(self.id, *serial), entry));
+            }
+        }
+        queues
+    }
+
+    pub(crate) fn add_question(&self, question: Token, session: Option<SessionId>, sender: AnswerSender) {
+        self.questions.lock().insert(question, (session, sender));
+    }
+
+    /// Says whether it was still unanswered.
+    pub(crate) fn remove_question(&self, question: Token) -> bool {
+        self.questions.lock().remove(&question).is_some()
+    }
+
+    fn answer(&self, question: Token, session: Option<SessionId>, body: Result<Json, Json>) {
+        let mut questions = self.questions.lock();
+        if questions.get(&question).is_some_and(|(owner, _)| *owner == session)
+            && let Some((_, sender)) = questions.remove(&question)
+        {
+            let _ = sender.send(body);
+        }
+    }
+
+    pub(crate) fn open_relays(&self) -> mpsc::Receiver<Relay> {
+        let (sender, receiver) = mpsc::channel(RELAY_BACKLOG);
+        *self.relays.lock() = Some(sender);
+        receiver
+    }
+
+    fn relay(&self, relay: Relay) {
+        if let Some(relays) = &*self.relays.lock()
+            && relays.try_send(relay).is_err()
+        {
+            tracing::warn!("dropped a message of an HTTP+SSE session: the gateway is too far behind");
+        }
+    }
+
+    pub(crate) fn add_consumer(&self, queue: QueueId, collect: &Arc<Notify>) {
+        let mut consumers = self.consumers.lock();
+        consumers.retain(|(_, collect)| collect.strong_count() > 0);
+        consumers.push((queue, Arc::downgrade(collect)));
+    }
+
+    fn wake_consumers(&self, queue: &QueueId) {
+        for (consumed, collect) in &*self.consumers.lock() {
+            if consumed == queue
+                && let Some(collect) = collect.upgrade()
+            {
+                collect.notify_one();
+            }
+        }
+    }
+
+    pub(crate) fn add_held_call<T: Cancellable + 'static>(&self, id: CallId, call: &Arc<T>) {
+        let mut held = self.held.lock();
+        if held.cancelled_early.contains(&id) {
+            call.cancel();
+        }
+        held.calls.insert(id, Arc::<T>::downgrade(call));
+    }
+
+    pub(crate) fn remove_held_call(&self, id: CallId, call: &Arc<impl Cancellable>) {
+        let mut held = self.held.lock();
+        // A later attempt at the same call may have taken the entry over.
+        if held.calls.get(&id).is_some_and(|current| std::ptr::addr_eq(current.as_ptr(), Arc::as_ptr(call))) {
+            held.calls.remove(&id);
+        }
+    }
+
+    fn cancel(&self, id: CallId) {
+        let mut held = self.held.lock();
+        if let Some(call) = held.calls.get(&id).and_then(Weak::upgrade) {
+            return call.cancel();
+        }
+        if held.cancelled_early.len() == EARLY_CANCELLATIONS {
+            held.cancelled_early.pop_front();
+        }
+        held.cancelled_early.push_back(id);
+    }
+}

@@ -1,0 +1,66 @@
+//! The catalog: what workers publish about their servers, for gateways to answer from.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use mcpq_protocol::ServerName;
+
+use super::records::Table;
+use crate::backend::Edit;
+use crate::error::Fallible;
+use crate::handle::Bus;
+use crate::stored::{Definition, Notice, Publication};
+
+/// How long the mark of a removal is kept, for gateways that were cut off to see it.
+const MARK_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
+
+impl Bus {
+    fn index(&self) -> Table<'_, Publication> {
+        self.table("catalog")
+    }
+
+    fn definitions(&self) -> Table<'_, Definition> {
+        self.table("definitions")
+    }
+
+    pub async fn catalog(&self) -> Fallible<BTreeMap<ServerName, Publication>> {
+        let rows = self.index().rows().await?;
+        Ok(rows.into_iter().filter_map(|(name, row)| Some((name.try_into().ok()?, row))).collect())
+    }
+
+    pub async fn definition(&self, server: &ServerName) -> Fallible<Option<Definition>> {
+        self.definitions().row(server.as_str()).await
+    }
+
+    /// Replaces a server's definition, or with `None` takes the server out of the catalog.
+    pub async fn publish(
+        &self,
+        server: &ServerName,
+        pool: &str,
+        definition: Option<&Definition>,
+    ) -> Fallible<()> {
+        self.write_catalog(server, pool, definition, false).await
+    }
+
+    /// Puts back a definition that the bus has lost, unless a worker has been quicker.
+    pub async fn restore(&self, server: &ServerName, pool: &str, definition: &Definition) -> Fallible<()> {
+        self.write_catalog(server, pool, Some(definition), true).await
+    }
+
+    async fn write_catalog(
+        &self,
+        server: &ServerName,
+        pool: &str,
+        definition: Option<&Definition>,
+        only_if_absent: bool,
+    ) -> Fallible<()> {
+        let publication = Publication { version: definition.map(Definition::version), pool: pool.into() };
+        let edits = [
+            self.index().edit(server.as_str(), Some(&publication)),
+            self.definitions().edit(server.as_str(), definition),
+        ];
+        let life = definition.is_none().then_some(MARK_LIFE);
+        self.backend().edit_tables(&edits.map(|edit| Edit { only_if_absent, life, ..edit })).await?;
+        self.announce(Notice::CatalogChanged).await
+    }
+}

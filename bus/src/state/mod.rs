@@ -1,0 +1,15 @@
+//! What the cluster shares. Each file adds one topic's methods to the [`Bus`](crate::Bus), and is written
+//! on the typed `records` and tables, so it works on both back ends.
+
+mod audit;
+mod cache;
+mod catalog;
+mod consent;
+mod controls;
+mod members;
+mod records;
+mod sessions;
+mod watches;
+
+pub use self::records::Table;
+pub use self::sessions::Session;

@@ -1,0 +1,81 @@
+//! Handshake-era sessions.
+
+use std::collections::BTreeMap;
+
+use mcpq_protocol::{Json, Level, ServerName};
+
+use crate::error::Fallible;
+use crate::handle::Bus;
+use crate::stored::{Notice, SessionId};
+
+const LEVEL: &str = "level";
+const SUBSCRIPTION: &str = "uri:";
+
+/// What a session can change after its handshake.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Session {
+    pub level: Option<Level>,
+    /// Each URI, with the server that it belongs to.
+    pub subscriptions: BTreeMap<String, ServerName>,
+}
+
+impl Session {
+    fn from_fields(fields: Vec<(String, String)>) -> Self {
+        let mut session = Self::default();
+        for (field, value) in fields {
+            if field == LEVEL {
+                session.level = serde_json::from_str(&value).ok();
+            } else if let Some(uri) = field.strip_prefix(SUBSCRIPTION)
+                && let Ok(server) = value.try_into()
+            {
+                session.subscriptions.insert(uri.into(), server);
+            }
+        }
+        session
+    }
+}
+
+/// Where these give `None` or `false`, the session does not exist.
+impl Bus {
+    /// Says whether the cluster had room for it.
+    pub async fn open_session(&self, id: SessionId, max_sessions: usize) -> Fallible<bool> {
+        self.backend().open_session(id, max_sessions).await
+    }
+
+    /// Reads a session, which counts as using it.
+    pub async fn session(&self, id: SessionId) -> Fallible<Option<Session>> {
+        Ok(self.backend().session(id, None).await?.map(Session::from_fields))
+    }
+
+    pub async fn set_level(&self, id: SessionId, level: Level) -> Fallible<bool> {
+        let level = Json::of(&level);
+        let fields = self.backend().session(id, Some((LEVEL, Some(level.as_str())))).await?;
+        Ok(fields.is_some())
+    }
+
+    /// Subscribes a session to a resource of `server`, or with `None` unsubscribes it.
+    pub async fn set_subscribed(
+        &self,
+        id: SessionId,
+        uri: &str,
+        server: Option<&ServerName>,
+    ) -> Fallible<bool> {
+        let field = format!("{SUBSCRIPTION}{uri}");
+        let exists =
+            self.backend().session(id, Some((&field, server.map(ServerName::as_str)))).await?.is_some();
+        self.announce(Notice::Subscribed { session: id, uri: uri.into(), server: server.cloned() }).await?;
+        Ok(exists)
+    }
+
+    pub async fn close_session(&self, id: SessionId) -> Fallible<bool> {
+        let existed = self.backend().close_session(id).await?;
+        if existed {
+            self.announce(Notice::SessionEnded(id)).await?;
+        }
+        Ok(existed)
+    }
+
+    pub async fn count_sessions(&self) -> Fallible<u64> {
+        self.backend().count_sessions().await
+    }
+}

@@ -1,0 +1,145 @@
+//! A call, as it travels from a gateway to a worker.
+
+use std::time::Duration;
+
+use mcpq_protocol::{Abilities, Json, Level, Outcome, Revision, TraceContext};
+use serde::{Deserialize, Serialize};
+
+use super::audit::Entry;
+use super::cache::CacheKey;
+use super::ids::{SessionId, Token};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Call {
+    pub method: String,
+    /// The server's own name for the tool or prompt, or the URI of the resource.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subject: Option<String>,
+    /// As the caller sent them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub params: Option<Json>,
+    pub caller: Caller,
+    /// Counted from the moment of queueing, on the bus's clock.
+    pub timeout_ms: u64,
+    /// Whether it may be run again after it may have started.
+    pub retry_safe: bool,
+    pub keep: Keep,
+    /// The caller may hold a task for it, and so cannot answer `input_required` with a retry.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub as_task: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trace: Option<TraceContext>,
+    /// A yes that the worker must get before it starts the call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval: Option<Box<Approval>>,
+    /// Where to cache the result. Calls with the same key run one at a time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cache: Option<Box<CacheKey>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audit: Option<Box<Entry>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Approval {
+    /// Ask the user, with this message.
+    Caller(String),
+    /// Wait for the decision on this request.
+    Operator(Token),
+}
+
+/// Who a call is from, and what they understand.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Caller {
+    pub revision: Revision,
+    pub abilities: Abilities,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session: Option<SessionId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub principal: Option<String>,
+    /// The least severe log line to send back. `None` sends none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub logs: Option<Level>,
+    /// The caller's own headers for this server.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub forwarded: Vec<(String, String)>,
+}
+
+impl Default for Caller {
+    /// One who has said nothing about themselves. The specification has servers assume this revision then.
+    fn default() -> Self {
+        Self {
+            revision: Revision::V2025_03_26,
+            abilities: Abilities::NONE,
+            session: None,
+            principal: None,
+            logs: None,
+            forwarded: Vec::new(),
+        }
+    }
+}
+
+/// Whose an isolated child or upstream session is.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Owner {
+    Session(SessionId),
+    /// Callers who show no credential are all one principal.
+    Principal(Option<String>),
+}
+
+impl Caller {
+    /// A digest of the forwarded headers, if there are any.
+    pub fn credential(&self) -> Option<Token> {
+        (!self.forwarded.is_empty()).then(|| Token::derived_from(&[Json::of(&self.forwarded).as_str()]))
+    }
+}
+
+impl Owner {
+    pub fn is(&self, caller: &Caller) -> bool {
+        match self {
+            Self::Session(session) => caller.session == Some(*session),
+            Self::Principal(principal) => caller.principal == *principal,
+        }
+    }
+}
+
+/// When a call's events also go to a log, from which any gateway can [follow](crate::Bus::follow) it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Keep {
+    #[default]
+    Never,
+    /// From its first question on.
+    OnceAsked,
+    /// Unless the outcome is its only event, and comes within [`Keep::QUICK`].
+    UnlessQuick,
+    /// As a task, which stays readable for [`Keep::TASK`] after its end.
+    Always,
+}
+
+impl Keep {
+    pub const TASK: Duration = Duration::from_secs(3600);
+    pub const QUICK: Duration = Duration::from_millis(100);
+    /// How long a call's log outlives the call's last event, or its deadline if it is still running.
+    pub(crate) const LOG_LIFE: Duration = Duration::from_secs(2 * 60);
+
+    /// How long the log outlives the call.
+    pub(crate) fn life(self) -> Duration {
+        if self == Self::Always { Self::TASK } else { Self::LOG_LIFE }
+    }
+}
+
+impl Call {
+    pub fn timeout(&self) -> Duration {
+        Duration::from_millis(self.timeout_ms)
+    }
+
+    /// The audit entry for this call, if one is wanted. Without `took`, its duration is read off the clock.
+    pub(crate) fn audit_entry(&self, outcome: &Outcome, took: Option<Duration>) -> Option<Box<Entry>> {
+        let entry = self.audit.as_deref()?.clone();
+        let by_the_clock = || humantime::parse_rfc3339(&entry.record.time).ok()?.elapsed().ok();
+        let took = took.or_else(by_the_clock).unwrap_or_default();
+        Some(Box::new(entry.ended(self.params.as_ref(), outcome, took)))
+    }
+}

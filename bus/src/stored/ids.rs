@@ -1,0 +1,115 @@
+//! The identifiers that cross the bus.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+/// One gateway or worker, for as long as it lives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ProcessId(u64);
+
+impl ProcessId {
+    pub(crate) fn random() -> Self {
+        Self(Token::random().0 as u64)
+    }
+}
+
+impl fmt::Display for ProcessId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl FromStr for ProcessId {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        u64::from_str_radix(text, 16).map(Self)
+    }
+}
+
+/// One call: the gateway that took it, which is where its events go, and a serial number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct CallId(pub(crate) ProcessId, pub(crate) u64);
+
+impl CallId {
+    pub(crate) fn origin(self) -> ProcessId {
+        self.0
+    }
+}
+
+impl fmt::Display for CallId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}-{}", self.0, self.1)
+    }
+}
+
+/// The name of a session on the bus. It is a digest of what the client holds, so it opens nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct SessionId(pub Token);
+
+/// 128 bits that nobody can guess. Holding one is proof of having been given it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Token(u128);
+
+impl Token {
+    /// # Panics
+    /// If the operating system has no randomness to give.
+    pub fn random() -> Self {
+        let mut bytes = [0; 16];
+        getrandom::fill(&mut bytes).expect("the system's random source works");
+        Self(u128::from_le_bytes(bytes))
+    }
+
+    /// A token that stands for `parts`, and gives none of them away.
+    pub fn derived_from(parts: &[&str]) -> Self {
+        Self(mcpq_protocol::fingerprint(parts.iter().map(|part| part.as_bytes())))
+    }
+
+    /// An even spread over `count` places.
+    pub(crate) fn spread_over(self, count: usize) -> usize {
+        self.0 as usize % count.max(1)
+    }
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("[token]")
+    }
+}
+
+impl FromStr for Token {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        u128::from_str_radix(text, 16).map(Self)
+    }
+}
+
+impl From<Token> for String {
+    fn from(token: Token) -> Self {
+        token.to_string()
+    }
+}
+
+impl TryFrom<String> for Token {
+    type Error = std::num::ParseIntError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+/// Reads `left-right`.
+pub(crate) fn pair<A: FromStr, B: FromStr>(text: &str) -> Option<(A, B)> {
+    let (left, right) = text.split_once('-')?;
+    left.parse().ok().zip(right.parse().ok())
+}

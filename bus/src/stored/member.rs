@@ -1,0 +1,49 @@
+//! What a process says about itself.
+
+use std::collections::BTreeMap;
+
+use mcpq_protocol::ServerName;
+use serde::{Deserialize, Serialize};
+
+/// A process's report on itself. It is for people and for the catalog: no call depends on it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub id: String,
+    pub role: Role,
+    pub version: String,
+    pub host: String,
+    /// Seconds since 1970.
+    pub started: u64,
+    pub draining: bool,
+    pub last_error: Option<String>,
+    #[serde(default)]
+    pub servers: BTreeMap<ServerName, ServerStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Gateway,
+    Worker,
+}
+
+/// One server, as one worker sees it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerStatus {
+    pub state: ServerState,
+    /// The version of the definition that this worker would publish.
+    pub version: Option<String>,
+    pub slots: usize,
+    pub running: usize,
+    pub last_error: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ServerState {
+    Starting,
+    Ready,
+    /// Unreachable, or its circuit breaker is open.
+    #[serde(other)]
+    Failing,
+}

@@ -1,0 +1,76 @@
+//! Messages between processes: an inbox message goes to one, and a notice to all.
+
+use std::net::IpAddr;
+
+use mcpq_protocol::{Era, Id, Json, ServerName};
+use serde::{Deserialize, Serialize};
+
+use super::call::Owner;
+use super::event::{Event, Position};
+use super::ids::{CallId, SessionId, Token};
+use super::queue::QueueId;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum InboxMessage {
+    /// To the gateway that took the call.
+    Event(CallId, Position, Event),
+    /// To the worker that holds the call.
+    Cancel(CallId),
+    /// To the worker that asked.
+    Answer { question: Token, session: Option<SessionId>, body: Result<Json, Json> },
+    /// To the gateway that holds a session's stream.
+    Relay(Relay),
+    /// To a worker that has been handed a call.
+    Collect(QueueId),
+}
+
+/// A POST of the 2024-11-05 transport, on its way to the gateway that holds the stream.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Relay {
+    pub session: SessionId,
+    pub body: Json,
+    pub address: IpAddr,
+    pub headers: Vec<(String, String)>,
+}
+
+/// Something that every process may care about. A notice says where to look: it can be missed, so
+/// what it announces is also stored.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Notice {
+    CatalogChanged,
+    /// A session subscribed to a resource of this server, or with `None` unsubscribed.
+    Subscribed {
+        session: SessionId,
+        uri: String,
+        server: Option<ServerName>,
+    },
+    SessionEnded(SessionId),
+    /// A session opened a stream for notifications, which replaces any earlier one.
+    StreamOpened {
+        session: SessionId,
+        stream: Token,
+    },
+    Cancelled {
+        session: SessionId,
+        request: Id,
+    },
+    WatchesChanged(ServerName),
+    ResourceUpdated(ResourceUpdate),
+    /// Notices may have been missed: read again whatever they announce.
+    Resync,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ResourceUpdate {
+    pub server: ServerName,
+    /// A server that speaks both eras announces in each, to the callers of that era.
+    pub era: Era,
+    /// Set if it comes from an isolated instance, and so is for one caller only.
+    pub owner: Option<Owner>,
+    /// Set if it comes from a session under a forwarded credential, and so is for its holders only.
+    pub credential: Option<Token>,
+    pub uri: String,
+    pub params: Json,
+}

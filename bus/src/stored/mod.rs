@@ -1,0 +1,32 @@
+//! Every type that is written to Redis, and its encoding.
+//!
+//! Two releases share Redis during an upgrade, so the names of fields and variants here are a format. A
+//! field may be added with a default. None may be renamed or removed.
+
+pub mod audit;
+mod cache;
+mod call;
+mod catalog;
+mod consent;
+mod controls;
+mod event;
+mod ids;
+mod member;
+mod message;
+mod queue;
+mod seal;
+pub(crate) mod wire;
+
+pub use self::cache::{CacheKey, CacheTerms};
+pub use self::call::{Approval, Call, Caller, Keep, Owner};
+pub use self::catalog::{Definition, Publication, Terms};
+pub use self::consent::{ApprovalRequest, Grant, Scope};
+pub use self::controls::{Change, Control, Pins};
+pub use self::event::{Event, Position, Question, QuestionId};
+pub use self::ids::{CallId, ProcessId, SessionId, Token};
+pub use self::member::{Member, Role, ServerState, ServerStatus};
+pub(crate) use self::message::InboxMessage;
+pub use self::message::{Notice, Relay, ResourceUpdate};
+pub use self::queue::{Depth, Ticket};
+pub(crate) use self::queue::{EntryId, QueueId};
+pub(crate) use self::seal::Seal;

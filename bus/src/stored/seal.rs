@@ -1,0 +1,85 @@
+//! Seals what callers and servers say, so that Redis and its backups hold none of it in the clear.
+//!
+//! A sealed value is `x1:` and the Base64 of a key id, a nonce, and the XChaCha20-Poly1305 of its plain form.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+use chacha20poly1305::aead::Aead;
+use chacha20poly1305::{KeyInit, XChaCha20Poly1305, XNonce};
+use mcpq_protocol::fingerprint;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::wire;
+
+const SEALED: &[u8] = b"x1:";
+const ID: usize = 4;
+const NONCE: usize = 24;
+
+/// The first key seals, and any of them opens. With none, values are stored as they are.
+#[derive(Default)]
+pub(crate) struct Seal(Vec<Key>);
+
+struct Key {
+    id: [u8; ID],
+    cipher: XChaCha20Poly1305,
+}
+
+impl Key {
+    /// The secret must be random: it is hashed, not stretched.
+    fn derive(secret: &str) -> Self {
+        let derive = |purpose: &str| fingerprint([purpose.as_bytes(), secret.as_bytes()]).to_be_bytes();
+        let [a, b, c, d, ..] = derive("id");
+        let halves = [derive("first half"), derive("second half")];
+        Self { id: [a, b, c, d], cipher: XChaCha20Poly1305::new(halves.as_flattened().into()) }
+    }
+}
+
+impl Seal {
+    pub(crate) fn new(secrets: &[String]) -> Self {
+        Self(secrets.iter().map(|secret| Key::derive(secret)).collect())
+    }
+
+    pub(crate) fn encode(&self, value: &impl Serialize) -> Vec<u8> {
+        let plain = wire::encode(value);
+        let Some(key) = self.0.first() else { return plain };
+        let mut nonce = XNonce::default();
+        getrandom::fill(&mut nonce).expect("the system's random source works");
+        let sealed = key.cipher.encrypt(&nonce, &*plain).expect("values are far below the cipher's limit");
+        let text = STANDARD_NO_PAD.encode([&key.id, &nonce[..], &sealed].concat());
+        [SEALED, text.as_bytes()].concat()
+    }
+
+    /// Also reads a plain value, so that sealing can be switched on in a running cluster.
+    pub(crate) fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Option<T> {
+        let Some(text) = bytes.strip_prefix(SEALED) else { return wire::decode(bytes) };
+        let Some(plain) = self.open(text) else {
+            tracing::warn!("skipped a value that is sealed with a key that this process does not have");
+            return None;
+        };
+        wire::decode(&plain)
+    }
+
+    fn open(&self, text: &[u8]) -> Option<Vec<u8>> {
+        let bytes = STANDARD_NO_PAD.decode(text).ok()?;
+        let (id, rest) = bytes.split_first_chunk::<ID>()?;
+        let (nonce, sealed) = rest.split_first_chunk::<NONCE>()?;
+        let key = self.0.iter().find(|key| key.id == *id)?;
+        key.cipher.decrypt(nonce.into(), sealed).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_opens_with_any_known_key_and_not_after_tampering() {
+        let seal = |secrets: &[&str]| Seal::new(&secrets.iter().map(ToString::to_string).collect::<Vec<_>>());
+        let mut sealed = seal(&["old"]).encode(&"secret");
+        assert_eq!(seal(&["new", "old"]).decode::<String>(&sealed).as_deref(), Some("secret"));
+        assert_eq!(seal(&["new"]).decode::<String>(&sealed), None);
+        sealed[50] = if sealed[50] == b'A' { b'B' } else { b'A' };
+        assert_eq!(seal(&["old"]).decode::<String>(&sealed), None);
+    }
+}
