@@ -1,30 +1,20 @@
 //! The gateway: takes MCP over HTTP, and puts calls on the bus.
 //!
-//! A request passes through the modules in this order:
+//! Each layer uses only those below it, and a request passes down through them in this order:
 //!
-//! 1. `http` accepts it, and turns away foreign origins and oversized bodies, and has `access`
-//!    identify the caller.
-//! 2. `mcp` or `plain` decodes it, and answers what the `catalog` can answer.
-//! 3. `pipeline` resolves, authorises, limits, validates, approves and dispatches a call, which gives a
-//!    `Flight`.
-//! 4. `mcp`, `plain` or `tasks` renders the flight's events for the caller.
-//!
-//! The `hub` passes notices from other gateways to the flights and streams of this one.
+//! 1. `lifecycle`: the [`Gateway`]. It builds every part, and hands each the parts that it uses.
+//! 2. `routes`: accepts connections, turns away foreign origins, identifies the caller, and picks an edge.
+//! 3. `edges`: `mcp` and `plain` decode a request, and later render its call's events for the caller.
+//! 4. `pipeline`: resolves, authorises, limits, validates and approves a call, and queues it.
+//! 5. `state`: what outlives a request, such as the catalog, credentials, limits, streams and metrics.
+//! 6. `request` and `http`: who is calling and what they sent, and the shapes of HTTP.
 
-mod access;
-mod activity;
-mod audit;
-mod catalog;
-mod client;
-mod endpoint;
-mod gateway;
+mod edges;
 mod http;
-mod hub;
-mod mcp;
-mod metrics;
+mod lifecycle;
 mod pipeline;
-mod plain;
-mod settings;
-mod tasks;
+mod request;
+mod routes;
+mod state;
 
-pub use gateway::Gateway;
+pub use lifecycle::Gateway;

@@ -14,17 +14,9 @@ use mcpq_protocol::{Error, nests_deeper_than};
 /// client that is still sending would never see the refusal.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub(crate) async fn read(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Result<Bytes, Error> {
-    let too_large = |mut body: Body| {
-        if !headers.contains_key(http::header::EXPECT) {
-            tokio::spawn(tokio::time::timeout(LINGER, async move {
-                while let Some(Ok(_)) = body.frame().await {}
-            }));
-        }
-        Error::too_large(format!("a request may be {} bytes long", limits.max_body))
-    };
+pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Result<Bytes, Error> {
     if body.size_hint().lower() > limits.max_body as u64 {
-        return Err(too_large(body));
+        return Err(refuse_as_too_large(body, headers, limits));
     }
     let collected = {
         let mut collect = std::pin::pin!(Limited::new(&mut body, limits.max_body).collect());
@@ -36,7 +28,9 @@ pub(crate) async fn read(mut body: Body, headers: &HeaderMap, limits: &Limits) -
     };
     let bytes = match collected {
         Ok(Ok(collected)) => collected.to_bytes(),
-        Ok(Err(cause)) if cause.is::<LengthLimitError>() => return Err(too_large(body)),
+        Ok(Err(cause)) if cause.is::<LengthLimitError>() => {
+            return Err(refuse_as_too_large(body, headers, limits));
+        }
         Ok(Err(_)) => return Err(Error::Parse("the body was cut short".into())),
         Err(_) => return Err(Error::BodyTimeout(limits.body_timeout)),
     };
@@ -44,4 +38,13 @@ pub(crate) async fn read(mut body: Body, headers: &HeaderMap, limits: &Limits) -
         return Err(Error::too_large(format!("JSON may nest {} levels deep", limits.max_depth)));
     }
     Ok(bytes)
+}
+
+fn refuse_as_too_large(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Error {
+    // A client that expects `100 Continue` has not begun to send.
+    if !headers.contains_key(http::header::EXPECT) {
+        let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
+        tokio::spawn(tokio::time::timeout(LINGER, discard));
+    }
+    Error::too_large(format!("a request may be {} bytes long", limits.max_body))
 }

@@ -10,26 +10,23 @@ use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, VARY};
 use http::{HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 
-/// Below this, compressing costs more time than sending does.
-const LEAST: u64 = 16 << 10;
+use super::accept::weighted_values;
 
-pub(super) fn is_accepted(headers: &HeaderMap) -> bool {
-    let codings = headers
-        .get_all(ACCEPT_ENCODING)
-        .into_iter()
-        .filter_map(|value| value.to_str().ok())
-        .flat_map(|value| value.split(','));
-    codings.map(|coding| coding.split_once(';').unwrap_or((coding, ""))).any(|(name, weight)| {
-        name.trim().eq_ignore_ascii_case("gzip")
-            && weight.trim().strip_prefix("q=").and_then(|it| it.parse().ok()) != Some(0.)
+/// Below this, compressing costs more time than sending does.
+const MIN_SIZE: u64 = 16 << 10;
+
+pub(crate) fn is_accepted(headers: &HeaderMap) -> bool {
+    weighted_values(headers, ACCEPT_ENCODING).any(|(coding, weight)| {
+        let quality = weight.strip_prefix("q=").and_then(|quality| quality.parse().ok());
+        coding.eq_ignore_ascii_case("gzip") && quality != Some(0.)
     })
 }
 
-pub(super) fn is_worth_it(response: &Response) -> bool {
-    response.body().size_hint().exact().is_some_and(|length| length >= LEAST)
+pub(crate) fn is_worth_it(response: &Response) -> bool {
+    response.body().size_hint().exact().is_some_and(|length| length >= MIN_SIZE)
 }
 
-pub(super) async fn gzip(response: Response) -> Response {
+pub(crate) async fn gzip(response: Response) -> Response {
     let (mut parts, body) = response.into_parts();
     let plain = body.collect().await.map(|body| body.to_bytes()).unwrap_or_default();
     let input = plain.clone();

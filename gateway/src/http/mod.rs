@@ -1,14 +1,11 @@
-//! HTTP in: connections, routes, and what every request must pass.
+//! The pieces of HTTP that any route may need. They know nothing of MCP's methods or of the catalog.
 
+pub(crate) mod accept;
 mod body;
-mod compress;
-mod guard;
-mod listen;
-pub(crate) mod outside;
+pub(crate) mod compress;
 pub(crate) mod peer;
+mod public_url;
 pub(crate) mod reply;
-mod routes;
 
-pub(crate) use self::body::read as read_body;
-pub(crate) use self::listen::serve;
-pub(crate) use self::routes::Exchange;
+pub(crate) use self::body::read_body;
+pub(crate) use self::public_url::PublicUrl;

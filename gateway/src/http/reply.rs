@@ -6,13 +6,11 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::response::Response;
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::stream;
+use futures_util::{Stream, StreamExt};
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
 use http::{HeaderName, HeaderValue, StatusCode};
 use mcpq_protocol::{Error, Failure, Id, Reason, message, sse};
-
-use crate::client::Client;
-use crate::gateway::Core;
 
 pub(crate) fn empty(status: StatusCode) -> Response {
     let mut response = Response::new(Body::empty());
@@ -20,9 +18,9 @@ pub(crate) fn empty(status: StatusCode) -> Response {
     response
 }
 
-pub(crate) fn only(methods: &'static str) -> Response {
+pub(crate) fn method_not_allowed(allowed: &'static str) -> Response {
     let mut response = empty(StatusCode::METHOD_NOT_ALLOWED);
-    response.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
     response
 }
 
@@ -33,9 +31,8 @@ pub(crate) fn json(status: StatusCode, text: String) -> Response {
     response
 }
 
-/// Counts and answers a request that is turned away as a whole.
-pub(crate) fn refusal(core: &Core, client: &Client, id: Option<&Id>, error: &Error) -> Response {
-    core.refused(client, None, error);
+/// The answer to a request that is turned away as a whole.
+pub(crate) fn refusal(id: Option<&Id>, error: &Error) -> Response {
     // With no request to answer, only the status can say that something went wrong.
     let status = match StatusCode::from_u16(error.http_status()) {
         Ok(StatusCode::OK) if error.label() == "denied" => StatusCode::FORBIDDEN,
@@ -43,16 +40,17 @@ pub(crate) fn refusal(core: &Core, client: &Client, id: Option<&Id>, error: &Err
         Ok(StatusCode::OK) | Err(_) => StatusCode::BAD_REQUEST,
         Ok(status) => status,
     };
-    with_retry_after(json(status, message::response(id, Err(&error.to_json()))), error)
+    let mut response = json(status, message::response(id, Err(&error.to_json())));
+    add_retry_after(&mut response, error);
+    response
 }
 
-pub(crate) fn with_retry_after(mut response: Response, error: &Error) -> Response {
+/// Says when to come back, if `error` is a rate limit's.
+pub(crate) fn add_retry_after(response: &mut Response, error: &Error) {
     if let Error::Failed(Failure { reason: Reason::RateLimited, retry_after: Some(wait), .. }) = error {
-        response
-            .headers_mut()
-            .insert(RETRY_AFTER, (wait.as_secs() + u64::from(wait.subsec_nanos() > 0)).max(1).into());
+        let seconds_rounded_up = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
+        response.headers_mut().insert(RETRY_AFTER, seconds_rounded_up.max(1).into());
     }
-    response
 }
 
 /// An event stream that is complete already.
@@ -67,8 +65,8 @@ pub(crate) fn events(body: impl Into<Body>) -> Response {
 /// An event stream that proxies pass on at once, and never find silent for longer than `keep_alive`.
 pub(crate) fn stream(frames: impl Stream<Item = String> + Send + 'static, keep_alive: Duration) -> Response {
     // If nothing is ready at the start, a comment goes first: some proxies hold headers until there is a body.
-    let frames = stream::unfold((frames.boxed(), Duration::ZERO), move |(mut frames, patience)| async move {
-        let frame = match tokio::time::timeout(patience, frames.next()).await {
+    let frames = stream::unfold((frames.boxed(), Duration::ZERO), move |(mut frames, wait)| async move {
+        let frame = match tokio::time::timeout(wait, frames.next()).await {
             Ok(frame) => Bytes::from(frame?),
             Err(_) => Bytes::from_static(sse::KEEP_ALIVE.as_bytes()),
         };

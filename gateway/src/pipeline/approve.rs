@@ -1,37 +1,44 @@
-//! Finds the yes that a call needs, or says how the worker is to get one.
+//! Finds the approval that a call needs, or tells the worker whom to ask for it.
 
-use mcpq_bus::{Approval, ApprovalRequest, Call, Scope};
+use mcpq_bus::{Approval, ApprovalRequest, Bus, Call, Scope};
 use mcpq_protocol::{Abilities, Error, Failure, Json, Object, Reason};
 
-use super::Target;
-use crate::client::Client;
-use crate::gateway::Core;
+use super::target::Target;
+use crate::request::Client;
 
 /// Whoever approves must be shown all of the arguments.
 const MAX_ARGUMENTS: usize = 64 << 10;
 
-pub(super) async fn stage(
-    core: &Core,
+pub(super) async fn find_or_request(
+    bus: &Bus,
     client: &Client,
     target: &Target,
     call: &mut Call,
 ) -> Result<(), Error> {
-    let (server, tool) = (target.server.name.clone(), target.subject.clone().unwrap_or_default());
     let scope = Scope {
         principal: client.caller.principal.clone(),
         toolset: client.endpoint.toolset(),
-        server,
-        tool,
+        server: target.server.name.clone(),
+        tool: target.subject.clone().unwrap_or_default(),
     };
-    let how = match core.bus.is_granted(&scope).await? {
-        true => "approved by a standing grant",
-        false => ask(core, target, scope, call).await?,
+    let how = if bus.is_granted(&scope).await? {
+        "approved by a standing grant"
+    } else {
+        for_this_call(bus, target, scope, call).await?
     };
-    call.audit.iter_mut().for_each(|entry| entry.record.detail = Some(how.into()));
+    if let Some(entry) = &mut call.audit {
+        entry.record.detail = Some(how.into());
+    }
     Ok(())
 }
 
-async fn ask(core: &Core, target: &Target, scope: Scope, call: &mut Call) -> Result<&'static str, Error> {
+/// Says, for the audit trail, how the call is approved.
+async fn for_this_call(
+    bus: &Bus,
+    target: &Target,
+    scope: Scope,
+    call: &mut Call,
+) -> Result<&'static str, Error> {
     let arguments =
         Object::or_empty(call.params.as_ref()).json("arguments").unwrap_or_else(Json::empty_object);
     if arguments.as_str().len() > MAX_ARGUMENTS {
@@ -40,7 +47,7 @@ async fn ask(core: &Core, target: &Target, scope: Scope, call: &mut Call) -> Res
         )));
     }
     let request = ApprovalRequest::new(scope, &arguments);
-    match core.bus.take_decision(request.id).await? {
+    match bus.take_decision(request.id).await? {
         Some(true) => return Ok("approved by an operator"),
         Some(false) => return Err(Error::denied("an operator did not approve the call")),
         None => {}
@@ -52,7 +59,7 @@ async fn ask(core: &Core, target: &Target, scope: Scope, call: &mut Call) -> Res
         call.approval = Some(Approval::Caller(message).into());
         return Ok("approval asked of the user");
     }
-    if !core.bus.request_approval(&request).await? {
+    if !bus.request_approval(&request).await? {
         return Err(Failure::not_run(Reason::Overloaded, "too many calls are waiting for approval").into());
     }
     if !target.server.terms().hold_for_approval {

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, SystemTime};
 
-use mcpq_bus::{Position, Ticket};
+use mcpq_bus::{Bus, Position, Ticket};
 use mcpq_protocol::Outcome;
 use serde::{Deserialize, Serialize};
 
-/// All that another gateway needs to take a call up.
+/// All that another gateway needs to take a call up. It is stored, so its fields keep their names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Bookmark {
     pub(crate) ticket: Ticket,
@@ -14,7 +14,7 @@ pub(crate) struct Bookmark {
 }
 
 impl Bookmark {
-    pub(crate) async fn cancel(&self, bus: &mcpq_bus::Bus) {
+    pub(crate) async fn cancel(&self, bus: &Bus) {
         let _ = bus.follow(self.ticket.clone(), Position::default()).cancel(Outcome::Cancelled).await;
     }
 

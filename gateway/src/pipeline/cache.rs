@@ -1,57 +1,75 @@
 //! Answers a call from the result cache, or tells the worker where to put its result.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Admission, Call, Keep, Token};
+use mcpq_bus::{Admission, Bus, Call, Keep, Token};
 use mcpq_protocol::{Error, Json, Object, Outcome};
+use tokio::time::Instant;
 
-use super::Target;
-use super::flight::refused;
-use crate::activity::Ended;
-use crate::client::Client;
-use crate::gateway::Core;
+use super::in_flight::refusal_error;
+use super::target::Target;
+use crate::request::Client;
+use crate::state::activity::{Activity, EndedCall};
+use crate::state::audit::Auditor;
 
-pub(super) async fn stage(
-    core: &Core,
-    client: &Client,
-    target: &Target,
-    call: &mut Call,
-    admission: &Admission,
-) -> Result<Option<Json>, Error> {
-    let (server, params) = (&target.server, Object::or_empty(call.params.as_ref()));
-    let (Some(terms), Some(entry)) = (&server.terms().cache, &target.entry) else { return Ok(None) };
-    // A later round of a call depends on more than its arguments.
-    if params.has("requestState") || params.has("inputResponses") {
-        return Ok(None);
+pub(crate) struct CacheStage {
+    pub(crate) bus: Bus,
+    pub(crate) activity: Arc<Activity>,
+    pub(crate) auditor: Arc<Auditor>,
+}
+
+impl CacheStage {
+    /// Not for a later round of a call, which depends on more than its arguments.
+    pub(super) async fn look_up(
+        &self,
+        client: &Client,
+        target: &Target,
+        call: &mut Call,
+        admission: &Admission,
+    ) -> Result<Option<Json>, Error> {
+        let server = &target.server;
+        let (Some(terms), Some(entry)) = (&server.terms().cache, &target.entry) else { return Ok(None) };
+        let identity = identity(call, &entry.item.json, terms.shared, server.terms().per_session);
+        let (key, cached) = self.bus.look_up(&server.name, &entry.item.key, terms, identity).await?;
+
+        // A call that still needs its approval, or must be a task, finds the result once it is in a worker.
+        let may_answer_here = call.approval.is_none() && call.keep != Keep::Always;
+        let Some(result) = cached.filter(|_| may_answer_here) else {
+            server.cache_lookups.misses.inc();
+            call.cache = Some(key.into());
+            return Ok(None);
+        };
+        server.cache_lookups.hits.inc();
+        self.bus.admit(admission).await.map_err(refusal_error)?;
+        self.record_hit(client, target, call, &result);
+        Ok(Some(result))
     }
+
+    fn record_hit(&self, client: &Client, target: &Target, call: &mut Call, result: &Json) {
+        self.activity.note(EndedCall {
+            began: Instant::now(),
+            took: Duration::ZERO,
+            tool_metrics: target.tool_metrics(),
+            outcome: "ok",
+            principal: client.principal.clone(),
+        });
+        if let Some(mut entry) = call.audit.take() {
+            entry.record.detail = Some("from the cache".into());
+            let outcome = Outcome::Result(result.clone());
+            self.auditor.send(entry.ended(call.params.as_ref(), &outcome, Duration::ZERO));
+        }
+    }
+}
+
+/// A digest of everything that the result depends on.
+fn identity(call: &Call, definition: &Json, is_shared: bool, is_per_session: bool) -> Token {
     let caller = &call.caller;
-    let owner =
-        (!terms.shared).then(|| (&caller.principal, caller.session.filter(|_| server.terms().per_session)));
+    let session = if is_per_session { caller.session } else { None };
+    let owner = (!is_shared).then_some((&caller.principal, session));
     // Results are fitted to their caller's revision before they are stored.
     let context = Json::of(&(owner, &caller.forwarded, caller.revision));
-    let arguments = params.json("arguments").unwrap_or_else(Json::empty_object).canonical();
-    let identity = Token::derived_from(&[entry.item.json.as_str(), &arguments, context.as_str()]);
-    let (key, result) = core.bus.look_up(&server.name, &entry.item.key, terms, identity).await?;
-
-    // A call that still needs its yes, or must be a task, finds the result once it is in a worker.
-    let result = result.filter(|_| call.approval.is_none() && call.keep != Keep::Always);
-    server.cache_lookups[usize::from(result.is_some())].inc();
-    let Some(result) = result else {
-        call.cache = Some(key.into());
-        return Ok(None);
-    };
-    core.bus.admit(admission).await.map_err(refused)?;
-    let (began, principal) = (tokio::time::Instant::now(), client.principal.clone());
-    core.activity.note(Ended {
-        began,
-        took: Duration::ZERO,
-        tally: target.tally(),
-        outcome: "ok",
-        principal,
-    });
-    if let Some(mut entry) = call.audit.take() {
-        entry.record.detail = Some("from the cache".into());
-        core.record(entry.ended(call.params.as_ref(), &Outcome::Result(result.clone()), Duration::ZERO));
-    }
-    Ok(Some(result))
+    let arguments =
+        Object::or_empty(call.params.as_ref()).json("arguments").unwrap_or_else(Json::empty_object);
+    Token::derived_from(&[definition.as_str(), &arguments.canonical(), context.as_str()])
 }

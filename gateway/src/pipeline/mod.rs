@@ -1,138 +1,96 @@
 //! The one way from a request to a queue, whichever route it came by.
+//!
+//! [`Pipeline::dispatch`] lists the stages in order, and each has a file of its own. What few calls need is
+//! boxed there, so that it does not enlarge the future of every call.
 
-mod account;
 mod approve;
 mod authorise;
 mod bookmark;
+mod build;
 mod cache;
-mod call;
-mod flight;
-mod limit;
+mod in_flight;
+mod observe;
 mod resolve;
 pub(crate) mod search;
+mod target;
 mod validate;
 
 use std::sync::Arc;
 
-use mcpq_bus::Admission;
-use mcpq_protocol::{Error, Id, Json, Object, ServerName, TraceContext, meta};
+use mcpq_bus::{Admission, Bus};
+use mcpq_protocol::{Error, Json, ServerName, adapt, method};
 
 pub(crate) use self::bookmark::Bookmark;
-pub(crate) use self::flight::{Flight, Step};
-pub(crate) use self::limit::{Occupancy, RateLimits};
-use self::resolve::{Resolved, Target, resolve};
-use crate::client::Client;
-use crate::gateway::Core;
+pub(crate) use self::build::ReplyMode;
+pub(crate) use self::cache::CacheStage;
+use self::in_flight::refusal_error;
+pub(crate) use self::in_flight::{CallStep, Dispatcher, InFlightCall};
+pub(crate) use self::observe::Observer;
+use self::resolve::Resolved;
+use crate::request::{Client, ParsedRequest};
+use crate::state::audit::Auditor;
+use crate::state::catalog::Catalog;
+use crate::state::limits::Limiter;
 
-/// A request, with its parameters opened once for every stage to read.
-pub(crate) struct Ask<'a> {
-    pub(crate) id: &'a Id,
-    pub(crate) method: &'a str,
-    pub(crate) raw: Option<&'a Json>,
-    pub(crate) params: &'a Object<'a>,
-    pub(crate) meta: &'a Object<'a>,
+pub(crate) struct Pipeline {
+    pub(crate) bus: Bus,
+    pub(crate) catalog: Arc<Catalog>,
+    pub(crate) limiter: Arc<Limiter>,
+    pub(crate) auditor: Arc<Auditor>,
+    pub(crate) cache: CacheStage,
+    pub(crate) dispatcher: Arc<Dispatcher>,
 }
 
-/// Opens a request's parameters, and runs `$body` with `$ask` borrowing from them.
-macro_rules! with_ask {
-    ($request:expr, |$ask:ident| $body:expr) => {{
-        let request = &$request;
-        let params = mcpq_protocol::Object::or_empty(request.params.as_ref());
-        let meta = params.object(mcpq_protocol::meta::KEY).unwrap_or_default();
-        let $ask = &$crate::pipeline::Ask {
-            id: &request.id,
-            method: &request.method,
-            raw: request.params.as_ref(),
-            params: &params,
-            meta: &meta,
+impl Pipeline {
+    /// The stages, in order. The session and the exact rate limits are checked with the enqueue.
+    pub(crate) async fn dispatch(
+        &self,
+        client: &Client,
+        request: &ParsedRequest<'_>,
+        mode: ReplyMode,
+    ) -> Result<InFlightCall, Error> {
+        validate::unambiguous(request)?;
+        let target = match resolve::resolve(&self.catalog, client, request).await? {
+            Resolved::Target(target) => target,
+            Resolved::Answered(result) => return Box::pin(self.answer_from_catalog(client, result)).await,
         };
-        $body
-    }};
-}
-pub(crate) use with_ask;
+        authorise::check(client, &target)?;
+        let buckets = self.limiter.buckets(client, || target.tool_name())?;
+        let admission = Admission { session: client.caller.session, buckets };
+        let permit = self.limiter.permit(client)?;
+        validate::arguments(client, request, &target)?;
 
-impl Ask<'_> {
-    /// The caller's trace, from `_meta` or else from the headers.
-    pub(crate) fn trace(&self, client: &Client) -> Option<TraceContext> {
-        match self.meta.has(meta::TRACEPARENT) {
-            true => TraceContext::extract(|key| self.meta.string(key).map(String::from)),
-            false => TraceContext::extract(|key| client.header(key).map(String::from)),
+        let (mut call, task_after) = build::call(&self.auditor, client, request, &target, mode);
+        if target.rules.needs_approval {
+            Box::pin(approve::find_or_request(&self.bus, client, &target, &mut call)).await?;
         }
+        if target.rules.cached
+            && !request.is_later_round()
+            && let Some(result) = Box::pin(self.cache.look_up(client, &target, &mut call, &admission)).await?
+        {
+            return Ok(InFlightCall::answered(result));
+        }
+        let mut in_flight = self.dispatcher.submit(client, request.id, call, admission, &target, permit);
+        in_flight.task_after = task_after;
+        Ok(in_flight)
     }
 
-    /// A parameter that the method cannot do without.
-    pub(crate) fn required(&self, key: &str) -> Result<std::borrow::Cow<'_, str>, Error> {
-        self.params
-            .string(key)
-            .ok_or_else(|| Error::InvalidParams(format!("Invalid params: `{key}` must be a string")))
+    /// The server that a request is for, if the caller may make it.
+    pub(crate) async fn authorised_server(
+        &self,
+        client: &Client,
+        request: &ParsedRequest<'_>,
+    ) -> Result<ServerName, Error> {
+        let Resolved::Target(target) = resolve::resolve(&self.catalog, client, request).await? else {
+            return Err(Error::MethodNotFound(request.method.into()));
+        };
+        authorise::check(client, &target)?;
+        Ok(target.server.name.clone())
     }
-}
 
-/// How the caller reads the answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Channel {
-    /// The outcome alone.
-    Single,
-    /// Every event, on a stream that cannot be resumed.
-    Stream,
-    /// Every event, on a stream that any gateway can take up.
-    Resumable,
-    /// By asking after a task.
-    Task,
-}
-
-/// The stages, in order. The session and the exact rate limits are checked with the enqueue.
-pub(crate) async fn dispatch(
-    core: &Arc<Core>,
-    client: &Client,
-    ask: &Ask<'_>,
-    channel: Channel,
-) -> Result<Flight, Error> {
-    validate::unambiguous(ask)?;
-    let target = match resolve(core, client, ask).await? {
-        Resolved::Target(target) => target,
-        Resolved::Answered(result) => return Box::pin(answered(core, client, result)).await,
-    };
-    authorise::check(client, &target)?;
-    let settings = core.settings.load_full();
-    let admission =
-        Admission { session: client.caller.session, buckets: settings.rate_limits.buckets(client, &target)? };
-    let seat = core.occupancy.enter(client, settings.limits.max_calls_per_caller)?;
-    validate::request(client, ask, &target)?;
-
-    let (mut call, task_after) = call::build(core, client, ask, &target, channel);
-    if target.traits.needs_approval {
-        Box::pin(approve::stage(core, client, &target, &mut call)).await?;
+    async fn answer_from_catalog(&self, client: &Client, result: Json) -> Result<InFlightCall, Error> {
+        let admission = Admission { session: client.caller.session, buckets: Vec::new() };
+        self.bus.admit(&admission).await.map_err(refusal_error)?;
+        Ok(InFlightCall::answered(adapt::result(result, method::CALL_TOOL, client.caller.revision)))
     }
-    if target.traits.cached
-        && let Some(result) = Box::pin(cache::stage(core, client, &target, &mut call, &admission)).await?
-    {
-        return Ok(Flight::answered(result));
-    }
-    Ok(Flight::launch(core, client, ask.id, call, admission, &target, seat).becoming_task_after(task_after))
-}
-
-/// For what the catalog answers by itself.
-async fn answered(core: &Core, client: &Client, result: Json) -> Result<Flight, Error> {
-    core.bus
-        .admit(&Admission { session: client.caller.session, buckets: Vec::new() })
-        .await
-        .map_err(flight::refused)?;
-    Ok(Flight::answered(mcpq_protocol::adapt::result(
-        result,
-        mcpq_protocol::method::CALL_TOOL,
-        client.caller.revision,
-    )))
-}
-
-/// The server that a request is for, if the caller may make it.
-pub(crate) async fn authorised_server(
-    core: &Core,
-    client: &Client,
-    ask: &Ask<'_>,
-) -> Result<ServerName, Error> {
-    let Resolved::Target(target) = resolve(core, client, ask).await? else {
-        return Err(Error::MethodNotFound(ask.method.into()));
-    };
-    authorise::check(client, &target).map(|()| target.server.name.clone())
 }

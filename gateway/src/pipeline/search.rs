@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use mcpq_protocol::{Error, Json, ListKind, Object, Violation};
 use serde_json::json;
 
-use crate::access::Policy;
-use crate::catalog::View;
+use crate::request::Policy;
+use crate::state::catalog::{Entry, View};
 
 const SEARCH: &str = "search_tools";
 const DESCRIBE: &str = "describe_tool";
@@ -15,7 +15,12 @@ const DEFAULT_HITS: usize = 5;
 const MAX_HITS: usize = 50;
 const SUMMARY_CHARS: usize = 200;
 
-pub(crate) fn definitions() -> Json {
+/// The definitions of the tools that a client is offered, as a JSON array.
+pub(crate) fn offered_tools(view: &View, policy: Option<&Policy>) -> Json {
+    if view.is_searched() { definitions() } else { view.rendered(ListKind::Tools, policy).into_owned().items }
+}
+
+fn definitions() -> Json {
     let name = json!({ "type": "string", "description": "A name from search_tools." });
     let object =
         |properties, required| json!({ "type": "object", "properties": properties, "required": [required] });
@@ -25,9 +30,23 @@ pub(crate) fn definitions() -> Json {
     });
     let read_only = json!({ "readOnlyHint": true });
     Json::of(&json!([
-        { "name": SEARCH, "description": "Finds the tools for a job, best match first.", "inputSchema": object(query, "query"), "annotations": read_only },
-        { "name": DESCRIBE, "description": "Gives a tool's whole definition, with the schema of its arguments.", "inputSchema": object(json!({ "name": name }), "name"), "annotations": read_only },
-        { "name": CALL, "description": "Calls a tool. Read its definition first.", "inputSchema": object(json!({ "name": name, "arguments": { "type": "object" } }), "name") },
+        {
+            "name": SEARCH,
+            "description": "Finds the tools for a job, best match first.",
+            "inputSchema": object(query, "query"),
+            "annotations": read_only,
+        },
+        {
+            "name": DESCRIBE,
+            "description": "Gives a tool's whole definition, with the schema of its arguments.",
+            "inputSchema": object(json!({ "name": name }), "name"),
+            "annotations": read_only,
+        },
+        {
+            "name": CALL,
+            "description": "Calls a tool. Read its definition first.",
+            "inputSchema": object(json!({ "name": name, "arguments": { "type": "object" } }), "name"),
+        },
     ]))
 }
 
@@ -54,25 +73,40 @@ pub(super) fn answer(
     tool: &str,
     arguments: &Object<'_>,
 ) -> Option<Result<Json, Error>> {
-    let required = |key| required(tool, arguments, key);
     let content = match tool {
-        SEARCH => required("query").map(|query| {
-            let hits = view.search(&query, policy).take(arguments.read("limit").unwrap_or(DEFAULT_HITS).min(MAX_HITS)).map(|entry| {
-                let description = Object::or_empty(Some(&entry.item.json)).read::<String>("description").unwrap_or_default();
-                json!({ "name": entry.name, "description": description.lines().next().unwrap_or_default().chars().take(SUMMARY_CHARS).collect::<String>() })
-            });
-            Json::of(&json!({ "tools": hits.collect::<Vec<_>>() }))
-        }),
-        DESCRIBE => required("name").and_then(|name| {
-            let entry = view.find(ListKind::Tools, &name).filter(|entry| entry.is_visible(ListKind::Tools, policy));
-            entry.map(|entry| view.render(ListKind::Tools, entry).clone()).ok_or_else(|| unknown(tool, &name))
-        }),
+        SEARCH => search(view, policy, arguments),
+        DESCRIBE => describe(view, policy, arguments),
         _ => return None,
     };
-    Some(content.map(|content| {
-        let mut result = Object::default();
-        result.set("content", &json!([{ "type": "text", "text": content.as_str() }]));
-        result.put("structuredContent", content);
-        result.to_json()
-    }))
+    Some(content.map(as_result))
+}
+
+fn search(view: &View, policy: Option<&Policy>, arguments: &Object<'_>) -> Result<Json, Error> {
+    let query = required(SEARCH, arguments, "query")?;
+    let limit = arguments.read("limit").unwrap_or(DEFAULT_HITS).min(MAX_HITS);
+    let hit = |entry: &Entry| {
+        let description: String =
+            Object::or_empty(Some(&entry.item.json)).read("description").unwrap_or_default();
+        let first_line = description.lines().next().unwrap_or_default();
+        json!({ "name": entry.name, "description": first_line.chars().take(SUMMARY_CHARS).collect::<String>() })
+    };
+    let hits: Vec<_> = view.search(&query, policy).take(limit).map(hit).collect();
+    Ok(Json::of(&json!({ "tools": hits })))
+}
+
+fn describe(view: &View, policy: Option<&Policy>, arguments: &Object<'_>) -> Result<Json, Error> {
+    let name = required(DESCRIBE, arguments, "name")?;
+    match view.find(ListKind::Tools, &name) {
+        Some(entry) if entry.is_visible(ListKind::Tools, policy) => {
+            Ok(view.render(ListKind::Tools, entry).clone())
+        }
+        _ => Err(unknown(DESCRIBE, &name)),
+    }
+}
+
+fn as_result(content: Json) -> Json {
+    let mut result = Object::default();
+    result.set("content", &json!([{ "type": "text", "text": content.as_str() }]));
+    result.put("structuredContent", content);
+    result.to_json()
 }

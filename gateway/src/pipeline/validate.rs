@@ -4,12 +4,12 @@ use mcpq_protocol::{Era, Error, Object, duplicate_key};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Ask, Target};
-use crate::client::Client;
+use super::target::Target;
+use crate::request::{Client, ParsedRequest};
 
 /// Refuses parameters that a server could read otherwise than mcpq does.
-pub(super) fn unambiguous(ask: &Ask<'_>) -> Result<(), Error> {
-    if let Some(key) = ask.raw.and_then(|params| duplicate_key(params.as_str())) {
+pub(super) fn unambiguous(request: &ParsedRequest<'_>) -> Result<(), Error> {
+    if let Some(key) = request.raw.and_then(|params| duplicate_key(params.as_str())) {
         return Err(Error::InvalidRequest(format!(
             "the key {:?} occurs twice",
             &key[..key.floor_char_boundary(100)]
@@ -19,20 +19,21 @@ pub(super) fn unambiguous(ask: &Ask<'_>) -> Result<(), Error> {
     const DECISIVE: [&str; 5] = ["name", "arguments", "uri", "ref", "type"];
     let is_lookalike = |key: &str| {
         !DECISIVE.contains(&key)
-            && key != "_meta"
-            && DECISIVE.iter().any(|it| it.to_uppercase() == key.to_uppercase())
+            && DECISIVE.iter().any(|decisive| decisive.to_uppercase() == key.to_uppercase())
     };
-    let reference = ask.params.object("ref").unwrap_or_default();
-    match ask.params.iter().chain(reference.iter()).find(|(key, _)| is_lookalike(key)) {
+    let reference = request.params.object("ref").unwrap_or_default();
+    match request.params.iter().chain(reference.iter()).find(|(key, _)| is_lookalike(key)) {
         Some((key, _)) => Err(Error::InvalidRequest(format!("the key {key:?} is in the wrong case"))),
         None => Ok(()),
     }
 }
 
-pub(super) fn request(client: &Client, ask: &Ask<'_>, target: &Target) -> Result<(), Error> {
+pub(super) fn arguments(client: &Client, request: &ParsedRequest<'_>, target: &Target) -> Result<(), Error> {
     // A server of the other era would ignore these, and start the tool again.
-    let is_retry = ask.params.has("requestState") || ask.params.has("inputResponses");
-    if is_retry && client.era() == Era::Stateless && target.server.era_for(Era::Stateless) == Era::Handshake {
+    if request.is_later_round()
+        && client.era() == Era::Stateless
+        && target.server.era_for(Era::Stateless) == Era::Handshake
+    {
         return Err(Error::InvalidParams(
             "Invalid params: `requestState` is not one that was given out".into(),
         ));
@@ -41,27 +42,27 @@ pub(super) fn request(client: &Client, ask: &Ask<'_>, target: &Target) -> Result
         return Ok(());
     }
     let inner = target.params.as_ref().map(|params| Object::or_empty(Some(params)));
-    let params = inner.as_ref().unwrap_or(ask.params);
+    let params = inner.as_ref().unwrap_or(&request.params);
     let text = params.raw("arguments").map(|raw| raw.get()).filter(|text| *text != "null").unwrap_or("{}");
     if !text.starts_with('{') {
         return Err(Error::InvalidParams("Invalid params: `arguments` must be an object".into()));
     }
+    let Some(tool) = target.entry.as_ref().map(|entry| &entry.item) else { return Ok(()) };
     // What has no value in Rust, such as 1e999, is for the server to judge.
-    let (Some(tool), Some(arguments)) = (target.entry.as_ref().map(|entry| &entry.item), decode(text)) else {
-        return Ok(());
-    };
-    for mirror in tool.mirrors.iter().filter(|_| client.era() == Era::Stateless && inner.is_none()) {
-        if !mirror.agrees(client.headers.get(&mirror.header).map(|value| value.as_bytes()), &arguments) {
-            return Err(Error::HeaderMismatch(format!("{} does not match the arguments", mirror.header)));
+    let Some(arguments) = decode(text) else { return Ok(()) };
+    if client.era() == Era::Stateless && inner.is_none() {
+        for mirror in &tool.mirrors {
+            let header = client.headers.get(&mirror.header).map(|value| value.as_bytes());
+            if !mirror.agrees(header, &arguments) {
+                return Err(Error::HeaderMismatch(format!("{} does not match the arguments", mirror.header)));
+            }
         }
     }
-    match tool.schema.violations(&tool.json, &arguments) {
-        violations if violations.is_empty() => Ok(()),
-        violations => Err(Error::InvalidArguments {
-            tool: params.string("name").unwrap_or_default().into(),
-            violations,
-        }),
+    let violations = tool.schema.violations(&tool.json, &arguments);
+    if violations.is_empty() {
+        return Ok(());
     }
+    Err(Error::InvalidArguments { tool: params.string("name").unwrap_or_default().into(), violations })
 }
 
 fn decode(text: &str) -> Option<Value> {

@@ -1,0 +1,157 @@
+//! What each message does, on any transport.
+
+mod local;
+mod one_way;
+mod retry;
+mod tasks;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mcpq_bus::Bus;
+use mcpq_protocol::message::Malformed;
+use mcpq_protocol::{Era, Error, Message, method};
+
+pub(crate) use self::local::LocalMethods;
+pub(super) use self::one_way::request_key;
+use super::response::{CallMessages, Outgoing, Reply, parking, task_results};
+use super::session;
+use crate::pipeline::{Dispatcher, Pipeline, ReplyMode};
+use crate::request::{Client, ParsedRequest};
+use crate::state::catalog::Catalog;
+use crate::state::refusals::Refusals;
+
+pub(crate) struct Methods {
+    pub(crate) bus: Bus,
+    pub(crate) catalog: Arc<Catalog>,
+    pub(crate) pipeline: Arc<Pipeline>,
+    pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) refusals: Arc<Refusals>,
+    pub(crate) local: LocalMethods,
+}
+
+/// The requests that start no new call.
+enum NoCall {
+    /// The stateless era has no such method.
+    Removed,
+    Local,
+    Retry,
+    Task,
+}
+
+impl NoCall {
+    fn of(client: &Client, request: &ParsedRequest<'_>) -> Option<Self> {
+        if client.era() == Era::Stateless && method::is_handshake_only(request.method) {
+            Some(Self::Removed)
+        } else if local::answers(request.method) {
+            Some(Self::Local)
+        } else if parking::is_retry(client, request) {
+            Some(Self::Retry)
+        } else if request.method.starts_with("tasks/") {
+            Some(Self::Task)
+        } else {
+            None
+        }
+    }
+}
+
+impl Methods {
+    /// Answers a request, or starts the call that will. All but a plain call is boxed, so that it does not
+    /// enlarge the future of one.
+    pub(super) async fn request(
+        &self,
+        client: &Client,
+        request: &ParsedRequest<'_>,
+        mode: ReplyMode,
+    ) -> Reply {
+        let replied = match NoCall::of(client, request) {
+            None => self.call(client, request, mode).await,
+            Some(kind) => Box::pin(self.answer(kind, client, request)).await,
+        };
+        match replied {
+            Ok(reply) => reply,
+            Err(error) => Box::pin(self.refuse(client, request, error)).await,
+        }
+    }
+
+    /// Acts on a notification, or on the answer to a question.
+    pub(super) async fn one_way(&self, client: &Client, message: Message) -> Result<(), Error> {
+        session::read(&self.bus, client).await?;
+        match message {
+            Message::Notification(notification) => {
+                one_way::run_handler(&self.catalog, &self.pipeline, client, &notification).await?;
+                one_way::cancel_if_asked(&self.bus, client, &notification).await
+            }
+            Message::Response(response) => one_way::pass_answer(&self.bus, client, response).await,
+            Message::Request(_) => Ok(()),
+        }
+    }
+
+    /// Starts on one of several messages that share a response. Only a request gets a reply.
+    pub(super) async fn any(
+        &self,
+        client: &Client,
+        message: Result<Message, Malformed>,
+        mode: ReplyMode,
+    ) -> Result<Option<Reply>, Error> {
+        match message {
+            Ok(Message::Request(request)) => {
+                Ok(Some(self.request(client, &ParsedRequest::new(&request), mode).await))
+            }
+            Ok(message) => {
+                self.one_way(client, message).await?;
+                Ok(None)
+            }
+            Err(Malformed { id, error }) => {
+                self.refusals.record(client, None, &error);
+                Ok(Some(Reply::Now(Outgoing::malformed(id.as_ref(), &error))))
+            }
+        }
+    }
+
+    async fn call(
+        &self,
+        client: &Client,
+        request: &ParsedRequest<'_>,
+        mode: ReplyMode,
+    ) -> Result<Reply, Error> {
+        let mode = if tasks::is_asked_for(client, request) { ReplyMode::Task } else { mode };
+        let call = self.pipeline.dispatch(client, request, mode).await?;
+        if call.task_after == Some(Duration::ZERO) {
+            let end = Box::pin(task_results::start(&self.bus, client, call)).await;
+            return Ok(Reply::now(client, request.id, end));
+        }
+        Ok(Reply::Later(CallMessages::new(&self.bus, client, request, call)))
+    }
+
+    async fn answer(
+        &self,
+        kind: NoCall,
+        client: &Client,
+        request: &ParsedRequest<'_>,
+    ) -> Result<Reply, Error> {
+        match kind {
+            NoCall::Removed => Err(Error::MethodNotFound(request.method.into())),
+            NoCall::Local => {
+                Ok(Reply::now(client, request.id, Ok(self.local.answer(client, request).await?)))
+            }
+            NoCall::Retry => {
+                // The caller may have lost the right to it since.
+                self.pipeline.authorised_server(client, request).await?;
+                retry::take_up(&self.bus, &self.dispatcher, client, request).await
+            }
+            NoCall::Task => tasks::answer(&self.bus, &self.dispatcher, client, request).await,
+        }
+    }
+
+    async fn refuse(&self, client: &Client, request: &ParsedRequest<'_>, mut error: Error) -> Reply {
+        // The session is checked along with the enqueue, which this request did not reach.
+        if !matches!(error, Error::Failed(_))
+            && let Err(gone @ Error::NotFound(_)) = session::read(&self.bus, client).await
+        {
+            error = gone;
+        }
+        self.refusals.record(client, Some(request), &error);
+        Reply::now(client, request.id, Err(error))
+    }
+}

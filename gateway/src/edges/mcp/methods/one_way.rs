@@ -1,0 +1,65 @@
+//! The messages that get no response: notifications, and answers to a server's questions.
+
+use mcpq_bus::{Bus, Notice, SessionId, Token};
+use mcpq_protocol::{Error, Id, Notification, Object, Request, Response, method};
+
+use crate::pipeline::{Bookmark, Pipeline, ReplyMode};
+use crate::request::{Client, ParsedRequest};
+use crate::state::catalog::{Catalog, View};
+
+/// Queues a call for a notification that a server has a handler for. Nobody reads its outcome.
+pub(super) async fn run_handler(
+    catalog: &Catalog,
+    pipeline: &Pipeline,
+    client: &Client,
+    notification: &Notification,
+) -> Result<(), Error> {
+    let has_handler =
+        |view: &View| view.servers().any(|server| server.notifications.matches(&notification.method));
+    if !catalog.current().view(&client.endpoint, client.era()).is_ok_and(has_handler) {
+        return Ok(());
+    }
+    let Notification { method, params } = notification.clone();
+    let request = Request { id: Id::string("notification"), method, params };
+    let mut call = pipeline.dispatch(client, &ParsedRequest::new(&request), ReplyMode::Single).await?;
+    // The 202 promises that the call is queued.
+    if call.bookmark().await.is_none() {
+        call.outcome().await?;
+    }
+    call.leave_running();
+    Ok(())
+}
+
+pub(super) async fn cancel_if_asked(
+    bus: &Bus,
+    client: &Client,
+    notification: &Notification,
+) -> Result<(), Error> {
+    if notification.method == method::CANCELLED
+        && let Some(session) = client.caller.session
+        && let Some(request) =
+            Object::or_empty(notification.params.as_ref()).raw("requestId").and_then(Id::from_raw)
+    {
+        bus.announce(Notice::Cancelled { session, request: request.clone() }).await?;
+        // A streaming call's gateway may be gone, and nobody may have taken it up.
+        if let Some(bookmark) = bus.take::<Bookmark>(&request_key(session, &request)).await? {
+            bookmark.cancel(bus).await;
+        }
+    }
+    Ok(())
+}
+
+/// Where the bookmark of a session's streaming call is kept, for any gateway to cancel it by.
+pub(crate) fn request_key(session: SessionId, request: &Id) -> String {
+    format!("request:{}", Token::derived_from(&[&session.0.to_string(), request.as_str()]))
+}
+
+pub(super) async fn pass_answer(bus: &Bus, client: &Client, response: Response) -> Result<(), Error> {
+    if let Some(session) = client.caller.session
+        && let Some(id) = response.id.as_ref().and_then(Id::as_string)
+        && let Ok(question) = id.parse()
+    {
+        bus.answer(question, Some(session), response.body).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,42 @@
+//! The retry with which a stateless-era caller answers the question of a parked call.
+
+use std::sync::Arc;
+
+use mcpq_bus::Bus;
+use mcpq_protocol::{Error, Failure, meta};
+
+use crate::edges::mcp::response::parking::{self, Parked, QUESTION, RequestIdentity};
+use crate::edges::mcp::response::{CallMessages, ProgressToken, Reply};
+use crate::pipeline::Dispatcher;
+use crate::request::{Client, ParsedRequest};
+
+pub(super) async fn take_up(
+    bus: &Bus,
+    dispatcher: &Arc<Dispatcher>,
+    client: &Client,
+    request: &ParsedRequest<'_>,
+) -> Result<Reply, Error> {
+    let state = request.required("requestState")?;
+    let key = RequestIdentity::new(client, request).key(&state);
+    let answers = request.params.object("inputResponses").unwrap_or_default();
+    let Some(answer) = answers.json(QUESTION).filter(|answer| answer.object().is_some()) else {
+        // The specification has a server ask again for what is missing.
+        let parked: Parked = bus.get(&key).await?.ok_or_else(unknown_state)?;
+        return Ok(Reply::now(client, request.id, Ok(parking::input_required(&parked.question, &state))));
+    };
+    let parked: Parked = bus.take(&key).await?.ok_or_else(unknown_state)?;
+    let call = dispatcher.resume(client, request.id, &parked.bookmark, parked.position);
+    if let Err(cause) = bus.answer(parked.question.id, None, Ok(answer)).await {
+        return Err(Failure { may_have_run: true, ..cause.into() }.into());
+    }
+    let mut messages = CallMessages::new(bus, client, request, call);
+    messages.progress_token =
+        request.meta.json(meta::PROGRESS_TOKEN).map_or(ProgressToken::Absent, ProgressToken::Replaced);
+    Ok(Reply::Later(messages))
+}
+
+fn unknown_state() -> Error {
+    Error::InvalidParams(
+        "Invalid params: `requestState` was used already, has expired, or belongs to another request".into(),
+    )
+}

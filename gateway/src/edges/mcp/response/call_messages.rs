@@ -1,0 +1,238 @@
+//! A call's events, as the JSON-RPC messages that its caller's revision expects.
+
+use std::time::Duration;
+
+use futures_util::{Stream, stream};
+use mcpq_bus::{Bus, Event, Position, Question, SessionId, Update};
+use mcpq_protocol::{
+    Abilities, Era, Error, Id, Json, Level, Notification, Outcome, Revision, message, meta, method,
+};
+use tokio::time::Instant;
+
+use super::outgoing::{Outgoing, OutgoingKind};
+use super::parking::{self, RequestIdentity};
+use super::task_results;
+use crate::edges::tasks::Task;
+use crate::pipeline::{CallStep, InFlightCall};
+use crate::request::{Client, ParsedRequest};
+
+pub(crate) struct CallMessages {
+    bus: Bus,
+    pub(crate) call: InFlightCall,
+    pub(crate) id: Id,
+    pub(crate) revision: Revision,
+    pub(crate) session: Option<SessionId>,
+    pub(crate) progress_token: ProgressToken,
+    /// The session's log level, read when the first line comes: most calls have none.
+    level: Option<Level>,
+    /// What a retry must match, if the call can be parked.
+    parkable: Option<RequestIdentity>,
+    /// Set for `tasks/result`: the task as it was when the request came.
+    task: Option<Box<Task>>,
+    /// When the call becomes a task if it has not ended, and whose.
+    task_due: Option<Box<(Instant, Client)>>,
+}
+
+/// The token that progress goes out under. A request that takes up another's call has its own, or none.
+pub(crate) enum ProgressToken {
+    Original,
+    Replaced(Json),
+    Absent,
+}
+
+impl CallMessages {
+    pub(crate) fn new(bus: &Bus, client: &Client, request: &ParsedRequest<'_>, call: InFlightCall) -> Self {
+        let task_due = call.task_after.map(|delay| Box::new((Instant::now() + delay, client.clone())));
+        let parkable = RequestIdentity::if_parkable(client, request);
+        Self { parkable, task_due, ..Self::resumed(bus, client, request.id.clone(), call) }
+    }
+
+    /// For a call that can become neither parked nor a task.
+    pub(crate) fn resumed(bus: &Bus, client: &Client, id: Id, call: InFlightCall) -> Self {
+        let caller = &client.caller;
+        Self {
+            bus: bus.clone(),
+            call,
+            id,
+            revision: caller.revision,
+            session: caller.session,
+            progress_token: ProgressToken::Original,
+            level: if caller.session.is_some() { None } else { caller.logs },
+            parkable: None,
+            task: None,
+            task_due: None,
+        }
+    }
+
+    /// For `tasks/result`.
+    pub(crate) fn of_task(bus: &Bus, client: &Client, id: Id, call: InFlightCall, task: Task) -> Self {
+        Self {
+            progress_token: ProgressToken::Absent,
+            task: Some(task.into()),
+            ..Self::resumed(bus, client, id, call)
+        }
+    }
+
+    /// The next message, or `None` if there is none by `until`. Not cancel-safe.
+    pub(crate) async fn next_before(&mut self, until: Instant) -> Option<Outgoing> {
+        loop {
+            let task_due = self.task_due.as_ref().map(|due| due.0).filter(|due| *due <= until);
+            let message = match self.call.next_before(task_due.unwrap_or(until)).await {
+                None if task_due.is_none() => return None,
+                Some(CallStep::End(end)) if self.task.is_none() => Some(self.respond(end)),
+                // Most calls have nothing but their end, so the rest is kept out of their future.
+                step => Box::pin(self.message_for(step)).await,
+            };
+            if message.is_some() {
+                return message;
+            }
+        }
+    }
+
+    /// The next message. Not cancel-safe.
+    async fn next(&mut self) -> Outgoing {
+        loop {
+            if let Some(message) = self.next_before(Instant::now() + Duration::from_secs(3600)).await {
+                return message;
+            }
+        }
+    }
+
+    /// The response alone.
+    pub(crate) async fn response(&mut self) -> Outgoing {
+        loop {
+            let message = self.next().await;
+            if !message.is_interim() {
+                return message;
+            }
+        }
+    }
+
+    /// Every message that is left.
+    pub(crate) fn into_stream(self) -> impl Stream<Item = Outgoing> + Send {
+        stream::unfold(Some(self), async |messages| {
+            let mut messages = messages?;
+            let message = messages.next().await;
+            let rest = message.is_interim().then_some(messages);
+            Some((message, rest))
+        })
+    }
+
+    fn respond(&self, end: Result<Outcome, Error>) -> Outgoing {
+        Outgoing::response(&self.id, self.revision, end)
+    }
+
+    /// The message for a step, if the caller is to get one. No step means that the call is due to be a task.
+    async fn message_for(&mut self, step: Option<CallStep>) -> Option<Outgoing> {
+        if step.as_ref().is_none_or(needs_task)
+            && let Some(due) = self.task_due.take()
+        {
+            let (_, owner) = *due;
+            let end = task_results::start(&self.bus, &owner, self.call.take()).await;
+            return Some(self.respond(end));
+        }
+        match step? {
+            CallStep::Event(update) => self.message_for_event(update).await,
+            CallStep::End(end) => match (&self.task, end) {
+                (Some(task), Ok(outcome)) => {
+                    let end = end_of_task(&self.bus, task, outcome).await;
+                    Some(self.respond(end))
+                }
+                (_, end) => Some(self.respond(end)),
+            },
+            CallStep::Leaving => {
+                let response = self.respond(Ok(InFlightCall::gateway_stopped().into()));
+                Some(Outgoing { kind: OutgoingKind::GatewayStopped, ..response })
+            }
+        }
+    }
+
+    async fn message_for_event(&mut self, Update { position, event }: Update) -> Option<Outgoing> {
+        let is_stateless = self.revision.era() == Era::Stateless;
+        let text = match event {
+            Event::Progress(params) => self.progress(params)?,
+            Event::Log { level, params } => {
+                if level < self.level().await? {
+                    return None;
+                }
+                message::notification(method::LOG, Some(&params))
+            }
+            Event::Question(question) if is_stateless => return Some(self.park(position, question).await),
+            Event::Question(question) => self.question(position, question)?,
+            // The stateless era has no request of the server's to withdraw.
+            Event::Notification(Notification { method, .. })
+                if is_stateless && method == method::CANCELLED =>
+            {
+                return None;
+            }
+            Event::Notification(Notification { method, params }) => {
+                message::notification(&method, params.as_ref())
+            }
+            Event::Answered(_) | Event::Detached | Event::Outcome(_) => return None,
+        };
+        Some(Outgoing { text: Some(text), kind: OutgoingKind::Interim(position) })
+    }
+
+    fn progress(&self, params: Json) -> Option<String> {
+        let params = match &self.progress_token {
+            ProgressToken::Original => params,
+            ProgressToken::Replaced(token) => {
+                let mut object = params.object()?;
+                object.put(meta::PROGRESS_TOKEN, token.clone());
+                object.to_json()
+            }
+            ProgressToken::Absent => return None,
+        };
+        Some(message::notification(method::PROGRESS, Some(&params)))
+    }
+
+    fn question(&self, position: Position, mut question: Question) -> Option<String> {
+        if let Some(task) = &self.task {
+            let was_answered_before = position <= task.position && !task.questions.contains(&question);
+            if was_answered_before {
+                return None;
+            }
+            question.params = Some(task_results::mark_as_related(question.params.as_ref(), &task.id));
+        }
+        let id = Id::string(&question.id.to_string());
+        Some(message::request(&id, &question.method, question.params.as_ref()))
+    }
+
+    async fn park(&mut self, position: Position, question: Question) -> Outgoing {
+        let needed =
+            Abilities::needed_for(&question.method, question.params.as_ref()).unwrap_or(Abilities::NONE);
+        let call = self.call.take();
+        let end = match self.parkable.take() {
+            // A retry may declare less than the request that started the call did.
+            Some(request) if request.abilities.covers(needed) => {
+                parking::park(&self.bus, call, &request, position, question).await
+            }
+            _ => Err(Error::MissingCapability(needed)),
+        };
+        self.respond(end)
+    }
+
+    /// The least severe log line that the caller wants, if any.
+    async fn level(&mut self) -> Option<Level> {
+        if let (None, Some(session)) = (self.level, self.session) {
+            let Ok(Some(state)) = self.bus.session(session).await else { return None };
+            self.level = Some(state.level.unwrap_or(Level::Debug));
+        }
+        self.level
+    }
+}
+
+/// Whether a call that may become a task must do so now.
+fn needs_task(step: &CallStep) -> bool {
+    match step {
+        CallStep::Leaving => true,
+        CallStep::Event(update) => matches!(update.event, Event::Question(_) | Event::Detached),
+        CallStep::End(_) => false,
+    }
+}
+
+async fn end_of_task(bus: &Bus, task: &Task, outcome: Outcome) -> Result<Outcome, Error> {
+    // A withdrawn call leaves its queue before its log has an end, and may never get one.
+    let was_cancelled = matches!(outcome, Outcome::Failed(_)) && task.is_cancelled(bus).await;
+    task_results::result(if was_cancelled { Outcome::Cancelled } else { outcome }, &task.id)
+}

@@ -1,0 +1,134 @@
+//! A call's own stream, and taking it up again on any gateway with `Last-Event-ID`.
+//!
+//! An event id is `<token>.<position>`. The token names a record that says which call it is, and whose.
+
+use std::sync::Arc;
+
+use axum::response::Response;
+use futures_util::future::ready;
+use futures_util::{StreamExt, stream};
+use http::StatusCode;
+use mcpq_bus::{Bus, Position, SessionId, Token};
+use mcpq_protocol::{Error, Id, headers, message, sse};
+use serde::{Deserialize, Serialize};
+
+use crate::edges::mcp::methods::request_key;
+use crate::edges::mcp::response::{CallMessages, Outgoing, OutgoingKind};
+use crate::edges::mcp::session;
+use crate::http::reply;
+use crate::pipeline::{Bookmark, Dispatcher};
+use crate::request::Client;
+use crate::state::settings::LiveSettings;
+
+/// Stands for the position in the id of the response, after which there is nothing to resume.
+const END: &str = "end";
+
+pub(crate) struct CallStreams {
+    pub(crate) bus: Bus,
+    pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) settings: LiveSettings,
+}
+
+/// What is stored of a stream that can be resumed.
+#[derive(Serialize, Deserialize)]
+struct Resumable {
+    bookmark: Bookmark,
+    session: SessionId,
+    request: Id,
+}
+
+fn key(token: Token) -> String {
+    format!("stream:{token}")
+}
+
+impl CallStreams {
+    /// Streams a call, beginning with `first` if it has a message already.
+    pub(super) async fn start(&self, mut messages: CallMessages, first: Option<Outgoing>) -> Response {
+        let token = self.make_resumable(&mut messages).await;
+        self.respond(messages, token, Position::default(), first)
+    }
+
+    /// The rest of the stream that the client names, or `None` if it names none that has a rest.
+    pub(super) async fn resume(&self, client: &Client) -> Result<Option<Response>, Error> {
+        let Some((token, position)) = client.header(headers::LAST_EVENT_ID).and_then(parse_event_id) else {
+            return Ok(None);
+        };
+        session::read(&self.bus, client).await?;
+        let record = self.bus.get::<Resumable>(&key(token)).await?;
+        let Some(record) = record.filter(|record| Some(record.session) == client.caller.session) else {
+            // Not 404, which would tell the client that its session has ended.
+            let error = Error::NotFound("this stream is unknown, or has expired".into());
+            return Ok(Some(reply::json(StatusCode::GONE, message::response(None, Err(&error.to_json())))));
+        };
+        let call = self.dispatcher.resume(client, &record.request, &record.bookmark, position);
+        let messages = CallMessages::resumed(&self.bus, client, record.request, call);
+        Ok(Some(self.respond(messages, Some(token), position, None)))
+    }
+
+    async fn make_resumable(&self, messages: &mut CallMessages) -> Option<Token> {
+        let session = messages.session?;
+        let record =
+            Resumable { bookmark: messages.call.bookmark().await?, session, request: messages.id.clone() };
+        let token = Token::random();
+        let (by_token, by_request) = (key(token), request_key(session, &record.request));
+        let time_left = record.bookmark.time_left();
+        let stored = tokio::try_join!(
+            self.bus.put(&by_token, &record, time_left + Bus::LOG_LIFE),
+            self.bus.put(&by_request, &record.bookmark, time_left)
+        );
+        stored.is_ok().then_some(token)
+    }
+
+    fn respond(
+        &self,
+        messages: CallMessages,
+        token: Option<Token>,
+        position: Position,
+        first: Option<Outgoing>,
+    ) -> Response {
+        // Should the stream break before its first message, the client must still hold an id.
+        let priming = match token {
+            Some(token) if messages.revision.primes_streams() => {
+                Some(sse::priming(&format!("{token}.{position}")))
+            }
+            _ => None,
+        };
+        let mut framer = Framer { bus: self.bus.clone(), token, has_sent_id: priming.is_some() };
+        let frames = stream::iter(first)
+            .chain(messages.into_stream())
+            .filter_map(move |message| ready(framer.frame(message)));
+        reply::stream(stream::iter(priming).chain(frames), self.settings.load().gateway.keep_alive)
+    }
+}
+
+/// Makes events of one stream's messages, with ids if it can be resumed.
+struct Framer {
+    bus: Bus,
+    token: Option<Token>,
+    has_sent_id: bool,
+}
+
+impl Framer {
+    fn frame(&mut self, Outgoing { text, kind }: Outgoing) -> Option<String> {
+        let Some(token) = self.token else { return Some(sse::message(None, &text?)) };
+        let Some(text) = text else {
+            // A client whose cancelled stream ends without a response would resume it again and again.
+            let bus = self.bus.clone();
+            tokio::spawn(async move { bus.take::<Resumable>(&key(token)).await });
+            return None;
+        };
+        let id = match kind {
+            OutgoingKind::GatewayStopped if self.has_sent_id => return None,
+            OutgoingKind::GatewayStopped => None,
+            OutgoingKind::Interim(position) => Some(format!("{token}.{position}")),
+            OutgoingKind::Response { .. } => Some(format!("{token}.{END}")),
+        };
+        self.has_sent_id = true;
+        Some(sse::message(id.as_deref(), &text))
+    }
+}
+
+fn parse_event_id(id: &str) -> Option<(Token, Position)> {
+    let (token, position) = id.split_once('.')?;
+    Some((token.parse().ok()?, position.parse().ok()?))
+}

@@ -1,0 +1,6 @@
+//! The ways in. An edge only decodes a request and renders its call's events: the call itself goes through
+//! the same pipeline whichever edge it came by. Both edges offer `tasks`.
+
+pub(crate) mod mcp;
+pub(crate) mod plain;
+mod tasks;

@@ -1,0 +1,101 @@
+//! Function calling: tools in the shapes that model APIs take, and results as the messages to append.
+
+use axum::response::Response;
+use futures_util::future::join_all;
+use mcpq_config::Limits;
+use mcpq_protocol::{Error, Json, Object, exposed_name, nests_deeper_than};
+use serde_json::{Value, json};
+
+use super::problem::Problem;
+use super::request::{PlainRequest, call_params, ok, query};
+use super::vendors::{Form, FunctionCall, Vendor};
+
+pub(super) async fn list(request: &PlainRequest<'_>, vendor: Vendor) -> Result<Response, Problem> {
+    let form = match (vendor, query(request.uri, "format").as_deref()) {
+        (Vendor::Anthropic, _) => Form::Anthropic,
+        (_, None | Some("chat")) => Form::ChatCompletions,
+        (_, Some("responses")) => Form::Responses,
+        (_, Some(_)) => {
+            return Err(request.refuse(Error::InvalidParams("`format` is chat or responses".into())));
+        }
+    };
+    let (tools, _) = request.tools().await?;
+    let tools: Vec<Object<'_>> = tools.read().unwrap_or_default();
+    Ok(ok(&tools.iter().map(|tool| form.definition(tool)).collect::<Vec<_>>()))
+}
+
+pub(super) async fn call(
+    request: &PlainRequest<'_>,
+    vendor: Vendor,
+    limits: &Limits,
+) -> Result<Response, Problem> {
+    let calls = calls_in(&request.body, vendor).map_err(|error| request.refuse(error))?;
+    if calls.len() > limits.max_batch {
+        return Err(
+            request.refuse(Error::too_large(format!("a request may hold {} calls", limits.max_batch)))
+        );
+    }
+    let respelt = respelt_names(request).await?;
+    let messages = join_all(calls.iter().map(|call| run(request, call, &respelt, limits.max_depth))).await;
+    if vendor == Vendor::Anthropic && !messages.is_empty() {
+        return Ok(ok(&json!([{ "role": "user", "content": messages }])));
+    }
+    Ok(ok(&messages))
+}
+
+/// Takes the calls as a list, or the message or response that holds them.
+fn calls_in(body: &Json, vendor: Vendor) -> Result<Vec<FunctionCall>, Error> {
+    let keys = if vendor == Vendor::OpenAi { &["tool_calls", "output"][..] } else { &["content"] };
+    let no_list = || {
+        Error::InvalidRequest(format!(
+            "the body must be a list of calls, or hold one in `{}`",
+            keys.join("` or `")
+        ))
+    };
+    let list = match body.object() {
+        None => body.clone(),
+        Some(message) => match keys.iter().find_map(|key| message.json(key)) {
+            Some(list) => list,
+            // A message that only speaks has no such member.
+            None if message.has("role") => return Ok(Vec::new()),
+            None => return Err(no_list()),
+        },
+    };
+    let items: Option<Vec<Object<'_>>> = list.read().ok_or_else(no_list)?;
+    Ok(items.iter().flatten().filter_map(|item| FunctionCall::read(item, vendor)).collect())
+}
+
+/// One server's endpoint keeps its own names, which a model API may refuse. Gives each that was respelt,
+/// as it was shown and as it really is.
+async fn respelt_names(request: &PlainRequest<'_>) -> Result<Vec<(String, String)>, Problem> {
+    if request.client.endpoint.server().is_none() {
+        return Ok(Vec::new());
+    }
+    let (tools, _) = request.tools().await?;
+    let tools: Vec<Object<'_>> = tools.read().unwrap_or_default();
+    let names = tools.iter().filter_map(|tool| tool.read::<String>("name"));
+    Ok(names.map(|name| (exposed_name("", &name), name)).filter(|(shown, real)| shown != real).collect())
+}
+
+async fn run(
+    request: &PlainRequest<'_>,
+    call: &FunctionCall,
+    respelt: &[(String, String)],
+    max_depth: usize,
+) -> Value {
+    let name = respelt.iter().find(|(shown, _)| *shown == call.name).map_or(&call.name, |(_, real)| real);
+    let result = match parse_arguments(&call.arguments, max_depth) {
+        Ok(arguments) => request.call(call_params(name, Some(arguments))).await,
+        Err(error) => Err(request.refuse(error)),
+    };
+    call.form.message(&call.id, result)
+}
+
+fn parse_arguments(text: &str, max_depth: usize) -> Result<Json, Error> {
+    let text = if text.trim().is_empty() { "{}" } else { text };
+    if nests_deeper_than(text.as_bytes(), max_depth) {
+        return Err(Error::too_large("the arguments nest too deep"));
+    }
+    Json::parse(text)
+        .map_err(|cause| Error::InvalidParams(format!("the arguments are not valid JSON: {cause}")))
+}

@@ -1,0 +1,98 @@
+//! Tasks over plain HTTP: submit, poll, cancel and watch.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::response::Response;
+use futures_util::stream;
+use http::StatusCode;
+use mcpq_bus::{Bus, Position};
+use mcpq_protocol::{Error, sse};
+use tokio_util::sync::CancellationToken;
+
+use super::problem::{Problem, result_of};
+use super::request::{PlainRequest, call_params, ok};
+use crate::edges::tasks::{POLL_INTERVAL, Started, Task};
+use crate::http::reply;
+use crate::pipeline::ReplyMode;
+use crate::state::events::{StreamRegistration, Streams};
+
+pub(crate) struct PlainTasks {
+    pub(crate) bus: Bus,
+    pub(crate) streams: Arc<Streams>,
+    pub(crate) closing: CancellationToken,
+}
+
+impl PlainTasks {
+    /// `POST /tools/{name}/tasks`
+    pub(super) async fn submit(&self, request: &PlainRequest<'_>) -> Result<Response, Problem> {
+        let params = call_params(&request.segment(1), request.object()?.json("arguments"));
+        let call = request.dispatch(params, ReplyMode::Task).await?;
+        match Task::start(&self.bus, request.client, call).await {
+            Started::Task(task) => {
+                Ok(reply::json(StatusCode::ACCEPTED, task.detailed().to_json().as_str().into()))
+            }
+            Started::Ended(end) => Ok(ok(&result_of(end)?)),
+        }
+    }
+
+    /// `GET /tasks/{id}`
+    pub(super) async fn get(&self, request: &PlainRequest<'_>) -> Result<Response, Problem> {
+        Ok(ok(&self.load(request, &request.segment(0)).await?.detailed()))
+    }
+
+    /// `DELETE /tasks/{id}`
+    pub(super) async fn cancel(&self, request: &PlainRequest<'_>) -> Result<Response, Problem> {
+        let mut task = self.load(request, &request.segment(0)).await?;
+        task.cancel(&self.bus).await?;
+        Ok(ok(&task.detailed()))
+    }
+
+    /// `GET /tasks/{id}/events`: the task as it is now, and again whenever it changes, until it ends.
+    pub(super) async fn watch(
+        &self,
+        request: &PlainRequest<'_>,
+        keep_alive: Duration,
+    ) -> Result<Response, Problem> {
+        let watch = TaskWatch {
+            task: self.load(request, &request.segment(1)).await?,
+            _registration: self.streams.register(None).map_err(Error::from)?,
+            bus: self.bus.clone(),
+            closing: self.closing.clone(),
+            shown: None,
+        };
+        let frames = stream::unfold(watch, async |mut watch| Some((watch.next_frame().await?, watch)));
+        Ok(reply::stream(frames, keep_alive))
+    }
+
+    async fn load(&self, request: &PlainRequest<'_>, id: &str) -> Result<Task, Problem> {
+        Task::load(&self.bus, request.client, id).await.map_err(|error| match error {
+            Error::InvalidParams(message) => request.refuse(Error::NotFound(message)),
+            other => other.into(),
+        })
+    }
+}
+
+struct TaskWatch {
+    task: Task,
+    /// Counts it against `max_streams`.
+    _registration: StreamRegistration,
+    bus: Bus,
+    closing: CancellationToken,
+    /// The position and status that the client saw last.
+    shown: Option<(Position, &'static str)>,
+}
+
+impl TaskWatch {
+    async fn next_frame(&mut self) -> Option<String> {
+        while self.shown == Some((self.task.position, self.task.status())) {
+            if self.task.outcome.is_some() {
+                return None;
+            }
+            self.closing.run_until_cancelled(tokio::time::sleep(POLL_INTERVAL / 5)).await?;
+            self.task.refresh(&self.bus).await.ok()?;
+        }
+        self.shown = Some((self.task.position, self.task.status()));
+        Some(sse::message(None, self.task.detailed().to_json().as_str()))
+    }
+}

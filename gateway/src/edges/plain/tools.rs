@@ -1,0 +1,109 @@
+//! Listing and calling tools, in four plain shapes.
+
+use axum::response::Response;
+use http::StatusCode;
+use mcpq_protocol::{Error, Json, Message, Object, Outcome, Request, code, message, method};
+use serde_json::json;
+
+use super::problem::Problem;
+use super::request::{PlainRequest, call_params, ok};
+use crate::http::reply;
+
+/// `GET /mcp/tools/list`
+pub(super) async fn list(request: &PlainRequest<'_>) -> Result<Response, Problem> {
+    let (tools, _) = request.tools().await?;
+    Ok(reply::json(StatusCode::OK, [r#"{"jsonrpc":"2.0","result":{"tools":"#, tools.as_str(), "}}"].concat()))
+}
+
+/// `POST /mcp/tools/call`
+pub(super) async fn call_as_mcp(request: &PlainRequest<'_>) -> Result<Response, Problem> {
+    let rpc = json_rpc(request)?;
+    if rpc.method != method::CALL_TOOL {
+        return Err(request.refuse(Error::MethodNotFound(rpc.method)));
+    }
+    let result = request.call(rpc.params.unwrap_or_else(Json::empty_object)).await?;
+    Ok(reply::json(StatusCode::OK, message::response(Some(&rpc.id), Ok(&result))))
+}
+
+/// `GET /api/tools/discover`
+pub(super) async fn discover(request: &PlainRequest<'_>) -> Result<Response, Problem> {
+    let (tools, changed) = request.tools().await?;
+    let describe = |tool: Object<'_>| {
+        let mut described = Object::default();
+        described.set("name", &tool.json("name"));
+        described.set("description", &tool.string("description").unwrap_or_default());
+        described.set("type", "api_tool");
+        described.set("parameters", &tool.json("inputSchema"));
+        described.to_json()
+    };
+    let tools: Vec<_> =
+        tools.read::<Vec<Object<'_>>>().unwrap_or_default().into_iter().map(describe).collect();
+    let mut body = Object::default();
+    body.set("tools", &tools);
+    body.set("totalCount", &tools.len());
+    body.set("lastUpdated", &humantime::format_rfc3339_millis(changed).to_string());
+    Ok(ok(&body))
+}
+
+/// `POST /api/tools/execute`
+pub(super) async fn execute(request: &PlainRequest<'_>) -> Result<Response, Problem> {
+    let body = request.object()?;
+    let name = body
+        .string("toolName")
+        .ok_or_else(|| request.refuse(Error::InvalidParams("`toolName` must be a string".into())))?;
+    Ok(ok(&request.call(call_params(&name, body.json("parameters"))).await?))
+}
+
+/// `POST /tools/{name}/call`
+pub(super) async fn call_by_path(request: &PlainRequest<'_>) -> Result<Response, Problem> {
+    let params = call_params(&request.segment(1), request.object()?.json("arguments"));
+    let mut body = Object::default();
+    body.put("result", value_of(request.call(params).await?)?);
+    Ok(ok(&body))
+}
+
+/// `POST /`
+pub(super) async fn call_by_method(request: &PlainRequest<'_>) -> Result<Response, Problem> {
+    let rpc = json_rpc(request)?;
+    let value = value_of(request.call(call_params(&rpc.method, rpc.params)).await?)?;
+    Ok(reply::json(StatusCode::OK, message::response(Some(&rpc.id), Ok(&value))))
+}
+
+fn json_rpc(request: &PlainRequest<'_>) -> Result<Request, Problem> {
+    match Message::parse(request.body.as_str()) {
+        Ok(Message::Request(rpc)) => Ok(rpc),
+        Ok(_) => Err(request.refuse(Error::InvalidRequest("a request needs a `method` and an `id`".into()))),
+        Err(malformed) => Err(request.refuse(malformed.error)),
+    }
+}
+
+/// The structured content if there is any, else the lone text, else the content list.
+pub(super) fn plain_value(result: &Json) -> Json {
+    let result = Object::or_empty(Some(result));
+    if let Some(structured) = result.json("structuredContent")
+        && structured.as_str() != "null"
+    {
+        return structured;
+    }
+    let blocks = result.read::<Vec<Object<'_>>>("content").unwrap_or_default();
+    if let [block] = &blocks[..]
+        && block.string("type").as_deref() == Some("text")
+        && let Some(text) = block.json("text")
+    {
+        return text;
+    }
+    Json::of(&blocks)
+}
+
+/// These shapes have no `isError`, so a tool's error must not look like its value.
+fn value_of(result: Json) -> Result<Json, Problem> {
+    let value = plain_value(&result);
+    if Outcome::Result(result).label() == "ok" {
+        return Ok(value);
+    }
+    let message = value.read::<String>().unwrap_or_else(|| "the tool reported an error".into());
+    let error = Json::of(
+        &json!({ "code": code::INTERNAL, "message": message, "data": { "isError": true, "result": value } }),
+    );
+    Err(Problem { status: StatusCode::UNPROCESSABLE_ENTITY, error, own: None })
+}

@@ -1,0 +1,260 @@
+//! Tasks: calls that are asked after rather than waited for.
+//!
+//! A task is only a record that points at its call's log. Any gateway reads its state from there, so it
+//! outlives them all, and it works for a server that has never heard of tasks.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use mcpq_bus::{Bus, Event, Keep, Position, Question, SessionId, Token};
+use mcpq_protocol::{Error, Failure, Json, Object, Outcome, Reason};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::pipeline::{Bookmark, InFlightCall};
+use crate::request::Client;
+
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// Past the deadline by this much, no outcome is coming.
+const OVERDUE: Duration = Duration::from_secs(1);
+
+/// What is stored of a task.
+#[derive(Clone, Serialize, Deserialize)]
+struct Record {
+    bookmark: Bookmark,
+    /// Whose answers the worker takes.
+    session: Option<SessionId>,
+    created: SystemTime,
+    life: Duration,
+    /// Its end, and when that was first seen.
+    ended: Option<(Outcome, SystemTime)>,
+}
+
+pub(crate) struct Task {
+    pub(crate) id: String,
+    key: String,
+    record: Record,
+    /// How far the log has been read.
+    pub(crate) position: Position,
+    pub(crate) questions: Vec<Question>,
+    progress: Option<Json>,
+    pub(crate) outcome: Option<Outcome>,
+}
+
+/// What became of a call that was to be a task.
+pub(crate) enum Started {
+    Task(Box<Task>),
+    /// It was refused, needed no worker, or could not be stored.
+    Ended(Result<Outcome, Error>),
+}
+
+/// Only its owner, at its endpoint, arrives at a task's key.
+fn key(client: &Client, id: &str) -> String {
+    format!("task:{}", client.bind(id))
+}
+
+impl Task {
+    pub(crate) async fn start(bus: &Bus, client: &Client, mut call: InFlightCall) -> Started {
+        let Some(bookmark) = call.bookmark().await else { return Started::Ended(call.outcome().await) };
+        let id = Token::random().to_string();
+        let life = bookmark.time_left() + Keep::TASK;
+        let record = Record {
+            bookmark,
+            session: client.caller.session,
+            created: SystemTime::now(),
+            life,
+            ended: None,
+        };
+        let task = Self::new(key(client, &id), id, record);
+        if task.save(bus).await.is_err() {
+            return Started::Ended(Ok(Failure::maybe_run(
+                Reason::Unavailable,
+                "the task could not be stored",
+            )
+            .into()));
+        }
+        call.leave_running();
+        Started::Task(task.into())
+    }
+
+    fn new(key: String, id: String, record: Record) -> Self {
+        Self {
+            id,
+            key,
+            outcome: record.ended.clone().map(|(outcome, _)| outcome),
+            record,
+            position: Position::default(),
+            questions: Vec::new(),
+            progress: None,
+        }
+    }
+
+    pub(crate) async fn load(bus: &Bus, client: &Client, id: &str) -> Result<Self, Error> {
+        let key = key(client, id);
+        let record = bus.get(&key).await?.ok_or_else(Self::unknown)?;
+        let mut task = Self::new(key, id.into(), record);
+        task.refresh(bus).await?;
+        Ok(task)
+    }
+
+    fn unknown() -> Error {
+        Error::InvalidParams("the task is unknown, or has expired".into())
+    }
+
+    async fn save(&self, bus: &Bus) -> Result<(), Error> {
+        let left = self.record.life.saturating_sub(self.record.created.elapsed().unwrap_or_default());
+        Ok(bus.put(&self.key, &self.record, left).await?)
+    }
+
+    /// Reads what has happened since the last time.
+    pub(crate) async fn refresh(&mut self, bus: &Bus) -> Result<(), Error> {
+        while self.outcome.is_none() {
+            let (events, live) = bus.events(&self.record.bookmark.ticket, self.position).await?;
+            if events.is_empty() {
+                return self.conclude_if_over(bus, live).await;
+            }
+            for (position, event) in events {
+                self.position = position;
+                match event {
+                    Event::Progress(params) => self.progress = Some(params),
+                    Event::Question(question) => self.questions.push(question),
+                    Event::Answered(id) => self.questions.retain(|question| question.id != id),
+                    Event::Outcome(outcome) => {
+                        self.outcome.get_or_insert(outcome);
+                    }
+                    Event::Log { .. } | Event::Notification(_) | Event::Detached => {}
+                }
+            }
+        }
+        self.keep_end(bus).await
+    }
+
+    /// Copies the end to the record, which lasts as long as was promised, whenever the log expires.
+    async fn keep_end(&mut self, bus: &Bus) -> Result<(), Error> {
+        if self.record.ended.is_none() {
+            self.record.ended = self.outcome.clone().map(|outcome| (outcome, SystemTime::now()));
+            self.save(bus).await?;
+        }
+        Ok(())
+    }
+
+    async fn conclude_if_over(&mut self, bus: &Bus, live: bool) -> Result<(), Error> {
+        let is_late = self.record.bookmark.is_overdue(Duration::ZERO);
+        if live && !self.record.bookmark.is_overdue(OVERDUE) {
+            return Ok(());
+        }
+        // Another gateway may have cancelled it just now.
+        self.record = bus.get(&self.key).await?.ok_or_else(Self::unknown)?;
+        self.outcome = Some(match &self.record.ended {
+            Some((outcome, _)) => outcome.clone(),
+            None if is_late => {
+                Failure::maybe_run(Reason::Timeout, "the task did not end before its deadline").into()
+            }
+            None => {
+                Failure::maybe_run(Reason::OutcomeUnknown, "the call has ended, and its answer was not kept")
+                    .into()
+            }
+        });
+        self.keep_end(bus).await
+    }
+
+    /// Whether any gateway has cancelled it, which is recorded before its call is withdrawn.
+    pub(crate) async fn is_cancelled(&self, bus: &Bus) -> bool {
+        let Ok(Some(Record { ended, .. })) = bus.get(&self.key).await else { return false };
+        matches!(ended, Some((Outcome::Cancelled, _)))
+    }
+
+    pub(crate) async fn cancel(&mut self, bus: &Bus) -> Result<(), Error> {
+        if self.outcome.is_none() {
+            self.outcome = Some(Outcome::Cancelled);
+            self.keep_end(bus).await?;
+            self.record.bookmark.cancel(bus).await;
+        }
+        Ok(())
+    }
+
+    /// Passes on the answers to open questions, and waits a moment for them to show in the task.
+    pub(crate) async fn answer(&mut self, bus: &Bus, answers: &Object<'_>) -> Result<(), Error> {
+        let is_answered = |question: &&Question| answers.has(&question.id.to_string());
+        for question in self.questions.iter().filter(is_answered) {
+            let answer = answers.json(&question.id.to_string()).unwrap_or_else(Json::empty_object);
+            bus.answer(question.id, self.record.session, Ok(answer)).await?;
+        }
+        for _ in 0..100 {
+            if self.outcome.is_some() || !self.questions.iter().any(|question| is_answered(&question)) {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+            self.refresh(bus).await?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn bookmark(&self) -> &Bookmark {
+        &self.record.bookmark
+    }
+
+    pub(crate) fn status(&self) -> &'static str {
+        match &self.outcome {
+            None if self.questions.is_empty() => "working",
+            None => "input_required",
+            Some(Outcome::Result(_)) => "completed",
+            Some(Outcome::Cancelled) => "cancelled",
+            Some(Outcome::Error(_) | Outcome::Failed(_)) => "failed",
+        }
+    }
+
+    /// The members that every form of a task has. The eras name its two durations differently.
+    pub(crate) fn summary(&self, [ttl, poll_interval]: [&'static str; 2]) -> Object<'static> {
+        let moment = |time| humantime::format_rfc3339_millis(time).to_string();
+        // The log keeps no times, so this is when the change was seen.
+        let updated = match self.record.ended {
+            Some((_, seen)) => seen,
+            None if self.position == Position::default() => self.record.created,
+            None => SystemTime::now(),
+        };
+        let mut task = Object::default();
+        task.set("taskId", &self.id);
+        task.set("status", self.status());
+        if let Some(message) = self.message() {
+            task.set("statusMessage", &message);
+        }
+        task.set("createdAt", &moment(self.record.created));
+        task.set("lastUpdatedAt", &moment(updated));
+        task.set(ttl, &(self.record.life.as_millis() as u64));
+        task.set(poll_interval, &(POLL_INTERVAL.as_millis() as u64));
+        task
+    }
+
+    /// As the tasks extension has it: with its result, its error or its questions.
+    pub(crate) fn detailed(&self) -> Object<'static> {
+        let mut task = self.summary(["ttlMs", "pollIntervalMs"]);
+        match &self.outcome {
+            Some(Outcome::Result(result)) => task.put("result", result.clone()),
+            Some(Outcome::Error(error)) => task.put("error", error.clone()),
+            Some(Outcome::Failed(failure)) => task.put("error", Error::from(failure.clone()).to_json()),
+            None if !self.questions.is_empty() => {
+                let requests = self
+                    .questions
+                    .iter()
+                    .map(|question| (question.id.to_string(), question.as_input_request()));
+                task.set("inputRequests", &requests.collect::<BTreeMap<_, _>>());
+            }
+            Some(Outcome::Cancelled) | None => {}
+        }
+        task
+    }
+
+    fn message(&self) -> Option<String> {
+        let progress: Value = self.progress.as_ref().filter(|_| self.outcome.is_none())?.read()?;
+        let count = if progress["total"].is_null() {
+            progress["progress"].to_string()
+        } else {
+            format!("{}/{}", progress["progress"], progress["total"])
+        };
+        Some(match progress["message"].as_str() {
+            Some(message) => format!("{message} ({count})"),
+            None => count,
+        })
+    }
+}

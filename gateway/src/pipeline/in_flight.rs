@@ -1,0 +1,303 @@
+//! A dispatched call, seen from its gateway: its events, its deadline, and its end.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture};
+use mcpq_bus::{Admission, Bus, Call, Event, Pending, Position, Refusal, Update};
+use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason};
+use mcpq_telemetry::Metrics;
+use prometheus::IntGauge;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+
+use super::bookmark::Bookmark;
+use super::observe::{Observation, Observer};
+use super::target::Target;
+use crate::request::Client;
+use crate::state::events::{Cancellation, Cancellations};
+use crate::state::limits::CallPermit;
+
+/// The worker's own timeout knows more, so it is given this long to arrive.
+const DEADLINE_GRACE: Duration = Duration::from_millis(100);
+/// How long a timeout waits to learn whether the call had started.
+const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(500);
+/// A call that has ended can be read after its deadline, which takes a moment.
+const MIN_TIME_TO_RESUME: Duration = Duration::from_secs(1);
+
+/// Puts calls on the bus, and takes up those that any gateway has put there.
+pub(crate) struct Dispatcher {
+    bus: Bus,
+    cancellations: Arc<Cancellations>,
+    observer: Observer,
+    in_flight: IntGauge,
+    /// Time is up for the calls that are left.
+    leaving: CancellationToken,
+}
+
+/// Dropping it cancels the call, unless the call belongs to a session: in the handshake era a closed
+/// connection is no cancellation, and the client may come back for the answer.
+pub(crate) struct InFlightCall {
+    /// `None` once the call has ended, or if it needed no worker.
+    queued: Option<Box<QueuedCall>>,
+    /// The result of a call that needed no worker.
+    answer: Option<Json>,
+    /// Set if the call is to be answered with a task, unless it ends sooner.
+    pub(crate) task_after: Option<Duration>,
+}
+
+pub(crate) enum CallStep {
+    /// Any event but the outcome.
+    Event(Update),
+    /// The outcome, or why the call was never queued.
+    End(Result<Outcome, Error>),
+    /// The gateway is going away. The call runs on.
+    Leaving,
+}
+
+struct QueuedCall {
+    dispatcher: Arc<Dispatcher>,
+    pending: Pending,
+    deadline: Instant,
+    cancellation: Option<Cancellation>,
+    /// The withdrawal, once one has begun. It is kept here so that `next` is cancel-safe.
+    withdrawal: Option<BoxFuture<'static, Result<Outcome, Error>>>,
+    /// Absent where another gateway took the call, and counts it.
+    accounting: Option<(Observation, CallPermit)>,
+    /// Whether the call is left alone when its reader goes.
+    is_read_only: bool,
+}
+
+impl Dispatcher {
+    pub(crate) fn new(
+        bus: Bus,
+        metrics: &Metrics,
+        cancellations: Arc<Cancellations>,
+        observer: Observer,
+        leaving: CancellationToken,
+    ) -> Self {
+        let in_flight = metrics.gauge("calls_in_flight", "Calls that this gateway is waiting on.");
+        Self { bus, cancellations, observer, in_flight, leaving }
+    }
+
+    pub(super) fn submit(
+        self: &Arc<Self>,
+        client: &Client,
+        id: &Id,
+        mut call: Call,
+        admission: Admission,
+        target: &Target,
+        permit: CallPermit,
+    ) -> InFlightCall {
+        let mut observation = self.observer.start(client, id, &mut call, target);
+        let deadline = observation.began + call.timeout();
+        let pending = self.bus.submit(&target.server.name, target.server.terms(), call, admission);
+        observation.span.set("mcpq.call.id", || pending.id().to_string());
+        let mut queued = self.track(pending, deadline);
+        queued.cancellation = self.cancellation(client, id);
+        queued.accounting = Some((observation, permit));
+        queued.into()
+    }
+
+    /// Takes up a call after `position`, as the answer to the request `id`.
+    pub(crate) fn resume(
+        self: &Arc<Self>,
+        client: &Client,
+        id: &Id,
+        bookmark: &Bookmark,
+        position: Position,
+    ) -> InFlightCall {
+        let deadline = Instant::now() + bookmark.time_left().max(MIN_TIME_TO_RESUME);
+        let mut queued = self.track(self.bus.follow(bookmark.ticket.clone(), position), deadline);
+        queued.cancellation = self.cancellation(client, id);
+        queued.into()
+    }
+
+    /// Reads a call after `position`, and leaves it running whatever becomes of the reader.
+    pub(crate) fn watch(self: &Arc<Self>, bookmark: &Bookmark, position: Position) -> InFlightCall {
+        let deadline = Instant::now() + bookmark.time_left();
+        let mut queued = self.track(self.bus.follow(bookmark.ticket.clone(), position), deadline);
+        queued.is_read_only = true;
+        queued.into()
+    }
+
+    fn track(self: &Arc<Self>, pending: Pending, deadline: Instant) -> Box<QueuedCall> {
+        self.in_flight.inc();
+        Box::new(QueuedCall {
+            dispatcher: self.clone(),
+            pending,
+            deadline,
+            cancellation: None,
+            withdrawal: None,
+            accounting: None,
+            is_read_only: false,
+        })
+    }
+
+    fn cancellation(&self, client: &Client, id: &Id) -> Option<Cancellation> {
+        client.caller.session.map(|session| self.cancellations.register(session, id))
+    }
+}
+
+impl From<Box<QueuedCall>> for InFlightCall {
+    fn from(queued: Box<QueuedCall>) -> Self {
+        Self { queued: Some(queued), answer: None, task_after: None }
+    }
+}
+
+impl InFlightCall {
+    pub(super) fn answered(result: Json) -> Self {
+        Self { queued: None, answer: Some(result), task_after: None }
+    }
+
+    /// The next step, or `None` if there is none by `until`. Never resolves after the last. Cancel-safe.
+    pub(crate) async fn next_before(&mut self, until: Instant) -> Option<CallStep> {
+        if let Some(result) = self.answer.take() {
+            return Some(CallStep::End(Ok(Outcome::Result(result))));
+        }
+        let Some(queued) = &mut self.queued else { return std::future::pending().await };
+        let step = queued.next_before(until).await?;
+        if let CallStep::End(end) = &step
+            && let Some(queued) = self.queued.take()
+        {
+            queued.finish(end);
+        }
+        Some(step)
+    }
+
+    /// The outcome, for a caller who reads nothing else. Cancel-safe.
+    pub(crate) async fn outcome(&mut self) -> Result<Outcome, Error> {
+        loop {
+            match self.next_before(Instant::now() + Duration::from_secs(3600)).await {
+                None | Some(CallStep::Event(_)) => {}
+                Some(CallStep::End(end)) => return end,
+                Some(CallStep::Leaving) => return Ok(Self::gateway_stopped().into()),
+            }
+        }
+    }
+
+    /// What a caller who cannot resume is told when the gateway goes away.
+    pub(crate) fn gateway_stopped() -> Failure {
+        Failure::maybe_run(Reason::OutcomeUnknown, "the gateway was stopped before the call ended")
+    }
+
+    pub(crate) fn is_queued(&self) -> bool {
+        self.queued.as_ref().is_some_and(|queued| queued.pending.is_queued())
+    }
+
+    /// Moves the call out, and leaves one that has ended.
+    pub(crate) fn take(&mut self) -> Self {
+        Self { queued: self.queued.take(), answer: self.answer.take(), task_after: self.task_after }
+    }
+
+    /// Waits until the call is queued. `None` if it is refused or has ended. Cancel-safe.
+    pub(crate) async fn bookmark(&mut self) -> Option<Bookmark> {
+        let queued = self.queued.as_mut()?;
+        let Ok(Ok(ticket)) = tokio::time::timeout_at(queued.deadline, queued.pending.ticket()).await else {
+            return None;
+        };
+        let time_left = queued.deadline.saturating_duration_since(Instant::now());
+        Some(Bookmark { ticket, deadline: SystemTime::now() + time_left })
+    }
+
+    /// Lets the call run on without this caller. It is still counted when it ends.
+    pub(crate) fn leave_running(mut self) {
+        if let Some(mut queued) = self.queued.take() {
+            queued.cancellation = None;
+            tokio::spawn(queued.await_end());
+        }
+    }
+}
+
+impl Drop for InFlightCall {
+    fn drop(&mut self) {
+        let Some(mut queued) = self.queued.take() else { return };
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        if queued.is_read_only {
+            return;
+        }
+        if queued.cancellation.is_none() && queued.withdrawal.is_none() {
+            queued.withdraw(None);
+        }
+        runtime.spawn(queued.await_end());
+    }
+}
+
+impl QueuedCall {
+    async fn next_before(&mut self, until: Instant) -> Option<CallStep> {
+        let deadline = self.deadline + DEADLINE_GRACE;
+        loop {
+            if let Some(withdrawal) = &mut self.withdrawal {
+                return tokio::time::timeout_at(until, withdrawal).await.ok().map(CallStep::End);
+            }
+            let cancelled = OptionFuture::from(self.cancellation.as_ref().map(Cancellation::requested));
+            tokio::select! {
+                biased;
+                Some(()) = cancelled => self.withdraw(None),
+                update = self.pending.next() => return Some(step_of(update)),
+                () = tokio::time::sleep_until(until.min(deadline)) => {
+                    if until < deadline {
+                        return None;
+                    }
+                    let message = "the call did not end before its deadline";
+                    self.withdraw(Some(Failure::not_run(Reason::Timeout, message)));
+                }
+                () = self.dispatcher.leaving.cancelled() => return Some(CallStep::Leaving),
+            }
+        }
+    }
+
+    /// Begins to take the call out of its queue, for a failure or because the caller asked.
+    fn withdraw(&mut self, failure: Option<Failure>) {
+        let outcome = failure.clone().map_or(Outcome::Cancelled, Outcome::Failed);
+        // A task of its own, so that it is seen through even when nobody waits for it.
+        let task = tokio::spawn(self.pending.cancel(outcome));
+        let end = async move {
+            let may_have_run = match tokio::time::timeout(WITHDRAWAL_TIMEOUT, task).await {
+                Ok(Ok(withdrawn)) => withdrawn.map_err(refusal_error)?,
+                Ok(Err(_)) | Err(_) => true,
+            };
+            Ok(failure.map_or(Outcome::Cancelled, |failure| Failure { may_have_run, ..failure }.into()))
+        };
+        self.withdrawal = Some(end.boxed());
+    }
+
+    /// Waits for the end of a call that nobody reads, so that it is counted.
+    async fn await_end(mut self: Box<Self>) {
+        loop {
+            match self.next_before(self.deadline + 2 * WITHDRAWAL_TIMEOUT).await {
+                Some(CallStep::Event(_)) => {}
+                Some(CallStep::End(end)) => return self.finish(&end),
+                Some(CallStep::Leaving) | None => return,
+            }
+        }
+    }
+
+    fn finish(mut self: Box<Self>, end: &Result<Outcome, Error>) {
+        if let Some((observation, _permit)) = self.accounting.take() {
+            self.dispatcher.observer.finish(observation, self.pending.id(), end);
+        }
+    }
+}
+
+impl Drop for QueuedCall {
+    fn drop(&mut self) {
+        self.dispatcher.in_flight.dec();
+    }
+}
+
+fn step_of(update: Result<Update, Refusal>) -> CallStep {
+    match update {
+        Ok(Update { event: Event::Outcome(outcome), .. }) => CallStep::End(Ok(outcome)),
+        Ok(update) => CallStep::Event(update),
+        Err(refusal) => CallStep::End(Err(refusal_error(refusal))),
+    }
+}
+
+pub(super) fn refusal_error(refusal: Refusal) -> Error {
+    match refusal {
+        Refusal::NoSession => Error::no_session(),
+        Refusal::Failed(failure) => failure.into(),
+    }
+}

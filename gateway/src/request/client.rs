@@ -1,0 +1,91 @@
+//! Who a request is from, and which endpoint it came to.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use http::{HeaderMap, Uri};
+use ipnet::IpNet;
+use mcpq_bus::{Caller, SessionId, Token};
+use mcpq_protocol::Era;
+
+use super::endpoint::Endpoint;
+use super::policy::Policy;
+use super::principal::Principal;
+use crate::http::peer;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Client {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) address: IpAddr,
+    pub(crate) headers: HeaderMap,
+    pub(crate) principal: Option<Arc<Principal>>,
+    /// What workers get to know.
+    pub(crate) caller: Caller,
+}
+
+/// The narrowest thing that tells one caller from the others.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Identity {
+    Principal(String),
+    Session(SessionId),
+    Address(IpAddr),
+}
+
+impl Client {
+    /// A client with no session and no known revision, as a bare `curl` is.
+    pub(crate) fn new(uri: &Uri, peer: IpAddr, headers: HeaderMap, trusted_proxies: &[IpNet]) -> Self {
+        let address = peer::address(peer, &headers, trusted_proxies);
+        Self {
+            endpoint: Endpoint::of_path(uri.path()),
+            address,
+            headers,
+            principal: None,
+            caller: Caller::default(),
+        }
+    }
+
+    pub(crate) fn sign_in(&mut self, principal: Option<Arc<Principal>>) {
+        self.caller.principal = principal.as_ref().map(|principal| principal.name.clone());
+        self.principal = principal;
+    }
+
+    /// `None` allows everything.
+    pub(crate) fn policy(&self) -> Option<&Policy> {
+        self.principal.as_ref()?.policy.as_ref()
+    }
+
+    /// The client's own headers that a server takes.
+    pub(crate) fn forwarded(&self, names: &[String]) -> Vec<(String, String)> {
+        names.iter().filter_map(|name| Some((name.clone(), self.header(name)?.into()))).collect()
+    }
+
+    /// A digest of `token` that only this principal, at this endpoint, arrives at.
+    pub(crate) fn bind(&self, token: &str) -> Token {
+        let [kind, name] = self.endpoint.kind_and_name();
+        Token::derived_from(&[token, kind, name, self.caller.principal.as_deref().unwrap_or_default()])
+    }
+
+    pub(crate) fn era(&self) -> Era {
+        self.caller.revision.era()
+    }
+
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    pub(crate) fn by_address(&self) -> Identity {
+        Identity::Address(match self.address {
+            // One IPv6 customer has a whole /64.
+            IpAddr::V6(address) => IpAddr::V6((address.to_bits() & (u128::MAX << 64)).into()),
+            address => address,
+        })
+    }
+
+    pub(crate) fn by_principal(&self) -> Identity {
+        self.caller.principal.clone().map_or_else(|| self.by_address(), Identity::Principal)
+    }
+
+    pub(crate) fn by_session(&self) -> Identity {
+        self.caller.session.map_or_else(|| self.by_principal(), Identity::Session)
+    }
+}

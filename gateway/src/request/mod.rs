@@ -1,0 +1,13 @@
+//! A request as every layer sees it: who it is from, which endpoint it came to, and what it says.
+
+mod client;
+mod endpoint;
+mod parsed;
+mod policy;
+mod principal;
+
+pub(crate) use self::client::{Client, Identity};
+pub(crate) use self::endpoint::Endpoint;
+pub(crate) use self::parsed::ParsedRequest;
+pub(crate) use self::policy::{Policy, selects};
+pub(crate) use self::principal::Principal;

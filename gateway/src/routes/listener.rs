@@ -1,0 +1,119 @@
+//! Accepts connections, and closes them in good order.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::Body;
+use axum::response::Response;
+use futures_util::FutureExt;
+use http::header::CONNECTION;
+use http::{HeaderValue, Method, Request};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::origin;
+use super::router::Routes;
+use crate::http::compress;
+use crate::state::drain::Drain;
+use crate::state::settings::LiveSettings;
+
+/// A request that crosses the closing of an idle connection is lost. In this time, every connection
+/// that is in use gets a response that tells it to close.
+const CLOSE_DELAY: Duration = Duration::from_millis(300);
+/// The most that a connection buffers, which also bounds its headers.
+const BUFFER: usize = 128 << 10;
+
+/// What every connection of one listener shares.
+struct Listener {
+    routes: Arc<Routes>,
+    router: Router,
+    settings: LiveSettings,
+    on_loopback: bool,
+    /// Every response is to close its connection.
+    unready: CancellationToken,
+    /// Idle connections are to close now, and busy ones after their response.
+    closed: CancellationToken,
+}
+
+/// Resolves once the gateway is closing and its last connection has ended.
+pub(crate) async fn serve(socket: TcpListener, routes: Arc<Routes>, settings: LiveSettings, drain: &Drain) {
+    let listener = Arc::new(Listener {
+        router: routes.router(),
+        routes,
+        settings,
+        on_loopback: socket.local_addr().is_ok_and(|address| address.ip().is_loopback()),
+        unready: drain.unready.clone(),
+        closed: CancellationToken::new(),
+    });
+    let connections = TaskTracker::new();
+    while let Some(accepted) = drain.closing.run_until_cancelled(socket.accept()).await {
+        match accepted {
+            Ok((stream, peer)) => {
+                connections.spawn(listener.clone().serve_connection(stream, peer));
+            }
+            // Out of file descriptors, most likely. Those in use must get a chance to end.
+            Err(cause) => {
+                tracing::warn!(%cause, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+    // Closing the socket would reset those that the kernel has accepted already.
+    while let Some(Ok((stream, peer))) = tokio::task::unconstrained(socket.accept()).now_or_never() {
+        connections.spawn(listener.clone().serve_connection(stream, peer));
+    }
+    drop(socket);
+    connections.close();
+    let _ = tokio::time::timeout(CLOSE_DELAY, connections.wait()).await;
+    listener.closed.cancel();
+    connections.wait().await;
+}
+
+impl Listener {
+    async fn serve_connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
+        // Without it an event waits for the previous one's acknowledgement.
+        let _ = stream.set_nodelay(true);
+        let mut builder = http1::Builder::new();
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.settings.load().limits.header_timeout)
+            .max_buf_size(BUFFER);
+        let service = hyper::service::service_fn(|request| self.respond(request, peer));
+        let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+        // Errors here are the client's: a reset, a timeout, bytes that are not HTTP.
+        tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            () = self.closed.cancelled() => connection.as_mut().graceful_shutdown(),
+        }
+        let _ = connection.await;
+    }
+
+    /// hyper keeps room for this future in every connection, so what it waits on is boxed.
+    async fn respond(&self, request: Request<Incoming>, peer: SocketAddr) -> Result<Response, Infallible> {
+        let takes_gzip = compress::is_accepted(request.headers());
+        let checked = origin::check(&self.settings.load().gateway, &request, self.on_loopback);
+        let mut response = match &checked {
+            Err(error) => self.routes.refuse(request, peer.ip(), error),
+            Ok(Some(_)) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
+            Ok(_) => self.routes.respond(&self.router, request.map(Body::new), peer).await,
+        };
+        if takes_gzip && compress::is_worth_it(&response) {
+            response = Box::pin(compress::gzip(response)).await;
+        }
+        if let Ok(Some(origin)) = checked {
+            origin::share(response.headers_mut(), origin);
+        }
+        if self.unready.is_cancelled() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        Ok(response)
+    }
+}

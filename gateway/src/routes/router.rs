@@ -1,0 +1,186 @@
+//! The routes of the main listener.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{ConnectInfo, Request, State};
+use axum::response::Response;
+use axum::routing::{MethodRouter, any, get};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode};
+use mcpq_protocol::{Error, message};
+use tower::Service;
+
+use crate::edges::mcp::{LegacySse, Streamable};
+use crate::edges::plain::{self, Plain};
+use crate::http::{PublicUrl, reply};
+use crate::request::{Client, Endpoint, Principal};
+use crate::state::access::{Authenticator, metadata};
+use crate::state::drain::Readiness;
+use crate::state::refusals::Refusals;
+use crate::state::settings::LiveSettings;
+
+pub(crate) struct Routes {
+    pub(crate) streamable: Streamable,
+    pub(crate) legacy_sse: Arc<LegacySse>,
+    pub(crate) plain: Plain,
+    pub(crate) authenticator: Arc<Authenticator>,
+    pub(crate) refusals: Arc<Refusals>,
+    pub(crate) readiness: Readiness,
+    pub(crate) settings: LiveSettings,
+}
+
+#[derive(Clone, Copy)]
+enum Edge {
+    Streamable,
+    LegacySse,
+    Plain(plain::Route),
+}
+
+/// Each is served under every endpoint's base.
+const MCP_ROUTES: [(&str, Edge); 4] = [
+    ("/mcp", Edge::Streamable),
+    ("/mcp/", Edge::Streamable),
+    ("/sse", Edge::LegacySse),
+    ("/mcp/sse", Edge::LegacySse),
+];
+
+impl Routes {
+    pub(super) fn router(self: &Arc<Self>) -> Router {
+        let readiness = self.readiness.clone();
+        let mut router = mcpq_telemetry::probes(move || readiness.check());
+        for base in Endpoint::BASES {
+            for (path, edge) in MCP_ROUTES {
+                let handler = move |routes, request| routed(routes, request, edge);
+                router = router.route(&format!("{base}{path}"), any(handler));
+            }
+            for (path, method, route) in plain::ROUTES {
+                let handler = move |routes, request| routed(routes, request, Edge::Plain(route));
+                router = router.route(&format!("{base}{path}"), MethodRouter::new().on(method, handler));
+            }
+        }
+        router
+            .route(metadata::PATH, get(resource_metadata))
+            .route(&format!("{}/{{*path}}", metadata::PATH), get(resource_metadata))
+            .fallback(async || no_such_route())
+            .with_state(self.clone())
+    }
+
+    /// Serves a request, by way of `router` unless it is for the busiest route.
+    pub(super) fn respond(
+        &self,
+        router: &Router,
+        mut request: Request,
+        peer: SocketAddr,
+    ) -> BoxFuture<'_, Response> {
+        if request.uri().path() == "/mcp" {
+            return self.serve(request, peer.ip(), Edge::Streamable).boxed();
+        }
+        request.extensions_mut().insert(ConnectInfo(peer));
+        router.clone().call(request).map(|Ok(response)| response).boxed()
+    }
+
+    /// Turns a request away before its caller is identified.
+    pub(super) fn refuse<B>(&self, request: http::Request<B>, peer: IpAddr, error: &Error) -> Response {
+        let (mut parts, _) = request.into_parts();
+        self.refusals.respond(&self.client(&mut parts, peer), None, error)
+    }
+
+    /// Serves one POST to `/mcp` for an operator, who has been identified elsewhere and may use any tool.
+    pub(crate) async fn serve_operator(&self, request: Request, peer: IpAddr) -> Response {
+        let (mut parts, body) = request.into_parts();
+        let mut client = self.client(&mut parts, peer);
+        // The operator's credential is for mcpq alone.
+        client.headers.remove(AUTHORIZATION);
+        client.sign_in(Some(Arc::new(Principal {
+            name: "admin:console".into(),
+            policy: None,
+            expires: None,
+        })));
+        let served = self.streamable.post(&mut client, body).await;
+        served.unwrap_or_else(|error| self.refusals.respond(&client, None, &error))
+    }
+
+    /// Every route that reaches the catalog or a tool comes through here, so none can skip identification.
+    async fn serve(&self, request: Request, peer: IpAddr, edge: Edge) -> Response {
+        let (mut parts, body) = request.into_parts();
+        let mut client = self.client(&mut parts, peer);
+        match self.authenticator.identify(&mut client.headers).await {
+            Ok(principal) => client.sign_in(principal),
+            Err(error) => return self.challenge(&client, parts.uri.path(), &error),
+        }
+        let served = match (edge, &parts.method) {
+            (Edge::Streamable, &Method::POST) => self.streamable.post(&mut client, body).await,
+            // Boxed, so that the other routes do not enlarge the future of every call.
+            _ => Box::pin(self.serve_other(edge, &mut client, &parts, body)).await,
+        };
+        served.unwrap_or_else(|error| self.refusals.respond(&client, None, &error))
+    }
+
+    async fn serve_other(
+        &self,
+        edge: Edge,
+        client: &mut Client,
+        parts: &Parts,
+        body: Body,
+    ) -> Result<Response, Error> {
+        match (edge, &parts.method) {
+            (Edge::Streamable, &Method::GET) => self.streamable.get(client).await,
+            (Edge::Streamable, &Method::DELETE) => self.streamable.delete(client).await,
+            (Edge::Streamable, _) => Ok(reply::method_not_allowed("GET, POST, DELETE")),
+            (Edge::LegacySse, &Method::GET) => self.legacy_sse.open(client.clone(), &parts.uri).await,
+            (Edge::LegacySse, &Method::POST) => self.legacy_sse.relay(client, &parts.uri, body).await,
+            (Edge::LegacySse, _) => Ok(reply::method_not_allowed("GET, POST")),
+            (Edge::Plain(route), method) => {
+                Ok(self.plain.serve(route, client, method, &parts.uri, body).await)
+            }
+        }
+    }
+
+    /// Moves the request's headers into a client that has not been identified yet.
+    fn client(&self, parts: &mut Parts, peer: IpAddr) -> Client {
+        let headers = std::mem::take(&mut parts.headers);
+        Client::new(&parts.uri, peer, headers, &self.settings.load().gateway.trusted_proxies)
+    }
+
+    fn challenge(&self, client: &Client, path: &str, error: &Error) -> Response {
+        let mut response = self.refusals.respond(client, None, error);
+        let settings = self.settings.load();
+        let public_url = PublicUrl::of(&settings.gateway, &client.headers);
+        let jwt = self.authenticator.jwt_settings();
+        if let Some(challenge) = metadata::challenge(jwt.as_ref(), &public_url, path, error) {
+            response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+        }
+        response
+    }
+}
+
+async fn routed(State(routes): State<Arc<Routes>>, request: Request, edge: Edge) -> Response {
+    let peer = request.extensions().get::<ConnectInfo<SocketAddr>>();
+    let peer = peer.map_or(Ipv4Addr::UNSPECIFIED.into(), |peer| peer.ip());
+    routes.serve(request, peer, edge).await
+}
+
+/// There is none unless tokens are taken.
+async fn resource_metadata(State(routes): State<Arc<Routes>>, request: Request) -> Response {
+    let Some(jwt) = routes.authenticator.jwt_settings() else { return no_such_route() };
+    let settings = routes.settings.load();
+    let public_url = PublicUrl::of(&settings.gateway, request.headers());
+    let Some(document) = metadata::document(&jwt, &public_url, request.uri().path()) else {
+        return no_such_route();
+    };
+    let mut response = reply::json(StatusCode::OK, document.to_string());
+    response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+    response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+fn no_such_route() -> Response {
+    let error = Error::NotFound("no such route; MCP is served at /mcp".into());
+    reply::json(StatusCode::NOT_FOUND, message::response(None, Err(&error.to_json())))
+}

@@ -1,0 +1,63 @@
+//! What an endpoint says about itself, in `initialize` and `server/discover`.
+
+use std::sync::Arc;
+
+use mcpq_protocol::{Era, Json, ListKind, Object, meta};
+use serde_json::json;
+
+use super::server::Server;
+use super::view::View;
+use crate::request::Policy;
+
+pub(crate) fn server_info(view: &View) -> Json {
+    let own = view.sole.as_ref().and_then(|server| server.listing(view.era)?.info.clone());
+    own.unwrap_or_else(|| Json::of(&meta::implementation()))
+}
+
+pub(crate) fn capabilities(view: &View) -> Json {
+    let everything = Json::of(&json!({
+        "tools": {}, "prompts": {}, "resources": { "subscribe": true }, "logging": {}, "completions": {},
+    }));
+    let declared = Object::or_empty(match &view.sole {
+        Some(server) => server.listing(view.era).and_then(|listing| listing.capabilities.as_ref()),
+        None => Some(&everything),
+    });
+    let mut capabilities = declared.clone();
+    // Any list can change here, since a server can be replaced under its clients.
+    for kind in ListKind::ALL {
+        if let Some(mut capability) = declared.object(kind.capability()) {
+            capability.set("listChanged", &true);
+            capabilities.set(kind.capability(), &capability);
+        }
+    }
+    // Tasks are mcpq's own, even those that stand for a server's.
+    capabilities.remove("tasks");
+    if view.servers().any(|server| server.has_tasks(view.era)) {
+        match view.era {
+            Era::Handshake => {
+                capabilities.set("tasks", &json!({ "cancel": {}, "requests": { "tools": { "call": {} } } }));
+            }
+            Era::Stateless => {
+                let mut extensions = declared.object("extensions").unwrap_or_default();
+                extensions.set(meta::TASKS, &json!({}));
+                capabilities.set("extensions", &extensions);
+            }
+        }
+    }
+    capabilities.to_json()
+}
+
+/// Those of the servers that the caller may use something of.
+pub(crate) fn instructions(view: &View, policy: Option<&Policy>) -> Option<String> {
+    let is_usable = |server: &Server| {
+        let mut entries = ListKind::ALL.into_iter().flat_map(|kind| view.visible(kind, policy));
+        policy.is_none() || entries.any(|entry| entry.server.name == server.name)
+    };
+    let of = |server: &Server| server.listing(view.era)?.instructions.clone().filter(|_| is_usable(server));
+    if let Some(server) = &view.sole {
+        return of(server);
+    }
+    let section = |server: &Arc<Server>| Some(format!("# {}\n\n{}", server.name, of(server)?));
+    let sections: Vec<_> = view.servers().filter_map(section).collect();
+    (!sections.is_empty()).then(|| sections.join("\n\n"))
+}

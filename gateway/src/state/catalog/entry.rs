@@ -1,0 +1,60 @@
+//! A tool, prompt, resource or template, under the name that one endpoint gives it.
+
+use std::sync::{Arc, OnceLock};
+
+use mcpq_protocol::{Era, Json, ListKind, Object, adapt};
+use serde_json::json;
+
+use super::server::{Item, Server};
+use crate::request::Policy;
+
+#[derive(Clone)]
+pub(crate) struct Entry {
+    /// What callers know it by at this endpoint.
+    pub(crate) name: String,
+    /// What policies know it by: its name at `/mcp`, and that name before any edit.
+    pub(crate) canonical: Arc<[String; 2]>,
+    pub(crate) server: Arc<Server>,
+    pub(crate) item: Arc<Item>,
+    /// Its definition under `name`.
+    rendered: OnceLock<Json>,
+}
+
+impl Entry {
+    pub(super) fn new(
+        name: String,
+        canonical: Arc<[String; 2]>,
+        server: &Arc<Server>,
+        item: &Arc<Item>,
+    ) -> Self {
+        Self { name, canonical, server: server.clone(), item: item.clone(), rendered: OnceLock::new() }
+    }
+
+    pub(crate) fn canonical(&self) -> [&str; 2] {
+        self.canonical.each_ref().map(String::as_str)
+    }
+
+    pub(crate) fn is_visible(&self, kind: ListKind, policy: Option<&Policy>) -> bool {
+        self.item.withheld.is_none() && policy.is_none_or(|policy| policy.allows(kind, self.canonical()))
+    }
+
+    /// Its definition for callers of `era`, which must be its view's.
+    pub(super) fn render(&self, kind: ListKind, era: Era) -> &Json {
+        let Self { name, server, item, .. } = self;
+        let is_handshake_tool = kind == ListKind::Tools && era == Era::Handshake;
+        let is_bridged = is_handshake_tool && server.era_for(era) == Era::Stateless;
+        let offers_task = is_handshake_tool && item.rules.as_task && !item.rules.needs_task_upstream;
+        if *name == item.key && !is_bridged && !offers_task {
+            return &item.json;
+        }
+        self.rendered.get_or_init(|| {
+            let adapted = if is_bridged { adapt::tool_for_handshake(&item.json) } else { None };
+            let mut object = Object::or_empty(Some(adapted.as_ref().unwrap_or(&item.json)));
+            object.set(kind.key(), name);
+            if offers_task {
+                object.set("execution", &json!({ "taskSupport": "optional" }));
+            }
+            object.to_json()
+        })
+    }
+}

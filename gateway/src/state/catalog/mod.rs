@@ -1,0 +1,145 @@
+//! The gateway's copy of the catalog: one immutable snapshot, swapped whole.
+//!
+//! `loader` reads it from the bus into a `snapshot` of each `server`. A `view` is what one endpoint shows of
+//! that, as a list of each `entry`. `personal` has the lists that depend on a caller's own credential.
+
+mod capabilities;
+mod entry;
+mod loader;
+mod personal;
+mod schema;
+mod search;
+mod server;
+mod snapshot;
+mod view;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use mcpq_bus::{Bus, Unavailable};
+use mcpq_config::Toolset;
+use mcpq_protocol::Error;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+pub(crate) use self::capabilities::{capabilities, instructions, server_info};
+pub(crate) use self::entry::Entry;
+use self::loader::Loader;
+use self::personal::PersonalCatalogs;
+pub(crate) use self::server::{CallRules, Item, Server};
+pub(crate) use self::snapshot::Snapshot;
+pub(crate) use self::view::View;
+use super::metrics::CallMetrics;
+use crate::request::{Client, Endpoint};
+
+/// Changes come as notices. This is for the one that goes missing.
+const POLL: Duration = Duration::from_secs(5);
+const POLL_AFTER_FAILURE: Duration = Duration::from_millis(250);
+/// How long a list waits to be sure that it is current.
+const FRESHNESS_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(crate) struct Catalog {
+    bus: Bus,
+    metrics: Arc<CallMetrics>,
+    snapshot: watch::Sender<Arc<Snapshot>>,
+    personal: PersonalCatalogs,
+    refresh: Notify,
+    progress: watch::Sender<Progress>,
+}
+
+/// How far reading has got.
+struct Progress {
+    /// When the last finished round began.
+    last_round: Instant,
+    /// Whether any round has succeeded.
+    is_loaded: bool,
+}
+
+impl Catalog {
+    pub(crate) fn new(bus: Bus, metrics: Arc<CallMetrics>, toolsets: BTreeMap<String, Toolset>) -> Self {
+        Self {
+            snapshot: watch::Sender::new(Snapshot::new(BTreeMap::new(), toolsets)),
+            personal: PersonalCatalogs::new(bus.clone(), metrics.clone()),
+            refresh: Notify::new(),
+            progress: watch::Sender::new(Progress { last_round: Instant::now(), is_loaded: false }),
+            bus,
+            metrics,
+        }
+    }
+
+    pub(crate) fn current(&self) -> Arc<Snapshot> {
+        self.snapshot.borrow().clone()
+    }
+
+    /// The current snapshot, with each server that takes a credential of this client's as it lists for that
+    /// credential.
+    pub(crate) async fn current_for(&self, client: &Client) -> Arc<Snapshot> {
+        self.personal.overlay(client, self.current()).await
+    }
+
+    /// As [`current_for`](Self::current_for), with all that was published before now.
+    pub(crate) async fn fresh_for(&self, client: &Client) -> Result<Arc<Snapshot>, Error> {
+        Ok(self.personal.overlay(client, self.fresh().await?).await)
+    }
+
+    /// A snapshot with all that was published before now. A client that one gateway has told of a
+    /// change may ask any other about it. With the bus away, it is the last one known.
+    async fn fresh(&self) -> Result<Arc<Snapshot>, Error> {
+        if self.bus.health().is_ok() || !self.is_loaded() {
+            let asked = Instant::now();
+            let mut progress = self.progress.subscribe();
+            self.refresh_soon();
+            let caught_up = progress.wait_for(|progress| progress.last_round >= asked);
+            let _ = tokio::time::timeout(FRESHNESS_TIMEOUT, caught_up).await;
+        }
+        // Until it has been read once, an empty catalog would be a lie.
+        if self.is_loaded() { Ok(self.current()) } else { Err(Unavailable::failure().into()) }
+    }
+
+    /// A snapshot that serves `endpoint`.
+    pub(crate) async fn with_endpoint(&self, endpoint: &Endpoint) -> Result<Arc<Snapshot>, Error> {
+        let current = self.current();
+        if current.serves(endpoint) && self.is_loaded() {
+            return Ok(current);
+        }
+        let fresh = self.fresh().await?;
+        if fresh.serves(endpoint) { Ok(fresh) } else { Err(endpoint.not_found()) }
+    }
+
+    pub(crate) fn changes(&self) -> watch::Receiver<Arc<Snapshot>> {
+        self.snapshot.subscribe()
+    }
+
+    pub(crate) fn is_loaded(&self) -> bool {
+        self.progress.borrow().is_loaded
+    }
+
+    pub(crate) fn refresh_soon(&self) {
+        self.refresh.notify_one();
+    }
+
+    pub(crate) fn set_toolsets(&self, toolsets: BTreeMap<String, Toolset>) {
+        self.snapshot.send_modify(|snapshot| *snapshot = Snapshot::new(snapshot.servers.clone(), toolsets));
+    }
+
+    /// Keeps the snapshot in step with the bus.
+    pub(crate) async fn follow(self: Arc<Self>) {
+        let mut loader = Loader::new(self.bus.clone(), self.metrics.clone());
+        loop {
+            let began = Instant::now();
+            let loaded = loader.load(self.current().servers.clone()).await;
+            let succeeded = loaded.is_ok();
+            if let Ok(Some(servers)) = loaded {
+                self.snapshot
+                    .send_modify(|snapshot| *snapshot = Snapshot::new(servers, snapshot.toolsets.clone()));
+            }
+            self.progress.send_modify(|progress| {
+                progress.last_round = began;
+                progress.is_loaded |= succeeded;
+            });
+            let pause = if succeeded { POLL } else { POLL_AFTER_FAILURE };
+            let _ = tokio::time::timeout(pause, self.refresh.notified()).await;
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! The catalog for a caller who brings credentials of their own, to whom a server may list other things.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use mcpq_bus::{Admission, Bus, Call, Caller, Event, Token};
+use mcpq_protocol::{Json, Outcome, method};
+use parking_lot::Mutex;
+use tokio::sync::OnceCell;
+use tokio::time::Instant;
+
+use super::server::{Labels, Server};
+use super::snapshot::Snapshot;
+use crate::request::Client;
+use crate::state::metrics::CallMetrics;
+
+const LIFE: Duration = Duration::from_secs(30);
+const LIFE_AFTER_FAILURE: Duration = Duration::from_secs(2);
+const LISTING_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_CALLERS: usize = 1000;
+
+pub(super) struct PersonalCatalogs {
+    bus: Bus,
+    metrics: Arc<CallMetrics>,
+    /// By a digest of the credentials.
+    cached: Mutex<HashMap<Token, Arc<Cached>>>,
+}
+
+struct Cached {
+    /// The shared snapshot that it was made from.
+    base: Weak<Snapshot>,
+    /// With the time until which it is good.
+    snapshot: OnceCell<(Arc<Snapshot>, Instant)>,
+}
+
+impl PersonalCatalogs {
+    pub(super) fn new(bus: Bus, metrics: Arc<CallMetrics>) -> Self {
+        Self { bus, metrics, cached: Mutex::default() }
+    }
+
+    /// `shared`, with each server that takes a credential of this client's as it lists for that credential.
+    pub(super) async fn overlay(&self, client: &Client, shared: Arc<Snapshot>) -> Arc<Snapshot> {
+        let forwarded = client.forwarded(&shared.forward_headers);
+        if forwarded.is_empty() {
+            return shared;
+        }
+        let cached = self.cached(Token::derived_from(&[Json::of(&forwarded).as_str()]), &shared);
+        // Boxed, so that it does not enlarge the future of every call.
+        let (snapshot, _) = Box::pin(cached.snapshot.get_or_init(|| self.build(client, &shared))).await;
+        snapshot.clone()
+    }
+
+    fn cached(&self, key: Token, base: &Arc<Snapshot>) -> Arc<Cached> {
+        let is_good = |cached: &Cached| {
+            cached.base.as_ptr() == Arc::as_ptr(base)
+                && cached.snapshot.get().is_none_or(|(_, until)| Instant::now() < *until)
+        };
+        let mut all = self.cached.lock();
+        if let Some(cached) = all.get(&key)
+            && is_good(cached)
+        {
+            return cached.clone();
+        }
+        all.retain(|_, cached| is_good(cached));
+        if all.len() >= MAX_CALLERS
+            && let Some(&any) = all.keys().next()
+        {
+            all.remove(&any);
+        }
+        let cached = Arc::new(Cached { base: Arc::downgrade(base), snapshot: OnceCell::new() });
+        all.insert(key, cached.clone());
+        cached
+    }
+
+    async fn build(&self, client: &Client, shared: &Snapshot) -> (Arc<Snapshot>, Instant) {
+        let takes_credential = |server: &&Arc<Server>| {
+            !server.is_off() && !client.forwarded(&server.terms().forward_headers).is_empty()
+        };
+        let listings = shared.servers().filter(takes_credential).map(|server| self.list(client, server));
+        let mut servers = shared.servers.clone();
+        let mut life = LIFE;
+        for listed in join_all(listings).await {
+            match listed {
+                Some(server) => {
+                    servers.insert(server.name.clone(), Arc::new(server));
+                }
+                None => life = LIFE_AFTER_FAILURE,
+            }
+        }
+        (Snapshot::new(servers, shared.toolsets.clone()), Instant::now() + life)
+    }
+
+    /// Has a worker list a server under the client's credential.
+    async fn list(&self, client: &Client, server: &Server) -> Option<Server> {
+        let call = Call {
+            method: method::OWN_LISTINGS.into(),
+            caller: Caller {
+                forwarded: client.forwarded(&server.terms().forward_headers),
+                ..Caller::default()
+            },
+            timeout_ms: LISTING_TIMEOUT.as_millis() as u64,
+            retry_safe: true,
+            ..Call::default()
+        };
+        let mut pending = self.bus.submit(&server.name, server.terms(), call, Admission::default());
+        let Ok(update) = tokio::time::timeout(LISTING_TIMEOUT, pending.next()).await else {
+            tokio::spawn(pending.cancel(Outcome::Cancelled));
+            return None;
+        };
+        let Event::Outcome(Outcome::Result(definition)) = update.ok()?.event else { return None };
+        let Server { name, pool, restrictions, .. } = server;
+        Some(Server::new(
+            name.clone(),
+            pool.clone(),
+            definition.read()?,
+            restrictions.clone(),
+            &self.metrics,
+            Labels::None,
+        ))
+    }
+}

@@ -1,0 +1,55 @@
+//! Checks arguments against a tool's input schema.
+
+use std::sync::OnceLock;
+
+use jsonschema::error::ValidationErrorKind;
+use jsonschema::{PatternOptions, ValidationError, Validator};
+use mcpq_protocol::{Json, Violation};
+use serde_json::Value;
+
+const MAX_VIOLATIONS: usize = 20;
+
+/// Compiled on first use: a catalog can hold thousands of tools that nobody calls.
+#[derive(Default)]
+pub(crate) struct Schema(OnceLock<Option<Box<Validator>>>);
+
+impl Schema {
+    /// What is wrong with `arguments`. A schema that does not compile finds nothing wrong, and leaves
+    /// the checking to the server.
+    pub(crate) fn violations(&self, tool: &Json, arguments: &Value) -> Vec<Violation> {
+        match self.0.get_or_init(|| compile(tool)) {
+            Some(validator) if !validator.is_valid(arguments) => {
+                validator.iter_errors(arguments).take(MAX_VIOLATIONS).map(|error| violation(&error)).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+}
+
+fn compile(tool: &Json) -> Option<Box<Validator>> {
+    let tool = tool.object()?;
+    // Offline, so that a `$ref` reads no file and no URL; and with the regex engine that runs in linear time.
+    let options = jsonschema::options()
+        .offline()
+        .should_validate_formats(false)
+        .with_pattern_options(PatternOptions::regex());
+    let report = |cause: ValidationError<'_>| {
+        let tool = tool.string("name");
+        let cause = cause.masked().to_string();
+        tracing::warn!(
+            ?tool,
+            cause = cause.as_str(),
+            "a tool's schema does not compile, so its arguments are passed on unchecked"
+        );
+    };
+    options.build(&tool.read("inputSchema")?).map_err(report).ok().map(Box::new)
+}
+
+fn violation(error: &ValidationError<'_>) -> Violation {
+    let mut path = error.instance_path().to_string();
+    if let ValidationErrorKind::Required { property: Value::String(name) } = error.kind() {
+        path = format!("{path}/{}", name.replace('~', "~0").replace('/', "~1"));
+    }
+    // Masked, because a value may be a secret.
+    Violation { path, cause: error.masked().to_string().chars().take(500).collect() }
+}

@@ -1,0 +1,268 @@
+//! One server's definition, read into what a call needs at hand.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use mcpq_bus::{Control, Definition, Pins, Terms};
+use mcpq_config::Patterns;
+use mcpq_protocol::headers::Mirror;
+use mcpq_protocol::{Era, Json, ListKind, Listing, Object, ServerName, UriTemplate};
+
+use super::schema::Schema;
+use crate::state::metrics::{CacheMetrics, CallMetrics, LABELLED_TOOLS, ToolMetrics};
+
+pub(crate) struct Server {
+    pub(crate) name: ServerName,
+    pub(super) version: String,
+    pub(super) pool: String,
+    pub(super) definition: Definition,
+    pub(super) restrictions: Restrictions,
+    /// The items of each listing of the definition, by kind.
+    items: Vec<[Vec<Arc<Item>>; 4]>,
+    retry_safe: Option<Patterns>,
+    include: Option<Patterns>,
+    exclude: Patterns,
+    approval: Patterns,
+    cached: Patterns,
+    tasks: Patterns,
+    pub(crate) notifications: Patterns,
+    /// For tools that have no label of their own, and for calls that are not to tools.
+    pub(crate) other_tools: Arc<ToolMetrics>,
+    pub(crate) not_tools: Arc<ToolMetrics>,
+    pub(crate) cache_lookups: CacheMetrics,
+}
+
+/// What operators have decided.
+#[derive(Clone, Default)]
+pub(super) struct Restrictions {
+    /// The tools that are switched off. `None` stands for the whole server.
+    off: BTreeSet<Option<String>>,
+    pub(super) pins: Option<VersionedPins>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct VersionedPins {
+    version: String,
+    pub(super) pins: Pins,
+}
+
+/// Whether a server's tools get metric labels of their own. Names that may be one caller's get none.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Labels {
+    ByTool,
+    None,
+}
+
+/// A tool, prompt, resource or template.
+pub(crate) struct Item {
+    /// The server's own name for it, or its URI or URI template.
+    pub(crate) key: String,
+    pub(crate) json: Json,
+    pub(crate) rules: CallRules,
+    /// Why it is neither listed nor callable, if it is not.
+    pub(crate) withheld: Option<&'static str>,
+    pub(crate) schema: Schema,
+    pub(crate) mirrors: Vec<Mirror>,
+    pub(crate) template: Option<UriTemplate>,
+    pub(crate) tool_metrics: Option<Arc<ToolMetrics>>,
+}
+
+/// How calls to something are handled.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct CallRules {
+    pub(crate) retry_safe: bool,
+    pub(crate) needs_approval: bool,
+    pub(crate) cached: bool,
+    /// mcpq makes a task of a call, for a client that can take one.
+    pub(crate) as_task: bool,
+    /// The server takes a call only as a task of 2025-11-25.
+    pub(crate) needs_task_upstream: bool,
+}
+
+impl Restrictions {
+    /// With the pins still to be read.
+    pub(super) fn of<'a>(server: &ServerName, controls: impl Iterator<Item = &'a Control>) -> Self {
+        let mut restrictions = Self::default();
+        for control in controls.filter(|control| control.server() == server) {
+            match control {
+                Control::Switch { on: true, .. } => {}
+                Control::Switch { tool, on: false, .. } => {
+                    restrictions.off.insert(tool.clone());
+                }
+                Control::Pins { version, .. } => {
+                    restrictions.pins =
+                        Some(VersionedPins { version: version.clone(), pins: Pins::default() })
+                }
+            }
+        }
+        restrictions
+    }
+
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        self.off == other.off && self.pins_version() == other.pins_version()
+    }
+
+    fn pins_version(&self) -> Option<&str> {
+        self.pins.as_ref().map(|pinned| pinned.version.as_str())
+    }
+}
+
+impl Server {
+    pub(super) fn new(
+        name: ServerName,
+        pool: String,
+        definition: Definition,
+        restrictions: Restrictions,
+        metrics: &CallMetrics,
+        labels: Labels,
+    ) -> Self {
+        let terms = &definition.terms;
+        let changed = match &restrictions.pins {
+            Some(pinned) if terms.pin => pinned.pins.withheld(&definition),
+            _ => BTreeSet::new(),
+        };
+        let mut server = Self {
+            version: definition.version(),
+            items: Vec::new(),
+            retry_safe: terms.retry_safe.as_ref().map(Patterns::from_iter),
+            include: terms.include.as_ref().map(Patterns::from_iter),
+            exclude: terms.exclude.iter().collect(),
+            approval: terms.approval.iter().collect(),
+            cached: terms.cache.iter().flat_map(|cache| &cache.tools).collect(),
+            tasks: terms.tasks.iter().collect(),
+            notifications: terms.notifications.iter().collect(),
+            // No valid tool name has brackets.
+            other_tools: metrics.of_tool(&name, "(other)"),
+            not_tools: metrics.of_tool(&name, "(none)"),
+            cache_lookups: metrics.of_cache(&name),
+            name,
+            pool,
+            definition,
+            restrictions,
+        };
+        let items = |listing: &Listing, kind| {
+            let item = |(index, json)| {
+                let has_label = labels == Labels::ByTool && index < LABELLED_TOOLS;
+                server.item(kind, json, &changed, has_label.then_some(metrics))
+            };
+            listing.items(kind).iter().enumerate().filter_map(item).collect()
+        };
+        let listings = server.definition.listings.iter();
+        server.items = listings.map(|(_, listing)| ListKind::ALL.map(|kind| items(listing, kind))).collect();
+        server
+    }
+
+    /// `changed` names the tools that differ from their pins. With `metrics`, a tool gets a label.
+    fn item(
+        &self,
+        kind: ListKind,
+        json: &Json,
+        changed: &BTreeSet<String>,
+        metrics: Option<&CallMetrics>,
+    ) -> Option<Arc<Item>> {
+        let object = json.object()?;
+        let key = object.string(kind.key())?.into_owned();
+        let mut item = Item {
+            rules: CallRules::default(),
+            withheld: self.withheld(kind, &key, changed),
+            schema: Schema::default(),
+            mirrors: Vec::new(),
+            template: None,
+            tool_metrics: None,
+            json: json.clone(),
+            key,
+        };
+        match kind {
+            ListKind::Tools => {
+                item.rules = self.rules(&item.key, &object);
+                item.mirrors = Mirror::declared_by(json);
+                item.tool_metrics = metrics.map(|metrics| metrics.of_tool(&self.name, &item.key));
+            }
+            ListKind::Templates => item.template = UriTemplate::parse(&item.key).ok(),
+            ListKind::Prompts | ListKind::Resources => {}
+        }
+        Some(Arc::new(item))
+    }
+
+    fn withheld(&self, kind: ListKind, key: &str, changed: &BTreeSet<String>) -> Option<&'static str> {
+        if self.is_off() {
+            Some("an operator has switched the server off")
+        } else if kind != ListKind::Tools {
+            None
+        } else if self.restrictions.off.contains(&Some(key.into())) {
+            Some("an operator has switched the tool off")
+        } else if changed.contains(key) {
+            Some("the tool's definition has changed, and waits for an operator to accept it")
+        } else {
+            None
+        }
+    }
+
+    pub(crate) fn rules(&self, tool: &str, definition: &Object<'_>) -> CallRules {
+        let hints = definition.object("annotations").unwrap_or_default();
+        let hinted =
+            || ["readOnlyHint", "idempotentHint"].into_iter().any(|hint| hints.read(hint) == Some(true));
+        let support =
+            definition.object("execution").and_then(|execution| execution.read::<String>("taskSupport"));
+        CallRules {
+            retry_safe: self.retry_safe.as_ref().map_or_else(hinted, |patterns| patterns.matches(tool)),
+            needs_approval: self.approval.matches(tool),
+            cached: self.cached.matches(tool),
+            as_task: self.tasks.matches(tool),
+            needs_task_upstream: support.as_deref() == Some("required"),
+        }
+    }
+
+    pub(crate) fn is_off(&self) -> bool {
+        self.restrictions.off.contains(&None)
+    }
+
+    /// Whether a tool that is not listed may be called. A lenient server could take its name for that of
+    /// a tool which is guarded, so anything that resembles one is refused.
+    pub(crate) fn forwards(&self, tool: &str, era: Era) -> bool {
+        let fold = |name: &str| {
+            name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect::<String>()
+        };
+        let lower = tool.trim().to_lowercase();
+        let folded = fold(tool);
+        let mut guards = self.terms().exclude.iter().chain(&self.terms().approval);
+        let is_guarded = guards.any(|glob| Patterns::from_iter([glob.to_lowercase()]).matches(&lower));
+        let is_like_one = self.items(era, ListKind::Tools).iter().any(|item| fold(&item.key) == folded);
+        let is_served =
+            self.include.as_ref().is_none_or(|include| include.matches(tool)) && !self.exclude.matches(tool);
+        is_served && !is_guarded && !is_like_one && !self.terms().pin && self.restrictions.off.is_empty()
+    }
+
+    /// Whether any call to it may be answered with a task.
+    pub(crate) fn has_tasks(&self, era: Era) -> bool {
+        !self.tasks.is_empty()
+            || self.terms().task_after_ms.is_some()
+            || self.listing(era).is_some_and(Listing::offers_tasks)
+    }
+
+    pub(crate) fn terms(&self) -> &Terms {
+        &self.definition.terms
+    }
+
+    /// The era in which workers speak to this server for callers of `era`.
+    pub(crate) fn era_for(&self, era: Era) -> Era {
+        self.definition.listing(era).map_or(era, |(spoken, _)| *spoken)
+    }
+
+    pub(crate) fn listing(&self, era: Era) -> Option<&Listing> {
+        self.definition.listing(era).map(|(_, listing)| listing)
+    }
+
+    pub(crate) fn offers(&self, era: Era, capability: &str) -> bool {
+        self.listing(era).is_some_and(|listing| listing.offers(capability))
+    }
+
+    pub(super) fn items(&self, era: Era, kind: ListKind) -> &[Arc<Item>] {
+        let index = self.definition.listings.iter().position(|(spoken, _)| *spoken == era).unwrap_or(0);
+        self.items.get(index).map_or(&[], |items| &items[kind as usize])
+    }
+
+    pub(crate) fn tool_count(&self) -> usize {
+        self.items(Era::Handshake, ListKind::Tools).len()
+    }
+}

@@ -1,0 +1,68 @@
+//! The whole catalog at one moment.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
+
+use mcpq_config::Toolset;
+use mcpq_protocol::{Era, Error, ServerName};
+
+use super::server::Server;
+use super::view::View;
+use crate::request::Endpoint;
+
+pub(crate) struct Snapshot {
+    pub(super) servers: BTreeMap<ServerName, Arc<Server>>,
+    pub(super) toolsets: BTreeMap<String, Toolset>,
+    /// For each era, made on first use.
+    views: HashMap<Endpoint, [OnceLock<View>; 2]>,
+    /// The headers that any server takes from its callers.
+    pub(crate) forward_headers: Vec<String>,
+    pub(crate) made: SystemTime,
+}
+
+impl Snapshot {
+    pub(super) fn new(
+        servers: BTreeMap<ServerName, Arc<Server>>,
+        toolsets: BTreeMap<String, Toolset>,
+    ) -> Arc<Self> {
+        let endpoints = servers
+            .keys()
+            .cloned()
+            .map(Endpoint::Server)
+            .chain(toolsets.keys().cloned().map(Endpoint::Toolset));
+        let views =
+            endpoints.chain([Endpoint::Merged]).map(|endpoint| (endpoint, Default::default())).collect();
+        let forward_headers: BTreeSet<_> =
+            servers.values().flat_map(|server| server.terms().forward_headers.clone()).collect();
+        Arc::new(Self {
+            servers,
+            toolsets,
+            views,
+            forward_headers: forward_headers.into_iter().collect(),
+            made: SystemTime::now(),
+        })
+    }
+
+    pub(crate) fn servers(&self) -> impl Iterator<Item = &Arc<Server>> {
+        self.servers.values()
+    }
+
+    pub(crate) fn server(&self, name: &ServerName) -> Option<&Arc<Server>> {
+        self.servers.get(name)
+    }
+
+    pub(super) fn serves(&self, endpoint: &Endpoint) -> bool {
+        self.views.contains_key(endpoint)
+    }
+
+    pub(crate) fn view(&self, endpoint: &Endpoint, era: Era) -> Result<&View, Error> {
+        let views = self.views.get(endpoint).ok_or_else(|| endpoint.not_found())?;
+        let merged = || self.view(&Endpoint::Merged, era).expect("every snapshot has the merged endpoint");
+        Ok(views[era as usize].get_or_init(|| match endpoint {
+            Endpoint::Merged => View::merged(self.servers(), era),
+            Endpoint::Server(name) => View::of_server(&self.servers[name], merged()),
+            Endpoint::Toolset(name) => merged().selection(&self.toolsets[name]),
+        }))
+    }
+}
