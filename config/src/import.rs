@@ -8,14 +8,13 @@ use std::path::Path;
 use mcpq_protocol::ServerName;
 use serde_json::{Value, json};
 
-use crate::load::server_tables;
+use crate::fault::{Fault, Faults};
 use crate::read::{Field, Reader, Section, expand};
-use crate::server::{EDITORS_KEYS, EXCLUDE_KEYS, timeout};
-use crate::source::check_transport;
-use crate::{Fault, Faults, Server};
+use crate::sections::server::{EDITOR_KEYS, EXCLUDE_KEYS, Server, read_timeout, server_tables};
+use crate::sections::source::check_transport;
 
 /// The keys that are copied as they are. Any other gets a warning.
-const KEYS: [&str; 32] = [
+const COPIED_KEYS: [&str; 32] = [
     "command",
     "args",
     "env",
@@ -54,76 +53,93 @@ const SYNONYMS: [(&str, &str); 3] = [("url", "serverUrl"), ("url", "httpUrl"), (
 
 /// The YAML, and what the user should know about it.
 pub fn import(file: &Path) -> Result<(String, Vec<Fault>), Faults> {
-    let (reader, mut yaml, mut names) =
-        (Reader::new(file, &|_| None), "servers:\n".to_owned(), BTreeSet::new());
-    if let Some(node) = reader.parse(None) {
-        reader.root(&node).section(|root| {
-            for (label, field) in server_tables(root, &reader).iter().flat_map(Field::table) {
-                if let Some(entry) = field.section(entry) {
-                    let name = ServerName::from_label(label);
-                    yaml += &format!("  {name}:\n{entry}");
-                    if !names.insert(name.clone()) {
-                        field.fault(format_args!("another server is also named {name}"));
-                    }
-                }
-            }
-            if names.is_empty() {
-                root.whole().fault("has no enabled server");
-            }
-            root.ignore_the_rest();
-        });
-    }
+    let reader = Reader::new(file, &|_| None);
+    let yaml = match reader.parse(None) {
+        Some(node) => Field::root(&reader, &node).section(|root| servers_yaml(root, &reader)),
+        None => String::new(),
+    };
     let faults = reader.faults.take();
     if faults.is_empty() { Ok((yaml, reader.warnings.take())) } else { Err(Faults(faults)) }
 }
 
+fn servers_yaml(root: &mut Section<'_>, reader: &Reader<'_>) -> String {
+    let mut yaml = "servers:\n".to_owned();
+    let mut names = BTreeSet::new();
+    for (label, field) in server_tables(root, reader).iter().flat_map(Field::table) {
+        let Some(entry) = field.section(server_yaml) else { continue };
+        let name = ServerName::from_label(label);
+        yaml += &format!("  {name}:\n{entry}");
+        if !names.insert(name.clone()) {
+            field.fault(format_args!("another server is also named {name}"));
+        }
+    }
+    if names.is_empty() {
+        root.mapping().fault("has no enabled server");
+    }
+    root.ignore_the_rest();
+    yaml
+}
+
 /// Values are written as JSON, which YAML reads as it is.
-fn entry(section: &mut Section<'_>) -> Option<String> {
+fn server_yaml(section: &mut Section<'_>) -> Option<String> {
     if !Server::is_enabled(section) {
         section.ignore_the_rest();
         return None;
     }
-    let (folder, mut lines) = (section.whole().folder(), Vec::new());
-    for key in KEYS {
-        let synonyms = SYNONYMS.into_iter().filter(|(own, _)| *own == key).map(|(_, synonym)| synonym);
-        let fields: Vec<_> = [key].into_iter().chain(synonyms).filter_map(|it| section.get(it)).collect();
-        let Some(mut value) = fields.first().and_then(|field| field.json_with(&portable)) else { continue };
-        let first = if value.is_array() { value.get_mut(0) } else { Some(&mut value) };
-        if let Some(Value::String(path)) = first
-            && (matches!(key, "cwd" | "env_file") || key == "command" && path.contains('/'))
-            && !path.starts_with(['$', '~'])
-        {
-            *path = folder.join(&*path).display().to_string();
+    let folder = section.mapping().folder();
+    let mut lines: Vec<(&str, Value)> = Vec::new();
+    for key in COPIED_KEYS {
+        if let Some(mut value) = copied_value(section, key) {
+            make_path_absolute(key, &mut value, &folder);
+            lines.push((key, value));
         }
-        lines.push((key, value));
     }
     let excluded = EXCLUDE_KEYS.into_iter().filter_map(|key| section.get(key)).flat_map(|field| field.list());
-    let excluded: Vec<_> = excluded.filter_map(|glob| glob.json_with(&portable)).collect();
-    lines.extend((!excluded.is_empty()).then(|| ("exclude", excluded.into())));
-    let has = |wanted| lines.iter().any(|(key, _)| *key == wanted);
+    let excluded: Vec<_> = excluded.filter_map(|glob| glob.json_with(&portable_text)).collect();
+    if !excluded.is_empty() {
+        lines.push(("exclude", Value::Array(excluded)));
+    }
+    let has = |wanted: &str| lines.iter().any(|(key, _)| *key == wanted);
     match (has("command"), has("url")) {
         (true, false) if !has("cwd") => lines.push(("cwd", json!(folder))),
         (true, false) | (false, true) => {}
-        _ => section.whole().fault("needs either a `command` or a `url`"),
+        _ => section.mapping().fault("needs either a `command` or a `url`"),
     }
-    lines.extend(
-        section
-            .read("timeout", timeout)
-            .map(|it| ("timeout", json!(humantime::format_duration(it).to_string()))),
-    );
+    if let Some(timeout) = section.read("timeout", read_timeout) {
+        lines.push(("timeout", json!(humantime::format_duration(timeout).to_string())));
+    }
     check_transport(section);
-    section.ignore(EDITORS_KEYS);
+    section.ignore(EDITOR_KEYS);
     Some(lines.iter().map(|(key, value)| format!("    {key}: {value}\n")).collect())
 }
 
+/// Takes `key` and all its synonyms, and gives the value of the first that is present.
+fn copied_value(section: &mut Section<'_>, key: &'static str) -> Option<Value> {
+    let synonyms = SYNONYMS.into_iter().filter(|(own, _)| *own == key).map(|(_, synonym)| synonym);
+    let fields: Vec<_> = [key].into_iter().chain(synonyms).filter_map(|it| section.get(it)).collect();
+    fields.first()?.json_with(&portable_text)
+}
+
+/// A relative path starts at the folder of the imported file, which the new file may not be in.
+fn make_path_absolute(key: &str, value: &mut Value, folder: &Path) {
+    let first = if value.is_array() { value.get_mut(0) } else { Some(value) };
+    let Some(Value::String(text)) = first else { return };
+    let is_path = matches!(key, "cwd" | "env_file") || (key == "command" && text.contains('/'));
+    if is_path && !text.starts_with(['$', '~']) {
+        *text = folder.join(&*text).display().to_string();
+    }
+}
+
 /// Replaces the placeholders that mean something only where the file is, or only to an editor.
-fn portable(field: &Field<'_>, text: &str) -> Option<Value> {
+fn portable_text(field: &Field<'_>, text: &str) -> Option<Value> {
     let mut pieces = text.split("${");
     let mut portable = pieces.next().unwrap_or_default().to_owned();
     for piece in pieces {
         match piece.split_once('}').filter(|_| !portable.ends_with('$')) {
             Some(("workspaceFolder", rest)) => {
-                portable += &(field.check(expand("${workspaceFolder}", &|_| None, &field.folder()))? + rest);
+                let workspace = field.check(expand("${workspaceFolder}", &|_| None, &field.folder()))?;
+                portable += &workspace;
+                portable += rest;
             }
             Some((name, rest)) if let Some(input) = name.strip_prefix("input:") => {
                 let variable = input.to_uppercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_");

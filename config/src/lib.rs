@@ -1,47 +1,35 @@
 //! Configuration files, read into checked types.
 //!
-//! [`read`] turns YAML or JSON into a tree that remembers its lines. Each other module owns one
-//! section of the file: its type, its defaults, and the code that reads it. Reading never stops at a
-//! fault, so one run reports them all.
+//! Reading never stops at a fault, so one run reports them all.
+//!
+//! The layers, from the top down. Each imports only from those below it.
+//!
+//! - `load` reads files into a [`Config`], and `import` rewrites an editor's file as mcpq's own.
+//! - `sections` has a module for each section of a file: its type, its defaults and the code that reads it.
+//! - `read` turns YAML or JSON into values that remember their line and key.
+//! - `values` has the types that settings are made of, and `fault` says what is wrong and where.
 
-mod audit;
-mod auth;
-mod credentials;
-pub mod declared;
 mod fault;
-mod gateway;
 mod import;
-mod limits;
 mod load;
-mod openapi;
-mod patterns;
-mod rate_limit;
 mod read;
-mod redis;
-mod secret;
-mod selection;
-mod server;
-mod source;
-mod template;
-mod toolset;
-mod worker;
+mod sections;
+mod values;
 
-pub use audit::Audit;
-pub use auth::{Access, Auth, Jwt, Key, Rule, Verification};
-pub use credentials::{Credentials, OAuth};
 pub use fault::{Fault, Faults};
-pub use gateway::Gateway;
 pub use import::import;
-pub use limits::Limits;
-pub use load::{Config, Environment, Scope, Shutdown};
-pub use openapi::{Description, OpenApi};
-pub use patterns::Patterns;
-pub use rate_limit::{Per, RateLimit};
-pub use redis::{Redis, RedisUrl};
-pub use secret::Secret;
-pub use selection::{Globs, Selection};
-pub use server::{Breaker, Cache, Isolation, Server};
-pub use source::{Remote, Source, Stdio};
-pub use template::Template;
-pub use toolset::Toolset;
-pub use worker::Worker;
+pub use load::{Config, Scope};
+pub use read::Environment;
+pub use sections::audit::Audit;
+pub use sections::auth::{Access, Auth, Jwt, Key, Rule, Verification};
+pub use sections::gateway::Gateway;
+pub use sections::limits::Limits;
+pub use sections::rate_limit::{Per, RateLimit};
+pub use sections::redis::Redis;
+pub use sections::selection::{Globs, Selection};
+pub use sections::server::{Breaker, Cache, Isolation, Server};
+pub use sections::shutdown::Shutdown;
+pub use sections::source::{Credentials, Description, OAuth, OpenApi, Remote, Source, Stdio, declared};
+pub use sections::toolset::Toolset;
+pub use sections::worker::Worker;
+pub use values::{Patterns, RedisUrl, Secret, Template};

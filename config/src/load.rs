@@ -2,15 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use mcpq_protocol::ServerName;
 
-use crate::read::{Field, Reader, Section};
-use crate::{Audit, Auth, Fault, Faults, Gateway, Limits, RateLimit, Redis, Server, Toolset, Worker};
-
-/// Looks up an environment variable.
-pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
+use crate::fault::{Fault, Faults};
+use crate::read::{Environment, Field, Reader, Section};
+use crate::sections::audit::Audit;
+use crate::sections::auth::Auth;
+use crate::sections::gateway::Gateway;
+use crate::sections::limits::Limits;
+use crate::sections::rate_limit::RateLimit;
+use crate::sections::redis::Redis;
+use crate::sections::server::{Server, server_tables};
+use crate::sections::shutdown::Shutdown;
+use crate::sections::toolset::Toolset;
+use crate::sections::worker::Worker;
 
 /// Which parts of a file to read. A role never needs the variables that only the other one uses.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,29 +53,11 @@ pub struct Config {
     pub warnings: Vec<Fault>,
 }
 
-/// What happens between SIGTERM and exit.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Shutdown {
-    /// How long a gateway goes on serving while unready, so that balancers can notice.
-    pub delay: Duration,
-    /// How long running calls may take to end. The default fits Kubernetes' 30 s of grace.
-    pub timeout: Duration,
-}
-
-impl Default for Shutdown {
-    fn default() -> Self {
-        Self { delay: Duration::ZERO, timeout: Duration::from_secs(25) }
-    }
-}
-
 impl Config {
     /// Reads `files` in order. Later settings win; servers, toolsets and rate limits add up.
     pub fn load(files: &[PathBuf], scope: &Scope, environment: Environment<'_>) -> Result<Self, Faults> {
-        Self::from_sources(
-            &files.iter().map(|file| (file.as_path(), None)).collect::<Vec<_>>(),
-            scope,
-            environment,
-        )
+        let sources: Vec<_> = files.iter().map(|file| (file.as_path(), None)).collect();
+        Self::from_sources(&sources, scope, environment)
     }
 
     /// Reads `text` as if it were the file `name`.
@@ -92,36 +80,39 @@ impl Config {
         for (file, text) in sources {
             let reader = Reader::new(file, environment);
             if let Some(node) = reader.parse(*text) {
-                reader.root(&node).section(|root| config.read(root, scope, &reader));
+                Field::root(&reader, &node).section(|root| config.read(root, scope, &reader));
             }
             reader.faults.borrow_mut().sort_by_key(|fault| fault.line);
             faults.extend(reader.faults.take());
             config.warnings.extend(reader.warnings.take());
-
             config.includes.extend(reader.includes.take());
         }
         if config.worker.pool.is_empty() {
-            config.worker.pool = Worker::pool_of(sources.iter().map(|(file, _)| *file));
+            config.worker.pool = Worker::default_pool(sources.iter().map(|(file, _)| *file));
         }
         if faults.is_empty() { Ok(config) } else { Err(Faults(faults)) }
     }
 
     fn read(&mut self, root: &mut Section<'_>, scope: &Scope, reader: &Reader<'_>) {
-        let has_editors_keys = root.has_any(&["mcpServers", "mcp"]);
+        let has_editor_keys = root.has_any(&["mcpServers", "mcp"]);
         let servers = server_tables(root, reader);
         if !matches!(scope, Scope::Gateway | Scope::Bus | Scope::Audit) {
-            servers.iter().for_each(|table| self.read_servers(table, scope));
+            for (label, field) in servers.iter().flat_map(Field::table) {
+                field.section(|it| self.read_server(ServerName::from_label(label), it, scope));
+            }
         }
-
-        let mut section =
-            |key, read: &mut dyn FnMut(&mut Section<'_>)| root.get(key).map(|it| it.section(read));
-        section("redis", &mut |it| self.redis.read(it));
-        section("limits", &mut |it| self.limits.read(it));
-        section("worker", &mut |it| self.worker.read(it));
-        section("shutdown", &mut |it| {
-            it.set("delay", &mut self.shutdown.delay, Field::pause);
-            it.set("timeout", &mut self.shutdown.timeout, Field::pause);
-        });
+        if let Some(redis) = root.get("redis") {
+            redis.section(|it| self.redis.read(it));
+        }
+        if let Some(limits) = root.get("limits") {
+            limits.section(|it| self.limits.read(it));
+        }
+        if let Some(worker) = root.get("worker") {
+            worker.section(|it| self.worker.read(it));
+        }
+        if let Some(shutdown) = root.get("shutdown") {
+            shutdown.section(|it| self.shutdown.read(it));
+        }
         if matches!(scope, Scope::Worker { .. } | Scope::Bus) {
             root.ignore(&["gateway", "toolsets", "rate_limits", "auth", "audit"]);
         }
@@ -130,7 +121,7 @@ impl Config {
         }
         self.read_gateway_sections(root);
         root.ignore(&["$schema"]);
-        if has_editors_keys {
+        if has_editor_keys {
             root.ignore_the_rest();
         }
     }
@@ -139,10 +130,13 @@ impl Config {
         if let Some(gateway) = root.get("gateway") {
             gateway.section(|it| self.gateway.read(it));
         }
-        for (name, field) in root.get("toolsets").iter().flat_map(Field::table) {
-            if field.check(ServerName::try_from(name.to_owned()).map_err(|_| Toolset::NAME_RULE)).is_some()
-                && self.toolsets.insert(name.into(), field.section(Toolset::read)).is_some()
-            {
+        for (name, field) in root.table("toolsets") {
+            if ServerName::try_from(name.to_owned()).is_err() {
+                field.fault(Toolset::NAME_RULE);
+                continue;
+            }
+            let toolset = field.section(Toolset::read);
+            if self.toolsets.insert(name.into(), toolset).is_some() {
                 field.fault("an earlier file has a toolset of this name");
             }
         }
@@ -157,37 +151,20 @@ impl Config {
         self.rate_limits.extend(limits.iter().filter_map(|limit| limit.section(RateLimit::read)));
     }
 
-    fn read_servers(&mut self, table: &Field<'_>, scope: &Scope) {
-        for (label, field) in table.table() {
-            let name = ServerName::from_label(label);
-            field.section(|section| {
-                if !Server::is_enabled(section) {
-                    return section.ignore_the_rest();
-                }
-                if !self.declared.insert(name.clone()) {
-                    field.fault(format_args!("another server is also named {name}"));
-                }
-                if matches!(scope, Scope::Worker { only } if !only.is_empty() && !only.contains(&name)) {
-                    return section.ignore_the_rest();
-                }
-                self.servers.extend(Server::read(name.clone(), section).map(|server| (name, server)));
-            });
+    fn read_server(&mut self, name: ServerName, section: &mut Section<'_>, scope: &Scope) {
+        if !Server::is_enabled(section) {
+            section.ignore_the_rest();
+            return;
+        }
+        if !self.declared.insert(name.clone()) {
+            section.mapping().fault(format_args!("another server is also named {name}"));
+        }
+        if matches!(scope, Scope::Worker { only } if !only.is_empty() && !only.contains(&name)) {
+            section.ignore_the_rest();
+            return;
+        }
+        if let Some(server) = Server::read(name.clone(), section) {
+            self.servers.insert(name, server);
         }
     }
-}
-
-/// The mappings of servers, in every place where mcpq or an editor keeps them.
-pub(crate) fn server_tables<'a>(root: &mut Section<'a>, reader: &Reader<'_>) -> Vec<Field<'a>> {
-    let mut servers = vec![root.get("servers")];
-    let desktop = root.get("mcpServers");
-    // VS Code's settings.json keeps them under `mcp`.
-    let settings = root.get("mcp");
-    if desktop.is_some() || settings.is_some() || root.get("inputs").is_some() {
-        reader.mark_as_editors_own();
-    }
-    servers.push(desktop);
-    servers.extend(
-        settings.iter().flat_map(Field::table).map(|(key, field)| (key == "servers").then_some(field)),
-    );
-    servers.into_iter().flatten().collect()
 }

@@ -1,8 +1,9 @@
-//! `${VAR}`, `${VAR:-default}`, and the spellings of editors.
+//! Expands placeholders: `${VAR}`, `${VAR:-default}`, and the spellings of editors.
 
 use std::path::Path;
 
-use crate::Environment;
+/// Looks up an environment variable.
+pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 /// Replaces every placeholder, or says which one has no value. `$${` is a literal `${`.
 pub(crate) fn expand(text: &str, environment: Environment<'_>, folder: &Path) -> Result<String, String> {
@@ -16,21 +17,23 @@ pub(crate) fn expand(text: &str, environment: Environment<'_>, folder: &Path) ->
         }
         let (inside, after) =
             after.split_once('}').ok_or("a `${` is never closed; write `$${` for the text itself")?;
-        expanded.extend([before, &value(inside, environment, folder)?]);
+        expanded.extend([before, &placeholder_value(inside, environment, folder)?]);
         rest = after;
     }
     Ok(expanded + rest)
 }
 
-fn value(placeholder: &str, environment: Environment<'_>, folder: &Path) -> Result<String, String> {
-    let (name, default) =
-        placeholder.split_once(":-").map_or((placeholder, None), |(name, default)| (name, Some(default)));
+fn placeholder_value(
+    placeholder: &str,
+    environment: Environment<'_>,
+    folder: &Path,
+) -> Result<String, String> {
+    let (name, default) = match placeholder.split_once(":-") {
+        Some((name, default)) => (name, Some(default)),
+        None => (placeholder, None),
+    };
     let name = match name.trim() {
-        "workspaceFolder" => {
-            let is_editors =
-                [".vscode", ".cursor", ".roo", ".gemini"].iter().any(|name| folder.ends_with(name));
-            return Ok(folder.parent().filter(|_| is_editors).unwrap_or(folder).display().to_string());
-        }
+        "workspaceFolder" => return Ok(workspace_folder(folder).display().to_string()),
         "pathSeparator" | "/" => return Ok("/".into()),
         "userHome" => "HOME",
         name if name.starts_with("input:") => {
@@ -45,5 +48,15 @@ fn value(placeholder: &str, environment: Environment<'_>, folder: &Path) -> Resu
         (Some(value), _) => Ok(value),
         (None, Some(default)) => Ok(default.into()),
         (None, None) => Err(format!("the variable {} is not set", name.escape_debug())),
+    }
+}
+
+/// An editor keeps its file in a hidden folder directly under the workspace.
+fn workspace_folder(folder: &Path) -> &Path {
+    let is_editor_folder =
+        [".vscode", ".cursor", ".roo", ".gemini"].iter().any(|name| folder.ends_with(name));
+    match folder.parent() {
+        Some(parent) if is_editor_folder => parent,
+        _ => folder,
     }
 }

@@ -6,39 +6,48 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::decode::read_text;
 use super::expand::expand;
-use super::{Kind, Node, Reader, Section};
-use crate::Patterns;
+use super::reader::Reader;
+use super::tree::{Kind, Node};
+use crate::values::Patterns;
 
 /// Every accessor that gives `None` has recorded a fault.
 #[derive(Clone)]
 pub(crate) struct Field<'a> {
-    pub(super) reader: &'a Reader<'a>,
-    pub(super) node: &'a Node,
-    pub(super) line: usize,
-    pub(super) path: String,
+    reader: &'a Reader<'a>,
+    node: &'a Node,
+    line: usize,
+    path: String,
 }
 
 impl<'a> Field<'a> {
+    /// The whole document.
+    pub(crate) fn root(reader: &'a Reader<'a>, node: &'a Node) -> Self {
+        Self { reader, node, line: node.line, path: String::new() }
+    }
+
     pub(crate) fn fault(&self, message: impl Display) {
-        self.reader.faults.borrow_mut().push(self.reader.finding(self.line, &self.path, message.to_string()));
+        self.reader.add_fault(self.line, &self.path, message.to_string());
     }
 
     pub(crate) fn warn(&self, message: impl Display) {
-        self.reader.warnings.borrow_mut().push(self.reader.finding(
-            self.line,
-            &self.path,
-            message.to_string(),
-        ));
+        self.reader.add_warning(self.line, &self.path, message.to_string());
     }
 
     /// Records the error of a check, if it failed.
     pub(crate) fn check<T>(&self, checked: Result<T, impl Display>) -> Option<T> {
-        checked.map_err(|cause| self.fault(cause)).ok()
+        match checked {
+            Ok(value) => Some(value),
+            Err(cause) => {
+                self.fault(cause);
+                None
+            }
+        }
     }
 
-    pub(crate) fn in_editors_file(&self) -> bool {
-        self.reader.editors_own.get()
+    pub(crate) fn is_in_editor_file(&self) -> bool {
+        self.reader.is_editor_file.get()
     }
 
     pub(crate) fn is_null(&self) -> bool {
@@ -52,7 +61,9 @@ impl<'a> Field<'a> {
     /// Text, with its placeholders expanded.
     pub(crate) fn text(&self) -> Option<String> {
         self.check(match &self.node.kind {
-            Kind::Text(text) | Kind::Bare(text) => expand(text, self.reader.environment, &self.reader.folder),
+            Kind::Text(text) | Kind::Unquoted(text) => {
+                expand(text, self.reader.environment, &self.reader.folder)
+            }
             Kind::Null => Err("has no value".into()),
             Kind::List(_) | Kind::Map(_) => Err("expected one value, not a list or mapping".into()),
         })
@@ -65,7 +76,7 @@ impl<'a> Field<'a> {
     /// Any value, as JSON.
     pub(crate) fn json(&self) -> Option<serde_json::Value> {
         self.json_with(&|field, text| match field.node.kind {
-            Kind::Bare(_) if let Ok(scalar) = serde_json::from_str(text) => Some(scalar),
+            Kind::Unquoted(_) if let Ok(scalar) = serde_json::from_str(text) => Some(scalar),
             _ => field.text().map(Into::into),
         })
     }
@@ -77,8 +88,7 @@ impl<'a> Field<'a> {
     ) -> Option<serde_json::Value> {
         match &self.node.kind {
             Kind::Null => Some(serde_json::Value::Null),
-
-            Kind::Text(text) | Kind::Bare(text) => convert(self, text),
+            Kind::Text(text) | Kind::Unquoted(text) => convert(self, text),
             Kind::List(_) => self.each(|item| item.json_with(convert)),
             Kind::Map(_) => {
                 self.table().into_iter().map(|(key, value)| Some((key, value.json_with(convert)?))).collect()
@@ -95,10 +105,10 @@ impl<'a> Field<'a> {
     pub(crate) fn choice<T: Copy>(&self, choices: &[(&str, T)]) -> Option<T> {
         self.parsed(|text| match choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text)) {
             Some(&(_, value)) => Ok(value),
-            None => Err(format!(
-                "expected one of {}",
-                choices.iter().map(|it| it.0).collect::<Vec<_>>().join(", ")
-            )),
+            None => {
+                let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
+                Err(format!("expected one of {}", names.join(", ")))
+            }
         })
     }
 
@@ -116,8 +126,10 @@ impl<'a> Field<'a> {
     pub(crate) fn number(&self, range: RangeInclusive<usize>) -> Option<usize> {
         self.parsed(|text| {
             let digits = text.strip_suffix(".0").unwrap_or(text).replace('_', "");
-            let number = digits.parse().ok().filter(|number| range.contains(number));
-            number.ok_or_else(|| format!("expected a whole number from {} to {}", range.start(), range.end()))
+            match digits.parse::<usize>() {
+                Ok(number) if range.contains(&number) => Ok(number),
+                _ => Err(format!("expected a whole number from {} to {}", range.start(), range.end())),
+            }
         })
     }
 
@@ -126,37 +138,22 @@ impl<'a> Field<'a> {
         self.number(1..=1_000_000_000)
     }
 
-    /// A duration that may be zero.
-    pub(crate) fn pause(&self) -> Option<Duration> {
-        const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
-        self.parsed(|text| {
-            let duration = humantime::parse_duration(&text.to_lowercase()).ok().filter(|&it| it <= YEAR);
-            duration.ok_or("expected a time of up to a year, with its unit, such as 500ms, 30s, 5m or 2h")
-        })
+    pub(crate) fn duration_or_zero(&self) -> Option<Duration> {
+        self.parsed(parse_duration)
     }
 
     pub(crate) fn duration(&self) -> Option<Duration> {
-        let duration = self.pause()?;
-        self.check((duration >= Duration::from_millis(1)).then_some(duration).ok_or("must be at least 1ms"))
+        let duration = self.duration_or_zero()?;
+        if duration < Duration::from_millis(1) {
+            self.fault("must be at least 1ms");
+            return None;
+        }
+        Some(duration)
     }
 
     /// A number of bytes that one Redis value can hold.
     pub(crate) fn size(&self) -> Option<usize> {
-        self.parsed(|text| {
-            let (digits, unit) =
-                text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-            let unit: Option<usize> = match &*unit.trim().to_lowercase() {
-                "" | "b" => Some(1),
-                "kb" => Some(1_000),
-                "mb" => Some(1_000_000),
-                "kib" => Some(1 << 10),
-                "mib" => Some(1 << 20),
-                _ => None,
-            };
-            let size = digits.parse().ok().zip(unit).and_then(|(count, unit)| unit.checked_mul(count));
-            size.filter(|size| (1..=256 << 20).contains(size))
-                .ok_or("expected a size of up to 256MiB, such as 64KiB or 10MB")
-        })
+        self.parsed(parse_size)
     }
 
     /// A path, relative to the file.
@@ -171,7 +168,7 @@ impl<'a> Field<'a> {
     /// The text of the file that this value names. A change to it counts as a change of configuration.
     pub(crate) fn file_text(&self) -> Option<String> {
         let path = self.path()?;
-        let text = super::read_text(&path).map_err(|it| format!("{}: {}", path.display(), it.message));
+        let text = read_text(&path).map_err(|it| format!("{}: {}", path.display(), it.message));
         self.reader.includes.borrow_mut().push(path);
         self.check(text)
     }
@@ -201,31 +198,54 @@ impl<'a> Field<'a> {
         let entries = match &self.node.kind {
             Kind::Map(entries) => entries.as_slice(),
             Kind::Null => &[],
-            Kind::Text(_) | Kind::Bare(_) | Kind::List(_) => {
+            Kind::Text(_) | Kind::Unquoted(_) | Kind::List(_) => {
                 self.fault("expected keys with values");
                 &[]
             }
         };
         let mut seen = HashSet::new();
-        let fields = entries.iter().filter_map(|entry| {
+        let mut fields = Vec::new();
+        for entry in entries {
             let key = entry.key.trim();
             let path = if self.path.is_empty() { key.into() } else { format!("{}.{key}", self.path) };
             let field = self.child(&entry.value, entry.line, path);
-            field.check(seen.insert(key).then_some(()).ok_or("is given twice"))?;
-            Some((key, field))
-        });
-        fields.collect()
-    }
-
-    /// Reads a mapping with fixed keys, then reports the keys that `read` never asked for.
-    pub(crate) fn section<T>(&self, read: impl FnOnce(&mut Section<'a>) -> T) -> T {
-        let mut section = Section::new(self.clone());
-        let value = read(&mut section);
-        section.finish();
-        value
+            if seen.insert(key) {
+                fields.push((key, field));
+            } else {
+                field.fault("is given twice");
+            }
+        }
+        fields
     }
 
     fn child(&self, node: &'a Node, line: usize, path: String) -> Self {
         Self { reader: self.reader, node, line, path }
+    }
+}
+
+fn parse_duration(text: &str) -> Result<Duration, &'static str> {
+    const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
+    match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(duration) if duration <= YEAR => Ok(duration),
+        _ => Err("expected a time of up to a year, with its unit, such as 500ms, 30s, 5m or 2h"),
+    }
+}
+
+fn parse_size(text: &str) -> Result<usize, &'static str> {
+    const EXPECTED: &str = "expected a size of up to 256MiB, such as 64KiB or 10MB";
+    let unit_start = text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len());
+    let (digits, unit) = text.split_at(unit_start);
+    let unit: usize = match &*unit.trim().to_lowercase() {
+        "" | "b" => 1,
+        "kb" => 1_000,
+        "mb" => 1_000_000,
+        "kib" => 1 << 10,
+        "mib" => 1 << 20,
+        _ => return Err(EXPECTED),
+    };
+    let count: usize = digits.parse().map_err(|_| EXPECTED)?;
+    match unit.checked_mul(count) {
+        Some(size) if (1..=256 << 20).contains(&size) => Ok(size),
+        _ => Err(EXPECTED),
     }
 }

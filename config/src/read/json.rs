@@ -4,12 +4,13 @@ use jsonc_parser::ast::Value;
 use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions};
 
-use super::{Entry, Kind, Node, Unreadable};
+use super::error::ReadError;
+use super::tree::{Entry, Kind, Node};
 
-pub(super) fn parse(text: &str) -> Result<Node, Unreadable> {
+pub(super) fn parse(text: &str) -> Result<Node, ReadError> {
     let options = ParseOptions { allow_missing_commas: false, ..ParseOptions::default() };
     let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &options).map_err(|cause| {
-        Unreadable { line: cause.line_display(), message: format!("invalid JSON: {}", cause.kind()) }
+        ReadError { line: cause.line_display(), message: format!("invalid JSON: {}", cause.kind()) }
     })?;
     let line_ends: Vec<usize> = text.match_indices('\n').map(|(offset, _)| offset).collect();
     Ok(parsed.value.map_or(Node { line: 1, kind: Kind::Null }, |value| convert(value, &line_ends)))
@@ -21,8 +22,8 @@ fn convert(value: Value<'_>, line_ends: &[usize]) -> Node {
     let kind = match value {
         Value::NullKeyword(_) => Kind::Null,
         Value::StringLit(it) => Kind::Text(it.value.into_owned()),
-        Value::NumberLit(it) => Kind::Bare(it.value.into()),
-        Value::BooleanLit(it) => Kind::Bare(it.value.to_string()),
+        Value::NumberLit(it) => Kind::Unquoted(it.value.into()),
+        Value::BooleanLit(it) => Kind::Unquoted(it.value.to_string()),
         Value::Array(it) => {
             Kind::List(it.elements.into_iter().map(|item| convert(item, line_ends)).collect())
         }

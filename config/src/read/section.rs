@@ -1,40 +1,62 @@
 //! A mapping with fixed keys, in which a misspelt key is a fault.
 
-use super::Field;
+use super::field::Field;
 
 pub(crate) struct Section<'a> {
-    whole: Field<'a>,
+    mapping: Field<'a>,
     unread: Vec<(&'a str, Field<'a>)>,
     known: Vec<&'static str>,
 }
 
 /// `maxQueue`, `max-queue` and `MAX_QUEUE` are all `max_queue`.
-fn fold(key: &str) -> String {
+fn normalize(key: &str) -> String {
     key.chars().filter(|c| !matches!(c, '_' | '-' | ' ')).flat_map(char::to_lowercase).collect()
 }
 
+fn is_one_of(name: &str, keys: &[&str]) -> bool {
+    keys.iter().any(|key| normalize(key) == normalize(name))
+}
+
+impl<'a> Field<'a> {
+    /// Reads a mapping with fixed keys, then reports the keys that `read` never asked for.
+    pub(crate) fn section<T>(&self, read: impl FnOnce(&mut Section<'a>) -> T) -> T {
+        let mut section = Section::new(self.clone());
+        let value = read(&mut section);
+        section.finish();
+        value
+    }
+}
+
 impl<'a> Section<'a> {
-    pub(super) fn new(whole: Field<'a>) -> Self {
-        Self { unread: whole.table(), whole, known: Vec::new() }
+    fn new(mapping: Field<'a>) -> Self {
+        Self { unread: mapping.table(), mapping, known: Vec::new() }
     }
 
     /// The mapping itself, for faults that belong to no one key.
-    pub(crate) fn whole(&self) -> &Field<'a> {
-        &self.whole
+    pub(crate) fn mapping(&self) -> &Field<'a> {
+        &self.mapping
     }
 
     pub(crate) fn has_any(&self, keys: &[&str]) -> bool {
-        self.unread.iter().any(|(name, _)| keys.iter().any(|key| fold(key) == fold(name)))
+        self.unread.iter().any(|(name, _)| is_one_of(name, keys))
     }
 
     /// Takes a key. One with no value counts as absent.
     pub(crate) fn get(&mut self, key: &'static str) -> Option<Field<'a>> {
         self.known.push(key);
-        let wanted = fold(key);
-        let mut found = self.unread.extract_if(.., |(name, _)| fold(name) == wanted).map(|(_, field)| field);
+        let wanted = normalize(key);
+        let mut found =
+            self.unread.extract_if(.., |(name, _)| normalize(name) == wanted).map(|(_, field)| field);
         let first = found.next();
-        found.for_each(|again| again.fault("is given twice"));
+        for duplicate in found {
+            duplicate.fault("is given twice");
+        }
         first.filter(|field| !field.is_null())
+    }
+
+    /// Takes a key that holds a mapping whose keys the user chooses. An absent one has no entries.
+    pub(crate) fn table(&mut self, key: &'static str) -> Vec<(&'a str, Field<'a>)> {
+        self.get(key).map(|field| field.table()).unwrap_or_default()
     }
 
     pub(crate) fn read<T>(
@@ -50,8 +72,11 @@ impl<'a> Section<'a> {
         key: &'static str,
         read: impl FnOnce(&Field<'a>) -> Option<T>,
     ) -> Option<T> {
-        let field = self.get(key);
-        read(&self.whole.check(field.ok_or_else(|| format!("needs `{key}`")))?)
+        let Some(field) = self.get(key) else {
+            self.mapping.fault(format_args!("needs `{key}`"));
+            return None;
+        };
+        read(&field)
     }
 
     /// Overwrites a default if the key is present and valid.
@@ -68,31 +93,31 @@ impl<'a> Section<'a> {
 
     /// For keys whose absence means "everything", which a key left blank must not be taken for.
     pub(crate) fn refuse_blank(&self, keys: &[&str]) {
-        let blank = self
-            .unread
-            .iter()
-            .filter(|(name, field)| field.is_null() && keys.iter().any(|key| fold(key) == fold(name)));
-        blank.for_each(|(_, field)| field.fault("has no value; give it one, or leave the key out"));
+        for (name, field) in &self.unread {
+            if field.is_null() && is_one_of(name, keys) {
+                field.fault("has no value; give it one, or leave the key out");
+            }
+        }
     }
 
     pub(crate) fn ignore(&mut self, keys: &[&str]) {
-        self.unread.retain(|(name, _)| keys.iter().all(|key| fold(key) != fold(name)));
+        self.unread.retain(|(name, _)| !is_one_of(name, keys));
     }
 
     pub(crate) fn ignore_the_rest(&mut self) {
         self.unread.clear();
     }
 
-    pub(super) fn finish(self) {
+    fn finish(self) {
         // `x-` keys are the customary home of YAML anchors.
         for (name, field) in self.unread.iter().filter(|(name, _)| !name.starts_with("x-")) {
-            let distance = |known: &str| strsim::damerau_levenshtein(&fold(known), &fold(name));
+            let distance = |known: &str| strsim::damerau_levenshtein(&normalize(known), &normalize(name));
             let nearest = self.known.iter().min_by_key(|known| distance(known));
             let hint = match nearest.filter(|known| distance(known) <= 2) {
                 Some(known) => format!("did you mean `{known}`?"),
                 None => format!("the keys here are {}", self.known.join(", ")),
             };
-            if field.in_editors_file() {
+            if field.is_in_editor_file() {
                 field.warn(format_args!("unknown key, ignored; {hint}"));
             } else {
                 field.fault(format_args!("unknown key; {hint}"));

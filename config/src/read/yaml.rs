@@ -4,13 +4,14 @@ use std::collections::HashMap;
 
 use saphyr_parser::{Event, Parser, ScalarStyle, StrInput};
 
-use super::{Entry, Kind, Node, Unreadable};
+use super::error::ReadError;
+use super::tree::{Entry, Kind, Node};
 
 const MAX_DEPTH: usize = 128;
 /// Aliases multiply: a few lines can describe a billion nodes.
 const MAX_NODES: usize = 2_000_000;
 
-pub(super) fn parse(text: &str) -> Result<Node, Unreadable> {
+pub(super) fn parse(text: &str) -> Result<Node, ReadError> {
     let mut builder = Builder { parser: Parser::new_from_str(text), anchors: HashMap::new(), nodes: 0 };
     let mut root = Node { line: 1, kind: Kind::Null };
     while let Some(document) = builder.node(0)? {
@@ -23,8 +24,8 @@ pub(super) fn parse(text: &str) -> Result<Node, Unreadable> {
     Ok(root)
 }
 
-fn invalid(line: usize, cause: &str) -> Unreadable {
-    Unreadable { line, message: format!("invalid YAML: {cause}") }
+fn invalid(line: usize, cause: &str) -> ReadError {
+    ReadError { line, message: format!("invalid YAML: {cause}") }
 }
 
 struct Builder<'a> {
@@ -36,11 +37,12 @@ struct Builder<'a> {
 
 impl Builder<'_> {
     /// The next node, or `None` at the end of the enclosing collection or of the stream.
-    fn node(&mut self, depth: usize) -> Result<Option<Node>, Unreadable> {
+    fn node(&mut self, depth: usize) -> Result<Option<Node>, ReadError> {
         loop {
             let Some(next) = self.parser.next_event() else { return Ok(None) };
             let (event, span) = next.map_err(|cause| invalid(cause.marker().line(), cause.info()))?;
-            let (line, before) = (span.start.line(), self.nodes);
+            let line = span.start.line();
+            let nodes_before = self.nodes;
             self.nodes += 1;
             if depth > MAX_DEPTH || self.nodes > MAX_NODES {
                 return Err(invalid(line, "the document is too deep or too large"));
@@ -53,7 +55,9 @@ impl Builder<'_> {
                 Event::Scalar(text, ScalarStyle::Plain, anchor, _) if matches!(&*text, "" | "~" | "null") => {
                     (Kind::Null, anchor)
                 }
-                Event::Scalar(text, ScalarStyle::Plain, anchor, _) => (Kind::Bare(text.into_owned()), anchor),
+                Event::Scalar(text, ScalarStyle::Plain, anchor, _) => {
+                    (Kind::Unquoted(text.into_owned()), anchor)
+                }
                 Event::Scalar(text, _, anchor, _) => (Kind::Text(text.into_owned()), anchor),
                 Event::SequenceStart(anchor, _) => (Kind::List(self.items(depth)?), anchor),
                 Event::MappingStart(anchor, _) => (Kind::Map(entries(self.items(depth)?)?), anchor),
@@ -66,26 +70,27 @@ impl Builder<'_> {
             };
             let node = Node { line, kind };
             if anchor != 0 {
-                self.anchors.insert(anchor, (node.clone(), self.nodes - before));
+                self.anchors.insert(anchor, (node.clone(), self.nodes - nodes_before));
             }
             return Ok(Some(node));
         }
     }
 
-    fn items(&mut self, depth: usize) -> Result<Vec<Node>, Unreadable> {
+    fn items(&mut self, depth: usize) -> Result<Vec<Node>, ReadError> {
         std::iter::from_fn(|| self.node(depth + 1).transpose()).collect()
     }
 }
 
 /// Pairs keys with values, and applies `<<`.
-fn entries(items: Vec<Node>) -> Result<Vec<Entry>, Unreadable> {
-    let (mut entries, mut merged) = (Vec::new(), Vec::new());
+fn entries(items: Vec<Node>) -> Result<Vec<Entry>, ReadError> {
+    let mut entries = Vec::new();
+    let mut merged = Vec::new();
     let mut items = items.into_iter();
     while let (Some(Node { line, kind }), Some(value)) = (items.next(), items.next()) {
         match (kind, value) {
-            (Kind::Bare(key), Node { kind: Kind::List(maps), .. }) if key == "<<" => merged.extend(maps),
-            (Kind::Bare(key), value) if key == "<<" => merged.push(value),
-            (Kind::Text(key) | Kind::Bare(key), value) => entries.push(Entry { key, line, value }),
+            (Kind::Unquoted(key), Node { kind: Kind::List(maps), .. }) if key == "<<" => merged.extend(maps),
+            (Kind::Unquoted(key), value) if key == "<<" => merged.push(value),
+            (Kind::Text(key) | Kind::Unquoted(key), value) => entries.push(Entry { key, line, value }),
             _ => return Err(invalid(line, "a key must be text; quote a value that begins with `{`")),
         }
     }

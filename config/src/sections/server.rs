@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use mcpq_protocol::{Era, ServerName};
 
-use crate::read::{Field, Section};
-use crate::{Patterns, Source};
+use super::source::Source;
+use crate::read::{Field, Reader, Section};
+use crate::values::Patterns;
 
 /// Keys that editors keep beside a server, which mean nothing to a gateway.
-pub(crate) const EDITORS_KEYS: &[&str] = &[
+pub(crate) const EDITOR_KEYS: &[&str] = &[
     "autoApprove",
     "alwaysAllow",
     "description",
@@ -23,17 +24,22 @@ pub(crate) const EDITORS_KEYS: &[&str] = &[
 /// These add up.
 pub(crate) const EXCLUDE_KEYS: [&str; 3] = ["exclude", "excludeTools", "disabledTools"];
 
+/// One server: where its tools come from, and how calls to them are run.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Server {
+    /// Its name in URLs, logs and metrics.
     pub name: ServerName,
+    /// Where its tools, prompts and resources come from.
     pub source: Source,
     /// Goes before the names of tools and prompts at `/mcp`.
     pub prefix: String,
+    /// The tools to serve. `None` serves all of them.
     pub include: Option<Patterns>,
+    /// The tools not to serve, even if `include` matches them.
     pub exclude: Patterns,
-    /// From acceptance to answer, time in the queue included.
+    /// How long a call may take from acceptance to answer, time in the queue included.
     pub timeout: Duration,
-    /// Generous, because a cold `npx` downloads the server first.
+    /// How long the server may take to start. Generous, because a cold `npx` downloads the server first.
     pub startup_timeout: Duration,
     /// Calls at once, on each worker.
     pub concurrency: usize,
@@ -41,26 +47,29 @@ pub struct Server {
     pub max_queue: usize,
     /// Queues to spread the calls over, each on a shard of its own.
     pub partitions: u16,
-    /// `None` goes by the tools' annotations.
+    /// The tools that are safe to run again. `None` goes by the tools' annotations.
     pub retry_safe: Option<Patterns>,
     /// Further tries after a broken connection, where that is safe.
     pub retries: u32,
+    /// When to stop calling a server that keeps failing.
     pub breaker: Breaker,
     /// The only era to speak. `None` speaks each that the server does.
     pub era: Option<Era>,
+    /// Which callers share a child process or upstream session.
     pub isolation: Isolation,
     /// How many children or upstream sessions the callers share.
     pub pool: usize,
     /// How many isolated children or upstream sessions one worker keeps.
     pub max_instances: usize,
-    /// How long an isolated one is kept unused.
+    /// How long an isolated child or upstream session is kept unused.
     pub idle_timeout: Duration,
-    /// The tools that run only after a yes.
+    /// The tools that run only after approval.
     pub approval: Patterns,
     /// Whether a call whose caller cannot be asked waits for an operator, rather than being refused.
     pub hold_for_approval: bool,
     /// Withhold a tool whose definition has changed, until an operator accepts it.
     pub pin: bool,
+    /// Which results are cached. `None` caches nothing.
     pub cache: Option<Cache>,
     /// The tools that answer with a task, where the client can take one.
     pub tasks: Patterns,
@@ -75,11 +84,15 @@ pub struct Server {
 /// Who shares a child process or upstream session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Isolation {
+    /// All callers share.
     Shared,
+    /// Each principal has its own.
     Principal,
+    /// Each client session has its own.
     Session,
 }
 
+/// A circuit breaker. While it is open, a worker fails the server's calls at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Breaker {
     /// How many calls in a row must fail to open it.
@@ -88,21 +101,25 @@ pub struct Breaker {
     pub cooldown: Duration,
 }
 
+/// Which of a server's tool results are cached, and for how long.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Cache {
+    /// The tools whose results are cached.
     pub tools: Patterns,
+    /// How long a result is kept.
     pub ttl: Duration,
     /// Whether one caller's result may be given to another.
     pub shared: bool,
+    /// How many results are kept at most.
     pub max_entries: usize,
-    /// A larger result is not cached.
+    /// In bytes. A larger result is not cached.
     pub max_size: usize,
 }
 
 impl Cache {
     fn read(section: &mut Section<'_>) -> Option<Self> {
-        let (tools, ttl) =
-            (section.require("tools", Field::patterns), section.require("ttl", Field::duration));
+        let tools = section.require("tools", Field::patterns);
+        let ttl = section.require("ttl", Field::duration);
         let shared = section.read("shared", Field::flag).unwrap_or(false);
         let max_entries = section.read("max_entries", Field::count).unwrap_or(10_000);
         let max_size = section.read("max_size", Field::size).unwrap_or(256 << 10);
@@ -113,15 +130,14 @@ impl Cache {
 impl Server {
     /// A server with every default.
     pub fn new(name: ServerName, source: Source) -> Self {
+        let notifications = match &source {
+            Source::Declared(declared) => declared.notifications.keys().cloned().collect(),
+            _ => Vec::new(),
+        };
+        // An upstream session is far cheaper than a process.
+        let max_instances = if matches!(source, Source::Stdio(_)) { 32 } else { 1000 };
         Self {
             prefix: format!("{name}_"),
-            notifications: if let Source::Declared(it) = &source {
-                it.notifications.keys().cloned().collect()
-            } else {
-                Vec::new()
-            },
-            // An upstream session is far cheaper than a process.
-            max_instances: if matches!(source, Source::Stdio(_)) { 32 } else { 1000 },
             name,
             source,
             include: None,
@@ -137,7 +153,7 @@ impl Server {
             era: None,
             isolation: Isolation::Shared,
             pool: 1,
-
+            max_instances,
             idle_timeout: Duration::from_secs(15 * 60),
             approval: Patterns::default(),
             hold_for_approval: false,
@@ -146,59 +162,61 @@ impl Server {
             tasks: Patterns::default(),
             task_after: None,
             task_timeout: Duration::from_secs(3600),
+            notifications,
         }
     }
 
     pub(crate) fn is_enabled(section: &mut Section<'_>) -> bool {
-        let (disabled, enabled) =
-            (section.read("disabled", Field::flag), section.read("enabled", Field::flag));
+        let disabled = section.read("disabled", Field::flag);
+        let enabled = section.read("enabled", Field::flag);
         disabled != Some(true) && enabled != Some(false)
     }
 
     pub(crate) fn read(name: ServerName, section: &mut Section<'_>) -> Option<Self> {
         let source = Source::read(section);
         // The other keys are checked even where the source is faulty.
-        let mut it = Self::new(name, source.clone().unwrap_or(Source::Rust));
-        section.set("prefix", &mut it.prefix, Field::text);
-        it.include =
-            section.read("include", Field::patterns).or(section.read("includeTools", Field::patterns));
+        let mut server = Self::new(name, source.clone().unwrap_or(Source::Rust));
+        section.set("prefix", &mut server.prefix, Field::text);
+        let include = section.read("include", Field::patterns);
+        let include_tools = section.read("includeTools", Field::patterns);
+        server.include = include.or(include_tools);
         let excluded = EXCLUDE_KEYS.into_iter().filter_map(|key| section.read(key, Field::patterns));
-        it.exclude = excluded.flat_map(|patterns| patterns.texts()).collect();
-        section.set("timeout", &mut it.timeout, timeout);
-        section.set("startup_timeout", &mut it.startup_timeout, Field::duration);
-        section.set("concurrency", &mut it.concurrency, |field| field.number(1..=100_000));
-        section.set("max_queue", &mut it.max_queue, Field::count);
-        section.set("partitions", &mut it.partitions, |field| field.number(1..=256)?.try_into().ok());
-        it.retry_safe = section.read("retry_safe", Field::patterns);
-        section.set("retries", &mut it.retries, |field| field.number(0..=10)?.try_into().ok());
+        server.exclude = excluded.flat_map(|patterns| patterns.texts()).collect();
+        section.set("timeout", &mut server.timeout, read_timeout);
+        section.set("startup_timeout", &mut server.startup_timeout, Field::duration);
+        section.set("concurrency", &mut server.concurrency, |field| field.number(1..=100_000));
+        section.set("max_queue", &mut server.max_queue, Field::count);
+        section.set("partitions", &mut server.partitions, |field| field.number(1..=256)?.try_into().ok());
+        server.retry_safe = section.read("retry_safe", Field::patterns);
+        section.set("retries", &mut server.retries, |field| field.number(0..=10)?.try_into().ok());
         if let Some(breaker) = section.get("breaker") {
             breaker.section(|breaker| {
-                breaker.set("failures", &mut it.breaker.failures, Field::count);
-                breaker.set("cooldown", &mut it.breaker.cooldown, Field::duration);
+                breaker.set("failures", &mut server.breaker.failures, Field::count);
+                breaker.set("cooldown", &mut server.breaker.cooldown, Field::duration);
             });
         }
         let eras = [("auto", None), ("handshake", Some(Era::Handshake)), ("stateless", Some(Era::Stateless))];
-        section.set("era", &mut it.era, |field| field.choice(&eras));
+        section.set("era", &mut server.era, |field| field.choice(&eras));
         let isolations = [
             ("shared", Isolation::Shared),
             ("principal", Isolation::Principal),
             ("session", Isolation::Session),
         ];
-        section.set("isolation", &mut it.isolation, |field| field.choice(&isolations));
-        section.set("pool", &mut it.pool, |field| field.number(1..=256));
-        section.set("max_instances", &mut it.max_instances, Field::count);
-        section.set("idle_timeout", &mut it.idle_timeout, Field::duration);
-        section.set("approval", &mut it.approval, Field::patterns);
-        section.set("approval_fallback", &mut it.hold_for_approval, |field| {
+        section.set("isolation", &mut server.isolation, |field| field.choice(&isolations));
+        section.set("pool", &mut server.pool, |field| field.number(1..=256));
+        section.set("max_instances", &mut server.max_instances, Field::count);
+        section.set("idle_timeout", &mut server.idle_timeout, Field::duration);
+        section.set("approval", &mut server.approval, Field::patterns);
+        section.set("approval_fallback", &mut server.hold_for_approval, |field| {
             field.choice(&[("refuse", false), ("hold", true)])
         });
-        section.set("pin", &mut it.pin, Field::flag);
-        it.cache = section.read("cache", |field| field.section(Cache::read));
-        section.set("tasks", &mut it.tasks, Field::patterns);
-        it.task_after = section.read("task_after", Field::duration);
-        section.set("task_timeout", &mut it.task_timeout, Field::duration);
-        section.ignore(EDITORS_KEYS);
-        source.map(|_| it)
+        section.set("pin", &mut server.pin, Field::flag);
+        server.cache = section.read("cache", |field| field.section(Cache::read));
+        section.set("tasks", &mut server.tasks, Field::patterns);
+        server.task_after = section.read("task_after", Field::duration);
+        section.set("task_timeout", &mut server.task_timeout, Field::duration);
+        section.ignore(EDITOR_KEYS);
+        source.map(|_| server)
     }
 
     /// Whether a tool, by the server's own name for it, is served.
@@ -208,12 +226,33 @@ impl Server {
 }
 
 /// Editors write a bare number: some mean seconds by it, and some milliseconds.
-pub(crate) fn timeout(field: &Field<'_>) -> Option<Duration> {
-    let bare =
-        field.text()?.trim().parse::<u32>().ok().filter(|&number| number > 0 && field.in_editors_file());
-    let Some(number) = bare else { return field.duration() };
+pub(crate) fn read_timeout(field: &Field<'_>) -> Option<Duration> {
+    let number = match field.text()?.trim().parse::<u32>() {
+        Ok(number) if number > 0 && field.is_in_editor_file() => number,
+        _ => return field.duration(),
+    };
     let timeout =
         if number > 3600 { Duration::from_millis(number.into()) } else { Duration::from_secs(number.into()) };
     field.warn(format_args!("has no unit, and is read as {}", humantime::format_duration(timeout)));
     Some(timeout)
+}
+
+/// The mappings of servers, in every place where mcpq or an editor keeps them.
+pub(crate) fn server_tables<'a>(root: &mut Section<'a>, reader: &Reader<'_>) -> Vec<Field<'a>> {
+    let own = root.get("servers");
+    let desktop = root.get("mcpServers");
+    // VS Code's settings.json keeps them under `mcp`.
+    let settings = root.get("mcp");
+    if desktop.is_some() || settings.is_some() || root.get("inputs").is_some() {
+        reader.mark_as_editor_file();
+    }
+    let mut tables: Vec<Field<'a>> = [own, desktop].into_iter().flatten().collect();
+    if let Some(settings) = settings {
+        for (key, field) in settings.table() {
+            if key == "servers" {
+                tables.push(field);
+            }
+        }
+    }
+    tables
 }

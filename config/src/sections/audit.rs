@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::read::{Field, Section};
-use crate::{Patterns, Secret};
+use crate::values::{Patterns, Secret};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Audit {
@@ -39,20 +39,26 @@ impl Default for Audit {
 
 impl Audit {
     pub(crate) fn read(&mut self, section: &mut Section<'_>) {
-        let url = |text: &str| match text.starts_with("postgres://") || text.starts_with("postgresql://") {
-            true => Ok(Some(Secret::new(text.to_owned()))),
-            false => Err("expected a URL that begins postgres://"),
-        };
-        let (file, postgres) = (section.get("file"), section.get("postgres"));
+        let file = section.get("file");
+        let postgres = section.get("postgres");
         if file.is_none() && postgres.is_none() {
-            section.whole().fault("needs a `file` or `postgres`");
+            section.mapping().fault("needs a `file` or `postgres`");
         }
         self.file = file.and_then(|it| it.path());
-        self.postgres = postgres.and_then(|it| it.parsed(url)).flatten();
+        self.postgres = postgres.and_then(|it| it.parsed(parse_postgres_url));
         section.set("arguments", &mut self.arguments, Field::flag);
         section.set("results", &mut self.results, Field::flag);
         let more = section.read("redact", Field::patterns).unwrap_or_default().texts();
-        self.redact = self.redact.texts().into_iter().chain(more).map(|glob| glob.to_lowercase()).collect();
+        let globs = self.redact.texts().into_iter().chain(more);
+        self.redact = globs.map(|glob| glob.to_lowercase()).collect();
         section.set("max_backlog", &mut self.max_backlog, Field::count);
+    }
+}
+
+fn parse_postgres_url(text: &str) -> Result<Secret, &'static str> {
+    if text.starts_with("postgres://") || text.starts_with("postgresql://") {
+        Ok(Secret::new(text.to_owned()))
+    } else {
+        Err("expected a URL that begins postgres://")
     }
 }

@@ -1,6 +1,6 @@
 //! An entry of the `toolsets` section.
 
-use crate::Selection;
+use super::selection::Selection;
 use crate::read::{Field, Section};
 
 /// A named selection of what `/mcp` serves.

@@ -14,18 +14,16 @@ enum Part {
 
 impl Template {
     pub fn parse(mut text: &str) -> Self {
-        let is_name = |name: &str| {
-            name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
-                && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
-        };
-        let (mut parts, mut literal) = (Vec::new(), String::new());
+        let mut parts = Vec::new();
+        let mut literal = String::new();
         while let Some((before, after)) = text.split_once('{') {
             literal += before;
             let escaped = after
                 .strip_prefix('{')
                 .and_then(|rest| rest.split_once("}}"))
                 .filter(|(name, _)| is_name(name));
-            text = match (escaped, after.split_once('}').filter(|(name, _)| is_name(name))) {
+            let placeholder = after.split_once('}').filter(|(name, _)| is_name(name));
+            text = match (escaped, placeholder) {
                 (Some((name, rest)), _) => {
                     literal.extend(["{", name, "}"]);
                     rest
@@ -69,6 +67,11 @@ impl Template {
         };
         self.0.iter().map(text).collect()
     }
+}
+
+fn is_name(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_')
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
 }
 
 /// Its fixed text may hold a secret.

@@ -17,7 +17,7 @@ impl Worker {
     }
 
     /// The default pool: workers that find their files at the same paths.
-    pub(crate) fn pool_of<'a>(files: impl Iterator<Item = &'a Path>) -> String {
+    pub(crate) fn default_pool<'a>(files: impl Iterator<Item = &'a Path>) -> String {
         let paths: Vec<_> = files.filter_map(|file| std::path::absolute(file).ok()).collect();
         mcpq_protocol::digest(format!("{paths:?}").as_bytes())
     }

@@ -4,20 +4,24 @@ use std::sync::Arc;
 
 use url::Url;
 
+use super::credentials::Credentials;
 use crate::read::{Field, Section};
-use crate::source::http_url;
-use crate::{Credentials, Patterns, Secret};
+use crate::values::{Patterns, Secret, parse_http_url};
 
+/// An HTTP API, each of whose operations is served as a tool.
 #[derive(Clone, Debug, PartialEq)]
 pub struct OpenApi {
+    /// The API's OpenAPI description.
     pub description: Description,
     /// Replaces the servers that the description names.
     pub base_url: Option<Secret<Url>>,
+    /// What the worker authenticates to the API with.
     pub credentials: Credentials,
     /// Goes where the description's `apiKey` scheme says.
     pub api_key: Option<Secret>,
-    /// Only operations that have one of these tags, and one of these paths.
+    /// Serve only operations that have one of these tags.
     pub tags: Option<Patterns>,
+    /// Serve only operations that have one of these paths.
     pub paths: Option<Patterns>,
     /// Begin each tool's name with its first tag.
     pub group_by_tag: bool,
@@ -25,28 +29,35 @@ pub struct OpenApi {
     pub resources: bool,
 }
 
+/// An OpenAPI description, or where to get it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Description {
     /// JSON or YAML.
     Text(Secret<Arc<str>>),
+    /// Where the worker fetches it from.
     Url(Secret<Url>),
 }
 
 impl Description {
     /// Decodes a description that was fetched, as one in a file would be.
     pub fn decode(bytes: Vec<u8>) -> Result<String, String> {
-        crate::read::decode(bytes).map_err(|unreadable| unreadable.message)
+        crate::read::decode(bytes).map_err(|error| error.message)
+    }
+
+    fn read(location: &Field<'_>) -> Option<Self> {
+        if location.text()?.contains("://") {
+            location.parsed(parse_http_url).map(|url| Self::Url(Secret::new(url)))
+        } else {
+            location.file_text().map(|text| Self::Text(Secret::new(text.into())))
+        }
     }
 }
 
 impl OpenApi {
-    pub(crate) fn read(place: &Field<'_>, section: &mut Section<'_>) -> Option<Self> {
-        let description = place.text().and_then(|text| match text.contains("://") {
-            true => place.parsed(http_url).map(|url| Description::Url(Secret::new(url))),
-            false => place.file_text().map(|text| Description::Text(Secret::new(text.into()))),
-        });
-        let (base_url, credentials) =
-            (section.read("base_url", |it| it.parsed(http_url)).map(Secret::new), Credentials::read(section));
+    pub(super) fn read(location: &Field<'_>, section: &mut Section<'_>) -> Option<Self> {
+        let description = Description::read(location);
+        let base_url = section.read("base_url", |field| field.parsed(parse_http_url)).map(Secret::new);
+        let credentials = Credentials::read(section);
         let api_key = section.read("api_key", Field::text).map(Secret::new);
         let [tags, paths] = ["tags", "paths"].map(|key| section.read(key, Field::patterns));
         let [group_by_tag, resources] =

@@ -2,8 +2,8 @@
 
 use mcpq_protocol::ListKind;
 
-use crate::Patterns;
 use crate::read::{Field, Section};
+use crate::values::Patterns;
 
 /// Globs over the names that things have at `/mcp`, and over URIs.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -23,9 +23,11 @@ pub struct Selection {
 impl Globs {
     fn read(section: &mut Section<'_>) -> Option<Self> {
         let lists = ["tools", "prompts", "resources"].map(|key| section.read(key, Field::patterns));
-        let any = lists.iter().any(Option::is_some);
+        if lists.iter().all(Option::is_none) {
+            return None;
+        }
         let [tools, prompts, resources] = lists.map(Option::unwrap_or_default);
-        any.then_some(Self { tools, prompts, resources })
+        Some(Self { tools, prompts, resources })
     }
 
     pub fn of(&self, kind: ListKind) -> &Patterns {

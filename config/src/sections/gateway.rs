@@ -6,8 +6,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use url::Url;
 
-use crate::Patterns;
 use crate::read::{Field, Section};
+use crate::values::{Patterns, parse_http_url};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Gateway {
@@ -43,19 +43,18 @@ impl Gateway {
         let lower_case = |field: &Field<'_>| {
             field.each(|item| Some(item.text()?.trim().trim_end_matches('/').to_lowercase()))
         };
-        section
-            .set("public_url", &mut self.public_url, |field| field.parsed(crate::source::http_url).map(Some));
+        section.set("public_url", &mut self.public_url, |field| field.parsed(parse_http_url).map(Some));
         section.set("allowed_origins", &mut self.allowed_origins, lower_case);
         section.set("allowed_hosts", &mut self.allowed_hosts, lower_case);
         section.set("trusted_proxies", &mut self.trusted_proxies, |field| {
-            field.each(|item| item.parsed(network))
+            field.each(|item| item.parsed(parse_network))
         });
         section.set("session_idle", &mut self.session_idle, Field::duration);
         section.set("keep_alive", &mut self.keep_alive, Field::duration);
     }
 }
 
-fn network(text: &str) -> Result<IpNet, &'static str> {
+fn parse_network(text: &str) -> Result<IpNet, &'static str> {
     let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     network.map_err(|_| "expected an address or a range, such as 10.0.0.0/8")
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::Patterns;
 use crate::read::{Field, Section};
+use crate::values::Patterns;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct RateLimit {
@@ -34,7 +34,7 @@ impl RateLimit {
             ("ip", Per::Ip),
         ];
         let per = section.require("per", |field| field.choice(&scopes));
-        let rate = section.require("rate", |field| field.parsed(rate));
+        let rate = section.require("rate", |field| field.parsed(parse_rate));
         let burst = section.read("burst", Field::count).and_then(|burst| u32::try_from(burst).ok());
         let tools = section.read("tools", Field::patterns);
         let (calls, period) = rate?;
@@ -42,16 +42,19 @@ impl RateLimit {
     }
 }
 
-fn rate(text: &str) -> Result<(u32, Duration), &'static str> {
-    const SHAPE: &str = "expected a rate such as 10/s, 600/m, 1000/h or 5000/d";
-    let (calls, unit) = text.split_once('/').ok_or(SHAPE)?;
+fn parse_rate(text: &str) -> Result<(u32, Duration), &'static str> {
+    const EXPECTED: &str = "expected a rate such as 10/s, 600/m, 1000/h or 5000/d";
+    let (calls, unit) = text.split_once('/').ok_or(EXPECTED)?;
     let seconds = match &*unit.trim().to_lowercase() {
         "s" | "sec" | "second" => 1,
         "m" | "min" | "minute" => 60,
         "h" | "hour" => 3600,
         "d" | "day" => 24 * 3600,
-        _ => return Err(SHAPE),
+        _ => return Err(EXPECTED),
     };
-    let calls = calls.trim().parse().ok().filter(|calls| (1..=1_000_000_000).contains(calls)).ok_or(SHAPE)?;
+    let calls: u32 = calls.trim().parse().map_err(|_| EXPECTED)?;
+    if !(1..=1_000_000_000).contains(&calls) {
+        return Err(EXPECTED);
+    }
     Ok((calls, Duration::from_secs(seconds)))
 }

@@ -1,0 +1,82 @@
+//! Parses one file, and collects the faults and warnings found in it.
+
+use std::cell::{Cell, RefCell};
+use std::path::{Path, PathBuf};
+
+use super::decode::read_text;
+use super::error::ReadError;
+use super::expand::Environment;
+use super::tree::Node;
+use super::{json, yaml};
+use crate::fault::Fault;
+
+/// One file being read, and what has been found in it.
+pub(crate) struct Reader<'a> {
+    file: &'a Path,
+    /// Where relative paths start.
+    pub(super) folder: PathBuf,
+    pub(super) environment: Environment<'a>,
+    /// An editor's file holds keys that are not meant for mcpq.
+    pub(super) is_editor_file: Cell<bool>,
+    pub(crate) faults: RefCell<Vec<Fault>>,
+    pub(crate) warnings: RefCell<Vec<Fault>>,
+    /// The other files that this one names.
+    pub(crate) includes: RefCell<Vec<PathBuf>>,
+}
+
+impl<'a> Reader<'a> {
+    pub(crate) fn new(file: &'a Path, environment: Environment<'a>) -> Self {
+        let absolute = std::path::absolute(file).unwrap_or_else(|_| file.into());
+        Self {
+            file,
+            folder: absolute.parent().map(Path::to_path_buf).unwrap_or_default(),
+            environment,
+            is_editor_file: Cell::new(false),
+            faults: RefCell::default(),
+            warnings: RefCell::default(),
+            includes: RefCell::default(),
+        }
+    }
+
+    /// Parses the file, or `text` in its place, as JSON if it is named or begins like JSON.
+    pub(crate) fn parse(&self, text: Option<&str>) -> Option<Node> {
+        match self.try_parse(text) {
+            Ok(node) => Some(node),
+            Err(error) => {
+                self.add_fault(error.line, "", error.message);
+                None
+            }
+        }
+    }
+
+    fn try_parse(&self, text: Option<&str>) -> Result<Node, ReadError> {
+        let text = match text {
+            Some(text) => text.to_owned(),
+            None => read_text(self.file)?,
+        };
+        let extension = self.file.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        if matches!(extension.as_str(), "json" | "jsonc") {
+            json::parse(&text)
+        } else if text.trim_start().starts_with(['{', '/']) {
+            json::parse(&text).or_else(|_| yaml::parse(&text))
+        } else {
+            yaml::parse(&text)
+        }
+    }
+
+    pub(crate) fn mark_as_editor_file(&self) {
+        self.is_editor_file.set(true);
+    }
+
+    pub(super) fn add_fault(&self, line: usize, key: &str, message: String) {
+        self.faults.borrow_mut().push(self.fault_at(line, key, message));
+    }
+
+    pub(super) fn add_warning(&self, line: usize, key: &str, message: String) {
+        self.warnings.borrow_mut().push(self.fault_at(line, key, message));
+    }
+
+    fn fault_at(&self, line: usize, key: &str, message: String) -> Fault {
+        Fault { file: self.file.into(), line, key: key.into(), message }
+    }
+}

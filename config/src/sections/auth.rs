@@ -1,0 +1,181 @@
+//! The `auth` section: who may call, and what each may use.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use mcpq_protocol::sha256;
+use url::Url;
+
+use super::selection::Selection;
+use super::toolset::Toolset;
+use crate::read::{Field, Section};
+use crate::values::{Secret, parse_http_url};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Auth {
+    pub keys: Vec<Key>,
+    pub jwt: Option<Jwt>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Key {
+    /// The principal. Several keys may share one, as during a rotation.
+    pub name: String,
+    /// Of the key, in lower-case hexadecimal.
+    pub sha256: Secret,
+    pub expires: Option<SystemTime>,
+    pub access: Access,
+}
+
+/// What a key or a rule gives: its own selection, and those of the toolsets that it names.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Access {
+    pub own: Selection,
+    pub toolsets: Option<Vec<Selection>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Jwt {
+    pub issuer: String,
+    /// A token must be for one of these.
+    pub audience: Vec<String>,
+    pub verification: Verification,
+    /// `None` gives every valid token everything.
+    pub rules: Option<Vec<Rule>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Verification {
+    Jwks(Url),
+    Secret(Secret),
+}
+
+/// Gives `access` to the tokens that have the scope and all of the claims.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    pub scope: Option<String>,
+    /// A claim's name, with dots for nesting, and the value that it must be or hold.
+    pub claims: Vec<(String, String)>,
+    pub access: Access,
+}
+
+type Toolsets = BTreeMap<String, Toolset>;
+
+impl Auth {
+    pub fn is_on(&self) -> bool {
+        !self.keys.is_empty() || self.jwt.is_some()
+    }
+
+    pub(crate) fn read(&mut self, section: &mut Section<'_>, toolsets: &Toolsets) {
+        let keys = section.get("keys").map(|it| it.list()).unwrap_or_default();
+        let jwt = section.get("jwt");
+        if keys.is_empty() && jwt.is_none() {
+            section.mapping().fault("needs `keys` or `jwt`");
+        }
+        for field in keys {
+            let Some(key) = field.section(|it| Key::read(it, toolsets)) else { continue };
+            if self.keys.iter().any(|other| other.sha256 == key.sha256) {
+                field.fault("is the same key as an earlier one");
+            }
+            self.keys.push(key);
+        }
+        if let Some(field) = jwt
+            && let Some(jwt) = field.section(|it| Jwt::read(it, toolsets))
+        {
+            self.jwt = Some(jwt);
+        }
+    }
+}
+
+impl Key {
+    fn read(section: &mut Section<'_>, toolsets: &Toolsets) -> Option<Self> {
+        let name = section.require("name", |field| field.parsed(parse_principal));
+        let digest = match (section.get("key"), section.get("sha256")) {
+            (Some(key), None) => key.parsed(hash_key),
+            (None, Some(digest)) => digest.parsed(parse_digest),
+            _ => section.mapping().check(Err("needs either `key` or `sha256`")),
+        };
+        let expires = section.read("expires", |field| field.parsed(parse_expiry));
+        let access = Access::read(section, toolsets);
+        Some(Self { name: name?, sha256: Secret::new(digest?), expires, access })
+    }
+}
+
+fn parse_principal(name: &str) -> Result<String, &'static str> {
+    if name.is_empty() || name.contains(':') || name == "anonymous" {
+        return Err("must not be empty or `anonymous`, or hold a `:`");
+    }
+    Ok(name.to_owned())
+}
+
+fn hash_key(key: &str) -> Result<String, &'static str> {
+    if key.is_empty() {
+        return Err("is empty");
+    }
+    Ok(sha256(key.as_bytes()))
+}
+
+fn parse_digest(text: &str) -> Result<String, &'static str> {
+    if text.len() != 64 || !text.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err("expected 64 hexadecimal digits");
+    }
+    Ok(text.to_lowercase())
+}
+
+fn parse_expiry(text: &str) -> Result<SystemTime, &'static str> {
+    humantime::parse_rfc3339_weak(text)
+        .or_else(|_| humantime::parse_rfc3339(&format!("{text}T00:00:00Z")))
+        .map_err(|_| "expected a date or a UTC time, such as 2030-01-31")
+}
+
+impl Access {
+    fn read(section: &mut Section<'_>, toolsets: &Toolsets) -> Self {
+        let selection = |name: &str| {
+            toolsets.get(name).map(|it| it.selection.clone()).ok_or("there is no toolset of this name")
+        };
+        Self {
+            own: Selection::read(section),
+            toolsets: section.read("toolsets", |names| names.each(|name| name.parsed(selection))),
+        }
+    }
+}
+
+impl Jwt {
+    fn read(section: &mut Section<'_>, toolsets: &Toolsets) -> Option<Self> {
+        let issuer = section.require("issuer", Field::text);
+        let audience: Option<Vec<String>> = section.require("audience", |it| it.each(Field::text));
+        let verification = match (section.get("jwks_url"), section.get("secret")) {
+            (Some(url), None) => url.parsed(parse_http_url).map(Verification::Jwks),
+            (None, Some(secret)) => secret.parsed(parse_jwt_secret).map(Verification::Secret),
+            _ => section.mapping().check(Err("needs either `jwks_url` or `secret`")),
+        };
+        section.refuse_blank(&["rules"]);
+        let read_rule = |field: &Field<'_>| Some(field.section(|rule| Rule::read(rule, toolsets)));
+        let rules = section.read("rules", |rules| rules.each(read_rule));
+        Some(Self { issuer: issuer?, audience: audience?, verification: verification?, rules })
+    }
+}
+
+fn parse_jwt_secret(secret: &str) -> Result<Secret, &'static str> {
+    if secret.len() < 32 {
+        return Err("must be at least 32 characters long");
+    }
+    Ok(Secret::new(secret.to_owned()))
+}
+
+impl Rule {
+    fn read(section: &mut Section<'_>, toolsets: &Toolsets) -> Self {
+        section.refuse_blank(&["scope", "claims"]);
+        if section.mapping().table().is_empty() {
+            section.mapping().fault("is empty, and would give every token everything");
+        }
+        let claims = section
+            .table("claims")
+            .into_iter()
+            .filter_map(|(name, value)| Some((name.to_owned(), value.text()?)))
+            .collect();
+        let scope = section.read("scope", Field::text);
+        let access = Access::read(section, toolsets);
+        Self { scope, claims, access }
+    }
+}

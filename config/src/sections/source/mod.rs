@@ -1,0 +1,85 @@
+//! Where a server's tools come from.
+
+mod credentials;
+pub mod declared;
+mod openapi;
+mod remote;
+mod stdio;
+
+pub use self::credentials::{Credentials, OAuth};
+use self::declared::Declared;
+pub use self::openapi::{Description, OpenApi};
+pub use self::remote::Remote;
+pub use self::stdio::Stdio;
+use crate::read::Section;
+
+/// Where a server's tools, prompts and resources come from.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Source {
+    /// An MCP server that the worker runs as a child process.
+    Stdio(Stdio),
+    /// An MCP server at a URL.
+    Remote(Box<Remote>),
+    /// An HTTP API that has an OpenAPI description.
+    OpenApi(Box<OpenApi>),
+    /// Tools, prompts and resources that are written out in the file.
+    Declared(Box<Declared>),
+    /// Tools compiled into the worker. No file can declare this.
+    Rust,
+}
+
+impl Source {
+    /// The credentials of a source that makes HTTP requests.
+    pub fn credentials(&self) -> Option<&Credentials> {
+        match self {
+            Self::Remote(remote) => Some(&remote.credentials),
+            Self::OpenApi(api) => Some(&api.credentials),
+            Self::Declared(declared) => Some(&declared.credentials),
+            Self::Stdio(_) | Self::Rust => None,
+        }
+    }
+
+    pub(crate) fn read(section: &mut Section<'_>) -> Option<Self> {
+        check_transport(section);
+        let command = section.get("command");
+        let urls = ["url", "serverUrl", "httpUrl"].map(|key| section.get(key));
+        let url = urls.into_iter().flatten().next();
+        if let Some(location) = section.get("openapi") {
+            for other in command.iter().chain(&url) {
+                other.fault("cannot be given together with `openapi`");
+            }
+            return OpenApi::read(&location, section).map(|api| Self::OpenApi(api.into()));
+        }
+        match (command, url) {
+            (None, None) if section.has_any(&Declared::KEYS) => {
+                Some(Self::Declared(Declared::read(section).into()))
+            }
+            (Some(command), None) => Stdio::read(&command, section).map(Self::Stdio),
+            (None, Some(url)) => Remote::read(&url, section).map(Box::new).map(Self::Remote),
+            (command, _) => {
+                let hint =
+                    if command.is_some() { ", not both" } else { ", or `openapi`, or `tools` of its own" };
+                section.mapping().fault(format_args!("needs a `command` or a `url`{hint}"));
+                section.ignore(&["args", "env", "envFile", "cwd", "headers"]);
+                None
+            }
+        }
+    }
+}
+
+/// The transport is detected, so what an editor calls it matters only if mcpq cannot speak it.
+pub(crate) fn check_transport(section: &mut Section<'_>) {
+    for kind in ["type", "transport", "transportType"].into_iter().filter_map(|key| section.get(key)) {
+        let names = [
+            "stdio",
+            "local",
+            "http",
+            "streamable-http",
+            "streamableHttp",
+            "streamable_http",
+            "sse",
+            "remote",
+        ];
+        kind.choice(&names.map(|name| (name, ())));
+    }
+}
