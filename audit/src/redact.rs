@@ -7,38 +7,40 @@ const MAX_DEPTH: usize = 64;
 
 /// Also looks inside strings that hold JSON, which is how most tools give their results.
 pub(crate) fn redact(json: &Json, keys: &Patterns) -> Json {
-    walk(json, keys, 0)
+    redact_at_depth(json, keys, 0)
 }
 
-fn walk(json: &Json, keys: &Patterns, depth: usize) -> Json {
+fn redact_at_depth(json: &Json, keys: &Patterns, depth: usize) -> Json {
     let hidden = || Json::of("[redacted]");
     if depth > MAX_DEPTH {
         hidden()
     } else if let Some(object) = json.object() {
         let mut redacted = object.clone();
         for (key, value) in object.iter() {
-            redacted.put(
-                key,
-                if keys.matches(&key.to_lowercase()) {
-                    hidden()
-                } else {
-                    walk(&value.into(), keys, depth + 1)
-                },
-            );
+            let is_secret = keys.matches(&key.to_lowercase());
+            let value = if is_secret { hidden() } else { redact_at_depth(&value.into(), keys, depth + 1) };
+            redacted.put(key, value);
         }
         redacted.to_json()
     } else if let Some(items) = json.read::<Vec<Json>>() {
-        Json::of(&items.iter().map(|item| walk(item, keys, depth + 1)).collect::<Vec<_>>())
+        Json::of(&items.iter().map(|item| redact_at_depth(item, keys, depth + 1)).collect::<Vec<_>>())
     } else if json.as_str().starts_with('{') {
         // An object whose keys cannot be read cannot be checked.
         hidden()
+    } else if let Some(inner) = embedded_json(json) {
+        Json::of(redact_at_depth(&inner, keys, depth + 1).as_str())
     } else {
-        let inner = json
-            .read::<String>()
-            .filter(|text| text.trim_start().starts_with(['{', '[']))
-            .and_then(|text| Json::parse(&text).ok());
-        inner.map_or_else(|| json.clone(), |inner| Json::of(walk(&inner, keys, depth + 1).as_str()))
+        json.clone()
     }
+}
+
+/// The object or array that a string holds as text.
+fn embedded_json(json: &Json) -> Option<Json> {
+    let text = json.read::<String>()?;
+    if !text.trim_start().starts_with(['{', '[']) {
+        return None;
+    }
+    Json::parse(&text).ok()
 }
 
 #[cfg(test)]

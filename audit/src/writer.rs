@@ -14,14 +14,15 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::error::Error;
 use crate::redact::redact;
-use crate::{Error, file, postgres};
+use crate::sinks::{file, postgres};
 
-const BATCH: usize = 500;
-const IDLE: Duration = Duration::from_millis(200);
-const AFTER_FAILURE: Duration = Duration::from_secs(1);
+const BATCH_SIZE: usize = 500;
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// How long another gateway waits for a writer that has gone quiet.
-const TURN: Duration = Duration::from_secs(5);
+const LEASE_TTL: Duration = Duration::from_secs(5);
 
 pub struct Writers {
     settings: watch::Sender<Audit>,
@@ -51,8 +52,9 @@ impl Writers {
             "Audit records dropped from a full backlog, in the whole cluster.",
             &["sink"],
         );
-        let (settings, finishing, mut tasks) =
-            (watch::Sender::new(settings.clone()), CancellationToken::new(), JoinSet::new());
+        let settings = watch::Sender::new(settings.clone());
+        let finishing = CancellationToken::new();
+        let mut tasks = JoinSet::new();
         for sink in [Sink::File, Sink::Postgres] {
             let label = &[sink.as_str()];
             let writer = Writer {
@@ -72,11 +74,12 @@ impl Writers {
         self.settings.send_replace(settings.clone());
     }
 
-    /// Writes what is waiting, for at most `patience`, and leaves the rest to other gateways.
-    pub async fn finish(&self, patience: Duration) {
+    /// Writes what is waiting, for at most `timeout`, and leaves the rest to other gateways.
+    pub async fn finish(&self, timeout: Duration) {
         self.finishing.cancel();
-        let _ =
-            tokio::time::timeout(patience, std::mem::take(&mut *self.tasks.lock().await).join_all()).await;
+        let mut tasks = self.tasks.lock().await;
+        let all_ended = std::mem::take(&mut *tasks).join_all();
+        let _ = tokio::time::timeout(timeout, all_ended).await;
     }
 }
 
@@ -84,11 +87,12 @@ impl Writer {
     async fn run(mut self, mut settings: watch::Receiver<Audit>, finishing: CancellationToken) {
         let mut last_failure = None;
         loop {
-            let (current, is_last) = (settings.borrow_and_update().clone(), finishing.is_cancelled());
+            let current = settings.borrow_and_update().clone();
+            let is_last = finishing.is_cancelled();
             let is_configured =
                 if self.sink == Sink::File { current.file.is_some() } else { current.postgres.is_some() };
-            let round = if is_configured { self.round(&current).await } else { Ok(0) };
-            let failure = round.as_ref().err().map(Error::to_string);
+            let written = if is_configured { self.write_batch(&current).await } else { Ok(0) };
+            let failure = written.as_ref().err().map(Error::to_string);
             if failure.is_some() && failure != last_failure {
                 tracing::warn!(
                     sink = self.sink.as_str(),
@@ -97,63 +101,60 @@ impl Writer {
                 );
             }
             last_failure = failure;
-            let pause = match round {
-                Ok(BATCH..) => continue,
+            let pause = match written {
+                Ok(BATCH_SIZE..) => continue,
                 _ if is_last => break,
-                Ok(_) if is_configured => IDLE,
+                Ok(_) if is_configured => POLL_INTERVAL,
                 Ok(_) => Duration::MAX,
-                Err(_) => AFTER_FAILURE,
+                Err(_) => RETRY_DELAY,
             };
             finishing.run_until_cancelled(tokio::time::timeout(pause, settings.changed())).await;
         }
-        if self.bus.get(&self.turn_key()).await == Ok(Some(self.bus.id())) {
-            let _ = self.bus.take::<ProcessId>(&self.turn_key()).await;
+        if self.bus.get(&self.lease_key()).await == Ok(Some(self.bus.id())) {
+            let _ = self.bus.take::<ProcessId>(&self.lease_key()).await;
         }
     }
 
-    fn turn_key(&self) -> String {
+    fn lease_key(&self) -> String {
         format!("audit-writer:{}", self.sink.as_str())
     }
 
-    /// Writes one batch if it is this gateway's turn, and says how many records that was.
-    async fn round(&mut self, settings: &Audit) -> Result<usize, Error> {
+    /// Writes one batch if this gateway holds the sink's lease, and says how many records that was.
+    async fn write_batch(&mut self, settings: &Audit) -> Result<usize, Error> {
         // The bus reports its own outage.
         if self.bus.health().is_err() {
             return Ok(0);
         }
-        let is_turn = self
-            .bus
-            .claim(&self.turn_key(), &self.bus.id(), TURN)
-            .await?
-            .is_none_or(|writer| writer == self.bus.id());
-        let mut backlog = self.bus.audit_backlog(self.sink, if is_turn { BATCH } else { 0 }).await?;
+        let holder = self.bus.claim(&self.lease_key(), &self.bus.id(), LEASE_TTL).await?;
+        let holds_lease = holder.is_none_or(|holder| holder == self.bus.id());
+        let mut backlog = self.bus.audit_backlog(self.sink, if holds_lease { BATCH_SIZE } else { 0 }).await?;
         self.backlog.set(backlog.waiting as i64);
         // The bus's count starts again when it is emptied.
         let earlier = std::mem::replace(&mut self.lost_on_bus, backlog.lost);
         self.lost.inc_by(backlog.lost.checked_sub(earlier).unwrap_or(backlog.lost));
-        if !is_turn {
+        if !holds_lease {
             return Ok(0);
         }
         let mut records = std::mem::take(&mut backlog.records);
-        for payload in
-            records.iter_mut().flat_map(|record| [&mut record.arguments, &mut record.result]).flatten()
-        {
-            *payload = redact(payload, &settings.redact);
+        for record in &mut records {
+            for payload in [&mut record.arguments, &mut record.result].into_iter().flatten() {
+                *payload = redact(payload, &settings.redact);
+            }
         }
         let count = records.len();
-        self.write(settings, records).await?;
+        self.append(settings, records).await?;
         self.bus.confirm_audit(self.sink, &backlog).await?;
         // Only after a success, so that a gateway that cannot reach the sink gives way to one that can.
-        self.bus.put(&self.turn_key(), &self.bus.id(), TURN).await?;
+        self.bus.put(&self.lease_key(), &self.bus.id(), LEASE_TTL).await?;
         Ok(count)
     }
 
-    async fn write(&mut self, settings: &Audit, records: Vec<Record>) -> Result<(), Error> {
+    async fn append(&mut self, settings: &Audit, records: Vec<Record>) -> Result<(), Error> {
         match (self.sink, settings.file.clone(), &settings.postgres) {
             (Sink::File, Some(path), _) if !records.is_empty() => {
-                Ok(tokio::task::spawn_blocking(move || file::append(&path, &records))
-                    .await
-                    .map_err(std::io::Error::other)??)
+                let task = tokio::task::spawn_blocking(move || file::append(&path, &records));
+                task.await.map_err(std::io::Error::other)??;
+                Ok(())
             }
             (Sink::Postgres, _, Some(url)) => {
                 let mut connection = match self.connection.take().filter(|(known, _)| known == url.expose()) {

@@ -8,19 +8,22 @@ use std::path::Path;
 
 use mcpq_bus::audit::Record;
 
-use crate::Query;
+use crate::query::Query;
 
-const BLOCK: u64 = 1 << 20;
+const READ_BLOCK_BYTES: u64 = 1 << 20;
 
 /// Opens the file for each batch, so it can be rotated by renaming. Returns once the records are on disk.
 pub(crate) fn append(path: &Path, records: &[Record]) -> io::Result<()> {
     let mut file = File::options().create(true).read(true).append(true).mode(0o600).open(path)?;
-    let (mut lines, mut last) = (Vec::new(), [b'\n']);
+    let mut lines = Vec::new();
+    let mut last_byte = [b'\n'];
     // A writer that was killed may have left half a line.
     if let Some(end) = file.metadata()?.len().checked_sub(1) {
-        file.read_exact_at(&mut last, end)?;
+        file.read_exact_at(&mut last_byte, end)?;
     }
-    lines.extend((last != [b'\n']).then_some(b'\n'));
+    if last_byte != [b'\n'] {
+        lines.push(b'\n');
+    }
     for record in records {
         serde_json::to_writer(&mut lines, record)?;
         lines.push(b'\n');
@@ -36,21 +39,29 @@ pub(crate) fn read(path: &Path, query: &Query) -> io::Result<Vec<Record>> {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
         file => file?,
     };
-    let (mut end, mut carried) = (file.metadata()?.len(), Vec::new());
-    let (mut records, mut seen) = (Vec::new(), HashSet::new());
+    let mut end = file.metadata()?.len();
+    // The end of a line that begins in an earlier block.
+    let mut partial_line = Vec::new();
+    let mut records = Vec::new();
+    let mut seen_ids = HashSet::new();
     while end > 0 && records.len() < query.limit {
-        let start = end.saturating_sub(BLOCK);
+        let start = end.saturating_sub(READ_BLOCK_BYTES);
         let mut block = vec![0; (end - start) as usize];
         file.read_exact_at(&mut block, start)?;
-        block.append(&mut carried);
+        block.append(&mut partial_line);
         let first_line =
             if start == 0 { 0 } else { block.iter().position(|&byte| byte == b'\n').unwrap_or(block.len()) };
         let found = block[first_line..]
             .rsplit(|&byte| byte == b'\n')
             .filter_map(|line| serde_json::from_slice::<Record>(line).ok());
-        records.extend(found.filter(|record| matches(query, record) && seen.insert(record.id.clone())));
+        for record in found {
+            if matches(query, &record) && seen_ids.insert(record.id.clone()) {
+                records.push(record);
+            }
+        }
         block.truncate(first_line);
-        (end, carried) = (start, block);
+        end = start;
+        partial_line = block;
     }
     records.truncate(query.limit);
     Ok(records)

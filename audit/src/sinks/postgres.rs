@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use mcpq_bus::audit::Record;
 use mcpq_protocol::Json;
+use serde_json::Value;
 use sqlx::{Connection, PgConnection};
 
-use crate::{Error, Query};
+use crate::error::Error;
+use crate::query::Query;
 
 /// In order. One that was released is never edited.
-const MIGRATIONS: [&str; 1] = [include_str!("../migrations/1_records.sql")];
-const PATIENCE: Duration = Duration::from_secs(15);
+const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/1_records.sql")];
+const DATABASE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Connects, and brings the schema up to date.
 pub(crate) async fn connect(url: &str) -> Result<PgConnection, Error> {
@@ -37,51 +39,61 @@ pub(crate) async fn connect(url: &str) -> Result<PgConnection, Error> {
         transaction.commit().await?;
         Ok(connection)
     };
-    tokio::time::timeout(PATIENCE, migrate).await?
+    tokio::time::timeout(DATABASE_TIMEOUT, migrate).await?
 }
 
 /// A record that is there already is skipped.
 pub(crate) async fn append(connection: &mut PgConnection, records: &[Record]) -> Result<(), Error> {
     // Payloads travel as text, because PostgreSQL would refuse the whole batch over one `\u0000` in them.
     const INSERT: &str = "insert into mcpq.audit
-        select r.id, r.time, r.kind, r.action, r.outcome, r.duration_ms, r.principal, r.toolset, r.server, r.tool,
-               r.address, r.user_agent, r.trace_id, r.detail, p.arguments::json, p.result::json
+        select r.id, r.time, r.kind, r.action, r.outcome, r.duration_ms, r.principal, r.toolset, r.server,
+               r.tool, r.address, r.user_agent, r.trace_id, r.detail, p.arguments::json, p.result::json
         from unnest($1::text[], $2::text[], $3::text[]) as p(record, arguments, result),
              json_populate_record(null::mcpq.audit, p.record::json) as r
         on conflict (id) do nothing";
     let text = |json: &Option<Json>| json.as_ref().map(|json| json.as_str().to_owned());
-    let without_nul = |record: &Record| {
-        let mut fields = serde_json::json!(Record { arguments: None, result: None, ..record.clone() });
-        for value in fields.as_object_mut().into_iter().flat_map(|fields| fields.values_mut()) {
-            *value =
-                value.as_str().map_or_else(|| value.clone(), |text| text.replace('\0', "\u{fffd}").into());
-        }
-        fields.to_string()
-    };
     let insert = sqlx::query(INSERT)
-        .bind(records.iter().map(without_nul).collect::<Vec<_>>())
+        .bind(records.iter().map(row_without_payloads).collect::<Vec<_>>())
         .bind(records.iter().map(|record| text(&record.arguments)).collect::<Vec<_>>())
         .bind(records.iter().map(|record| text(&record.result)).collect::<Vec<_>>())
         // A pooler in transaction mode keeps no prepared statements.
         .persistent(false);
-    tokio::time::timeout(PATIENCE, insert.execute(connection)).await??;
+    tokio::time::timeout(DATABASE_TIMEOUT, insert.execute(connection)).await??;
     Ok(())
+}
+
+/// As JSON, with each NUL replaced, since PostgreSQL's text cannot hold one.
+fn row_without_payloads(record: &Record) -> String {
+    let mut row = serde_json::json!(Record { arguments: None, result: None, ..record.clone() });
+    if let Some(fields) = row.as_object_mut() {
+        for value in fields.values_mut() {
+            if let Value::String(text) = value {
+                *text = text.replace('\0', "\u{fffd}");
+            }
+        }
+    }
+    row.to_string()
 }
 
 pub(crate) async fn read(url: &str, query: &Query) -> Result<Vec<Record>, Error> {
     const SELECT: &str = r#"select row_to_json(r)::text from (
-        select id, to_char(a.time at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.MS"Z"') as time, kind, action, outcome, duration_ms,
-               principal, toolset, server, tool, address, user_agent, trace_id, detail, arguments, result
+        select id, to_char(a.time at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.MS"Z"') as time,
+               kind, action, outcome, duration_ms, principal, toolset, server, tool,
+               address, user_agent, trace_id, detail, arguments, result
         from mcpq.audit as a
-        where ($1::text is null or kind = $1) and ($2::text is null or principal = $2) and ($3::text is null or server = $3)
-          and ($4::text is null or tool = $4) and ($5::text is null or outcome = $5) and ($6::text is null or a.time >= $6::timestamptz)
+        where ($1::text is null or kind = $1) and ($2::text is null or principal = $2)
+          and ($3::text is null or server = $3) and ($4::text is null or tool = $4)
+          and ($5::text is null or outcome = $5) and ($6::text is null or a.time >= $6::timestamptz)
         order by a.time desc limit $7) as r"#;
     let filters = [&query.kind, &query.principal, &query.server, &query.tool, &query.outcome, &query.since];
-    let select =
-        filters.into_iter().fold(sqlx::query_scalar(SELECT), |select, filter| select.bind(filter.clone()));
+    let mut select = sqlx::query_scalar(SELECT);
+    for filter in filters {
+        select = select.bind(filter.clone());
+    }
     let select = select.bind(i64::try_from(query.limit).unwrap_or(i64::MAX)).persistent(false);
-    let mut connection = tokio::time::timeout(PATIENCE, PgConnection::connect(url)).await??;
-    let rows: Vec<String> = match tokio::time::timeout(PATIENCE, select.fetch_all(&mut connection)).await? {
+    let mut connection = tokio::time::timeout(DATABASE_TIMEOUT, PgConnection::connect(url)).await??;
+    let fetched = tokio::time::timeout(DATABASE_TIMEOUT, select.fetch_all(&mut connection)).await?;
+    let rows: Vec<String> = match fetched {
         // No writer has made the table yet.
         Err(sqlx::Error::Database(error)) if error.code().as_deref() == Some("42P01") => Vec::new(),
         rows => rows?,
