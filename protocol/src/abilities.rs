@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Json, Object, method};
+use crate::{Json, Object, meta, method};
 
 /// The part of a client's capabilities that decides what it may be sent. It fits in a session id.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,8 +23,12 @@ impl Abilities {
     pub const TASKS: Self = Self(1 << 5);
 
     pub fn declared_in(capabilities: &Object<'_>) -> Self {
-        let mut bits = 0;
-        let mut grant = |ability: Self, declared: bool| bits |= if declared { ability.0 } else { 0 };
+        let mut bits: u8 = 0;
+        let mut grant = |ability: Self, declared: bool| {
+            if declared {
+                bits |= ability.0;
+            }
+        };
         if let Some(sampling) = capabilities.object("sampling") {
             grant(Self::SAMPLING, true);
             grant(Self::SAMPLING_TOOLS, sampling.has("tools"));
@@ -35,7 +39,7 @@ impl Abilities {
             grant(Self::ELICITATION_URL, elicitation.has("url"));
         }
         grant(Self::ROOTS, capabilities.object("roots").is_some());
-        grant(Self::TASKS, capabilities.object("extensions").is_some_and(|it| it.has(crate::meta::TASKS)));
+        grant(Self::TASKS, capabilities.object("extensions").is_some_and(|it| it.has(meta::TASKS)));
         Self(bits)
     }
 
@@ -65,10 +69,11 @@ impl Abilities {
             (Self::ELICITATION_FORM, &["elicitation", "form"]),
             (Self::ELICITATION_URL, &["elicitation", "url"]),
             (Self::ROOTS, &["roots"]),
-            (Self::TASKS, &["extensions", crate::meta::TASKS]),
+            (Self::TASKS, &["extensions", meta::TASKS]),
         ] {
             if self.covers(ability) {
-                *path.iter().fold(&mut capabilities, |value, key| &mut value[key]) = json!({});
+                let member = path.iter().fold(&mut capabilities, |value, key| &mut value[key]);
+                *member = json!({});
             }
         }
         capabilities

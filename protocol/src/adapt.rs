@@ -27,16 +27,19 @@ fn for_stateless(result: &Json, method: &str) -> Option<Json> {
 
 fn for_handshake(result: &Json, method: &str, revision: Revision) -> Option<Json> {
     let may_hold = |word: &str| result.as_str().contains(word);
-    let odd_content = revision < Revision::V2025_06_18 && (may_hold("resource_link") || may_hold("audio"));
-    if !odd_content && !may_hold("structuredContent") {
+    let may_need_recast =
+        revision < Revision::V2025_06_18 && (may_hold("resource_link") || may_hold("audio"));
+    if !may_need_recast && !may_hold("structuredContent") {
         return None;
     }
     let mut object = result.object()?;
     let mut edited = false;
     if method == method::CALL_TOOL {
         edited |= wrap_structured_content(&mut object);
-        edited |= odd_content && edit_items(&mut object, "content", |block| recast(block, revision));
-    } else if method == method::GET_PROMPT && odd_content {
+        if may_need_recast {
+            edited |= edit_items(&mut object, "content", |block| recast(block, revision));
+        }
+    } else if method == method::GET_PROMPT && may_need_recast {
         edited |= edit_items(&mut object, "messages", |mut message| {
             let content = recast(message.object("content")?, revision)?;
             message.put("content", content);
@@ -48,11 +51,8 @@ fn for_handshake(result: &Json, method: &str, revision: Revision) -> Option<Json
 
 /// Before 2026-07-28, structured content had to be an object.
 fn wrap_structured_content(result: &mut Object<'_>) -> bool {
-    let Some(value) = result.json("structuredContent").filter(|value| !value.as_str().starts_with('{'))
-    else {
-        return false;
-    };
-    if value.as_str() == "null" {
+    let Some(value) = result.json("structuredContent") else { return false };
+    if value.as_str().starts_with('{') || value.as_str() == "null" {
         return false;
     }
     let mut wrapper = Object::default();
@@ -64,14 +64,14 @@ fn wrap_structured_content(result: &mut Object<'_>) -> bool {
 fn edit_items<'a>(object: &mut Object<'a>, key: &'a str, edit: impl Fn(Object<'_>) -> Option<Json>) -> bool {
     let Some(items) = object.read::<Vec<&RawValue>>(key) else { return false };
     let mut edited = false;
-    let mut edit = |item: &RawValue| {
-        let new = serde_json::from_str(item.get()).ok().and_then(&edit);
-        edited |= new.is_some();
-        new.unwrap_or_else(|| item.into())
-    };
-    let items: Vec<Json> = items.into_iter().map(&mut edit).collect();
+    let mut new_items: Vec<Json> = Vec::with_capacity(items.len());
+    for item in items {
+        let replacement = serde_json::from_str(item.get()).ok().and_then(&edit);
+        edited |= replacement.is_some();
+        new_items.push(replacement.unwrap_or_else(|| item.into()));
+    }
     if edited {
-        object.set(key, &items);
+        object.set(key, &new_items);
     }
     edited
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::{Abilities, Json, Revision};
+use crate::{Abilities, Era, Json, Revision};
 
 /// The JSON-RPC error codes that the specification defines.
 pub mod code {
@@ -42,7 +42,7 @@ pub enum Reason {
 
 impl Reason {
     /// The code, from outside the range that JSON-RPC reserves, and the name in `data.reason`.
-    const fn spelling(self) -> (i64, &'static str) {
+    const fn code_and_name(self) -> (i64, &'static str) {
         match self {
             Self::RateLimited => (-31001, "rate_limited"),
             Self::Overloaded => (-31002, "overloaded"),
@@ -57,7 +57,7 @@ impl Reason {
     }
 
     pub const fn as_str(self) -> &'static str {
-        self.spelling().1
+        self.code_and_name().1
     }
 }
 
@@ -158,11 +158,11 @@ impl Error {
     ///
     /// Errors about a well-formed call go out with 200: clients surface those as protocol errors,
     /// and balancers do not retry them.
-    fn spelling(&self) -> (i64, &'static str, u16) {
+    fn code_label_and_status(&self) -> (i64, &'static str, u16) {
         match self {
             Self::Parse(_) => (code::PARSE, "malformed", 400),
             Self::InvalidRequest(_) => (code::INVALID_REQUEST, "malformed", 400),
-            Self::Unauthenticated(_) => (Reason::Denied.spelling().0, "unauthenticated", 401),
+            Self::Unauthenticated(_) => (Reason::Denied.code_and_name().0, "unauthenticated", 401),
             Self::BodyTimeout(_) => (code::INVALID_REQUEST, "malformed", 408),
             Self::InvalidMeta(_) => (code::INVALID_PARAMS, "malformed", 400),
             Self::HeaderMismatch(_) => (code::HEADER_MISMATCH, "malformed", 400),
@@ -175,15 +175,14 @@ impl Error {
                 (code::INVALID_PARAMS, "invalid_params", 200)
             }
             Self::ResourceNotFound { revision, .. } => match revision.era() {
-                crate::Era::Handshake => (code::RESOURCE_NOT_FOUND, "not_found", 200),
-                crate::Era::Stateless => (code::INVALID_PARAMS, "not_found", 200),
+                Era::Handshake => (code::RESOURCE_NOT_FOUND, "not_found", 200),
+                Era::Stateless => (code::INVALID_PARAMS, "not_found", 200),
             },
             Self::Failed(failure) => {
-                let (code, label) = failure.reason.spelling();
+                let (code, label) = failure.reason.code_and_name();
                 let status = match failure.reason {
                     Reason::RateLimited => 429,
                     Reason::TooLarge if !failure.may_have_run => 413,
-
                     _ => 200,
                 };
                 (code, label, status)
@@ -192,15 +191,15 @@ impl Error {
     }
 
     pub fn code(&self) -> i64 {
-        self.spelling().0
+        self.code_label_and_status().0
     }
 
     pub fn label(&self) -> &'static str {
-        self.spelling().1
+        self.code_label_and_status().1
     }
 
     pub fn http_status(&self) -> u16 {
-        self.spelling().2
+        self.code_label_and_status().2
     }
 
     fn data(&self) -> Option<Value> {

@@ -14,9 +14,10 @@ pub const METHOD: &str = "mcp-method";
 pub const NAME: &str = "mcp-name";
 pub const LAST_EVENT_ID: &str = "last-event-id";
 
-const ANNOTATION: &str = "x-mcp-header";
+const HEADER_ANNOTATION: &str = "x-mcp-header";
 
-fn sentinel(value: &str) -> Option<&str> {
+/// The Base64 inside a value that is marked as encoded.
+fn base64_payload(value: &str) -> Option<&str> {
     value.strip_prefix("=?base64?")?.strip_suffix("?=")
 }
 
@@ -24,9 +25,13 @@ fn is_plain(value: &str) -> bool {
     value.bytes().all(|byte| matches!(byte, b' '..=b'~' | b'\t'))
 }
 
+fn is_header_name(name: &str) -> bool {
+    !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b))
+}
+
 /// Spells any text as a header value.
 pub fn encode(value: &str) -> Cow<'_, str> {
-    if is_plain(value) && value.trim() == value && sentinel(value).is_none() {
+    if is_plain(value) && value.trim() == value && base64_payload(value).is_none() {
         return value.into();
     }
     format!("=?base64?{}?=", STANDARD.encode(value)).into()
@@ -34,8 +39,11 @@ pub fn encode(value: &str) -> Cow<'_, str> {
 
 /// The text that a header value stands for, or `None` if it is malformed.
 pub fn decode(value: &[u8]) -> Option<Cow<'_, str>> {
-    let value = std::str::from_utf8(value).ok().filter(|value| is_plain(value))?;
-    match sentinel(value) {
+    let value = std::str::from_utf8(value).ok()?;
+    if !is_plain(value) {
+        return None;
+    }
+    match base64_payload(value) {
         Some(encoded) => String::from_utf8(STANDARD.decode(encoded).ok()?).ok().map(Cow::Owned),
         None => Some(value.into()),
     }
@@ -54,7 +62,7 @@ impl Mirror {
     /// passed over.
     pub fn declared_by(tool: &Json) -> Vec<Self> {
         let mut mirrors = Vec::new();
-        if tool.as_str().contains(ANNOTATION)
+        if tool.as_str().contains(HEADER_ANNOTATION)
             && let Some(schema) = tool.object().and_then(|tool| tool.read::<Value>("inputSchema"))
         {
             Self::collect(&schema, &[], &mut mirrors);
@@ -63,14 +71,13 @@ impl Mirror {
     }
 
     fn collect(schema: &Value, path: &[String], mirrors: &mut Vec<Self>) {
-        let is_token = |name: &&str| {
-            !name.is_empty()
-                && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&b))
-        };
-        for (key, property) in schema["properties"].as_object().into_iter().flatten() {
+        let Some(properties) = schema["properties"].as_object() else { return };
+        for (key, property) in properties {
             let path = [path, std::slice::from_ref(key)].concat();
             Self::collect(property, &path, mirrors);
-            if let Some(name) = property[ANNOTATION].as_str().filter(is_token) {
+            if let Some(name) = property[HEADER_ANNOTATION].as_str()
+                && is_header_name(name)
+            {
                 mirrors.push(Self { header: format!("mcp-param-{}", name.to_ascii_lowercase()), path });
             }
         }

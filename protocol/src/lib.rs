@@ -2,6 +2,14 @@
 //!
 //! Payloads are never decoded into typed structs, which would drop unknown fields and respell numbers.
 //! They travel as [`Json`] text, and [`Object`] edits the few members that must change.
+//!
+//! The layers, from the top down. Each imports only from those below it.
+//!
+//! - Whole messages: [`message`], [`adapt`] and `outcome`.
+//! - `error`: the errors that mcpq itself gives.
+//! - Parts of messages: `abilities`, [`headers`], `listing` and `trace`.
+//! - What needs nothing else: `json`, `scan` and [`sse`] for text; `level`, [`meta`], [`method`] and
+//!   `revision` for the specification's vocabulary; `names` and `template` for names and URIs.
 
 mod abilities;
 pub mod adapt;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::Json;
+use crate::{Json, Object, meta};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum ListKind {
@@ -106,19 +106,18 @@ impl Listing {
 
     /// Whether the server declared a capability.
     pub fn offers(&self, capability: &str) -> bool {
-        crate::Object::or_empty(self.capabilities.as_ref()).object(capability).is_some()
+        Object::or_empty(self.capabilities.as_ref()).object(capability).is_some()
     }
 
     /// Whether the server may answer a call with a task of its own, in either era's way.
     pub fn offers_tasks(&self) -> bool {
-        let capabilities = crate::Object::or_empty(self.capabilities.as_ref());
-        capabilities.has("tasks")
-            || capabilities.object("extensions").is_some_and(|it| it.has(crate::meta::TASKS))
+        let capabilities = Object::or_empty(self.capabilities.as_ref());
+        capabilities.has("tasks") || capabilities.object("extensions").is_some_and(|it| it.has(meta::TASKS))
     }
 
     /// Whether the server set a flag within a capability, such as `subscribe` in `resources`.
     pub fn offers_feature(&self, capability: &str, feature: &str) -> bool {
-        let capabilities = crate::Object::or_empty(self.capabilities.as_ref());
+        let capabilities = Object::or_empty(self.capabilities.as_ref());
         capabilities.object(capability).and_then(|it| it.read(feature)) == Some(true)
     }
 }

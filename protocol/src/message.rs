@@ -17,8 +17,8 @@ impl Id {
     /// Accepts a string or a number.
     pub fn from_raw(raw: &RawValue) -> Option<Self> {
         let fits = raw.get().len() <= Self::MAX_BYTES;
-        (fits && matches!(raw.get().as_bytes().first(), Some(b'"' | b'-' | b'0'..=b'9')))
-            .then(|| Self(raw.into()))
+        let is_string_or_number = matches!(raw.get().as_bytes().first(), Some(b'"' | b'-' | b'0'..=b'9'));
+        if fits && is_string_or_number { Some(Self(raw.into())) } else { None }
     }
 
     pub fn number(number: u64) -> Self {
@@ -90,34 +90,36 @@ impl Body {
     /// Reads a message, or a batch of at most `max_batch`.
     pub fn parse(bytes: &[u8], max_batch: usize) -> Result<Self, Malformed> {
         let bytes = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes);
-        let text = std::str::from_utf8(bytes).map_err(|cause| anonymous(Error::Parse(cause.to_string())))?;
+        let text = std::str::from_utf8(bytes).map_err(|cause| without_id(Error::Parse(cause.to_string())))?;
         if !text.trim_start().starts_with('[') {
             return Message::parse(text).map(Self::One);
         }
         let items: Vec<&RawValue> =
-            serde_json::from_str(text).map_err(|cause| anonymous(Error::Parse(cause.to_string())))?;
+            serde_json::from_str(text).map_err(|cause| without_id(Error::Parse(cause.to_string())))?;
         match items.len() {
-            0 => Err(anonymous(Error::InvalidRequest("the batch is empty".into()))),
+            0 => Err(without_id(Error::InvalidRequest("the batch is empty".into()))),
             n if n > max_batch => {
-                Err(anonymous(Error::too_large(format!("a batch may hold {max_batch} messages, not {n}"))))
+                Err(without_id(Error::too_large(format!("a batch may hold {max_batch} messages, not {n}"))))
             }
             _ => Ok(Self::Batch(items.iter().map(|item| Message::parse(item.get())).collect())),
         }
     }
 }
 
-fn anonymous(error: Error) -> Malformed {
+fn without_id(error: Error) -> Malformed {
     Malformed { id: None, error }
+}
+
+fn why_no_object(text: &str) -> Error {
+    match serde_json::from_str::<&RawValue>(text) {
+        Ok(_) => Error::InvalidRequest("a message must be a JSON object".into()),
+        Err(cause) => Error::Parse(cause.to_string()),
+    }
 }
 
 impl Message {
     pub fn parse(text: &str) -> Result<Self, Malformed> {
-        let envelope: Object<'_> = serde_json::from_str(text).map_err(|_| {
-            anonymous(match serde_json::from_str::<&RawValue>(text) {
-                Ok(_) => Error::InvalidRequest("a message must be a JSON object".into()),
-                Err(cause) => Error::Parse(cause.to_string()),
-            })
-        })?;
+        let envelope: Object<'_> = serde_json::from_str(text).map_err(|_| without_id(why_no_object(text)))?;
         let id = envelope.raw("id").and_then(Id::from_raw);
         match Self::check(&envelope, id.is_some()) {
             Ok(()) => Ok(Self::assemble(&envelope, id)),
@@ -132,7 +134,7 @@ impl Message {
         let cause = if envelope.string("jsonrpc").as_deref() != Some("2.0") {
             r#"`jsonrpc` must be "2.0""#
         } else if !envelope.has("method") {
-            match (envelope.has("result"), present(envelope, "error")) {
+            match (envelope.has("result"), non_null(envelope, "error")) {
                 (_, Some(error)) if !error.get().starts_with('{') => "`error` must be an object",
                 (false, None) => "a message needs a `method`, a `result` or an `error`",
                 (true, None) if !has_id => "a result needs the `id` of its request",
@@ -142,7 +144,7 @@ impl Message {
             "`method` must be a string"
         } else if envelope.has("id") && !has_id {
             "`id` must be a string or a number of at most 1024 bytes"
-        } else if present(envelope, "params").is_some_and(|params| !params.get().starts_with('{')) {
+        } else if non_null(envelope, "params").is_some_and(|params| !params.get().starts_with('{')) {
             "`params` must be an object"
         } else {
             return Ok(());
@@ -151,12 +153,12 @@ impl Message {
     }
 
     fn assemble(envelope: &Object<'_>, id: Option<Id>) -> Self {
-        let params = present(envelope, "params").map(Json::from);
+        let params = non_null(envelope, "params").map(Json::from);
         match (envelope.string("method").map(String::from), id) {
             (Some(method), Some(id)) => Self::Request(Request { id, method, params }),
             (Some(method), None) => Self::Notification(Notification { method, params }),
             (None, id) => {
-                let body = match present(envelope, "error") {
+                let body = match non_null(envelope, "error") {
                     Some(error) => Err(error.into()),
                     None => Ok(envelope.json("result").unwrap_or_else(Json::empty_object)),
                 };
@@ -179,16 +181,17 @@ fn present<'a>(envelope: &'a Object<'_>, key: &str) -> Option<&'a RawValue> {
     envelope.raw(key).filter(|value| value.get() != "null")
 }
 
-const OPEN: &str = r#"{"jsonrpc":"2.0""#;
+const ENVELOPE_START: &str = r#"{"jsonrpc":"2.0""#;
 
 pub fn request(id: &Id, method: &str, params: Option<&Json>) -> String {
-    let [key, params] = member(params);
-    [OPEN, r#","id":"#, id.as_str(), r#","method":"#, Json::of(method).as_str(), key, params, "}"].concat()
+    let [key, params] = params_member(params);
+    [ENVELOPE_START, r#","id":"#, id.as_str(), r#","method":"#, Json::of(method).as_str(), key, params, "}"]
+        .concat()
 }
 
 pub fn notification(method: &str, params: Option<&Json>) -> String {
-    let [key, params] = member(params);
-    [OPEN, r#","method":"#, Json::of(method).as_str(), key, params, "}"].concat()
+    let [key, params] = params_member(params);
+    [ENVELOPE_START, r#","method":"#, Json::of(method).as_str(), key, params, "}"].concat()
 }
 
 pub fn response(id: Option<&Id>, body: Result<&Json, &Json>) -> String {
@@ -196,10 +199,10 @@ pub fn response(id: Option<&Id>, body: Result<&Json, &Json>) -> String {
         Ok(result) => (r#","result":"#, result),
         Err(error) => (r#","error":"#, error),
     };
-    [OPEN, r#","id":"#, id.map_or("null", Id::as_str), key, value.as_str(), "}"].concat()
+    [ENVELOPE_START, r#","id":"#, id.map_or("null", Id::as_str), key, value.as_str(), "}"].concat()
 }
 
-fn member(params: Option<&Json>) -> [&str; 2] {
+fn params_member(params: Option<&Json>) -> [&str; 2] {
     params.map_or(["", ""], |params| [r#","params":"#, params.as_str()])
 }
 

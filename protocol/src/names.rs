@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 /// The longest tool name that model APIs accept.
-const MAX_NAME: usize = 64;
-const SUFFIX: usize = 8;
+const MAX_NAME_LENGTH: usize = 64;
+const SUFFIX_LENGTH: usize = 8;
 
 /// The name of a configured server: 1 to 64 characters of `[A-Za-z0-9_-]`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -25,8 +25,9 @@ impl ServerName {
         let words: Vec<&str> = label.split(|c| !is_safe(c)).filter(|word| !word.is_empty()).collect();
         let name = words.join("_");
         // Dropping letters of another script could make two labels alike.
-        let faithful = label.is_ascii() && is_valid(&name);
-        Self(if faithful { name } else { with_suffix(&name, label) }.into())
+        let is_unambiguous = label.is_ascii() && is_valid(&name);
+        let name = if is_unambiguous { name } else { with_suffix(&name, label) };
+        Self(name.into())
     }
 
     pub fn as_str(&self) -> &str {
@@ -38,7 +39,10 @@ impl TryFrom<String> for ServerName {
     type Error = InvalidServerName;
 
     fn try_from(name: String) -> Result<Self, Self::Error> {
-        is_valid(&name).then(|| Self(name.into())).ok_or(InvalidServerName)
+        if !is_valid(&name) {
+            return Err(InvalidServerName);
+        }
+        Ok(Self(name.into()))
     }
 }
 
@@ -59,7 +63,7 @@ fn is_safe(c: char) -> bool {
 }
 
 fn is_valid(name: &str) -> bool {
-    (1..=MAX_NAME).contains(&name.len()) && name.chars().all(is_safe)
+    (1..=MAX_NAME_LENGTH).contains(&name.len()) && name.chars().all(is_safe)
 }
 
 /// The name under which a server's tool or prompt appears among those of other servers.
@@ -78,17 +82,20 @@ pub fn distinct_name(taken: &str, server: &ServerName, name: &str) -> String {
 
 fn with_suffix(readable: &str, identity: &str) -> String {
     let safe = readable.chars().map(|c| if is_safe(c) { c } else { '_' });
-    let stem: String = safe.take(MAX_NAME - SUFFIX - 1).collect();
-    format!("{stem}_{}", &digest(identity.as_bytes())[..SUFFIX])
+    let stem: String = safe.take(MAX_NAME_LENGTH - SUFFIX_LENGTH - 1).collect();
+    format!("{stem}_{}", &digest(identity.as_bytes())[..SUFFIX_LENGTH])
 }
 
 /// The first 128 bits of SHA-256 over `parts`. Each goes in with its length, so none can pose as two.
 pub fn fingerprint<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u128 {
-    let add =
-        |hash: Sha256, part: &[u8]| hash.chain_update((part.len() as u64).to_be_bytes()).chain_update(part);
-    parts.into_iter().fold(Sha256::new(), add).finalize()[..16]
-        .iter()
-        .fold(0, |all, &byte| all << 8 | u128::from(byte))
+    let mut hash = Sha256::new();
+    for part in parts {
+        hash.update((part.len() as u64).to_be_bytes());
+        hash.update(part);
+    }
+    let mut first_half = [0; 16];
+    first_half.copy_from_slice(&hash.finalize()[..16]);
+    u128::from_be_bytes(first_half)
 }
 
 /// SHA-256 in hexadecimal, as `sha256sum` prints it.

@@ -63,7 +63,10 @@ fn is_tool_error(result: &Json) -> bool {
 
 impl From<Result<Json, Json>> for Outcome {
     fn from(body: Result<Json, Json>) -> Self {
-        body.map_or_else(Self::Error, Self::Result)
+        match body {
+            Ok(result) => Self::Result(result),
+            Err(error) => Self::Error(error),
+        }
     }
 }
 

@@ -19,6 +19,7 @@ pub enum Revision {
     V2026_07_28,
 }
 
+/// A group of revisions that share one way for client and server to talk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Era {
@@ -53,7 +54,10 @@ impl Revision {
 
     /// The answer to `initialize`: the revision asked for, or else the latest that has a handshake.
     pub fn negotiate(requested: &str) -> Self {
-        Self::parse(requested).filter(|it| it.era() == Era::Handshake).unwrap_or(Era::Handshake.latest())
+        match Self::parse(requested) {
+            Some(revision) if revision.era() == Era::Handshake => revision,
+            _ => Era::Handshake.latest(),
+        }
     }
 
     /// 2025-06-18 removed batches.

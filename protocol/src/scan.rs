@@ -7,12 +7,15 @@ pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
     if memchr::memchr2_iter(b'{', b'[', text).nth(limit).is_none() {
         return false;
     }
-    let (mut depth, mut in_string) = (0_usize, false);
+    let mut depth = 0_usize;
+    let mut in_string = false;
     let mut bytes = text.iter();
     while let Some(byte) = bytes.next() {
         match (byte, in_string) {
             (b'"', _) => in_string = !in_string,
-            (b'\\', true) => drop(bytes.next()),
+            (b'\\', true) => {
+                bytes.next();
+            }
             (b'{' | b'[', false) if depth == limit => return true,
             (b'{' | b'[', false) => depth += 1,
             (b'}' | b']', false) => depth = depth.saturating_sub(1),
@@ -27,7 +30,8 @@ pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
 pub fn duplicate_key(json: &str) -> Option<Cow<'_, str>> {
     let bytes = json.as_bytes();
     // The keys of every open object, and where each object's own begin.
-    let (mut keys, mut starts) = (Vec::<Cow<'_, str>>::with_capacity(16), Vec::with_capacity(8));
+    let mut keys = Vec::<Cow<'_, str>>::with_capacity(16);
+    let mut starts = Vec::with_capacity(8);
     let mut at = 0;
     while let Some(offset) = bytes[at..].iter().position(|byte| matches!(byte, b'"' | b'{' | b'}')) {
         let start = at + offset;
@@ -49,11 +53,15 @@ pub fn duplicate_key(json: &str) -> Option<Cow<'_, str>> {
                     if bytes[at - 1] == b'"' {
                         break;
                     }
-                    (at, has_escapes) = (at + 1, true);
+                    at += 1;
+                    has_escapes = true;
                 }
                 if bytes[at..].trim_ascii_start().first() == Some(&b':') {
-                    let unescaped =
-                        has_escapes.then(|| serde_json::from_str(&json[start..at]).ok()).flatten();
+                    let unescaped = if has_escapes {
+                        serde_json::from_str::<String>(&json[start..at]).ok()
+                    } else {
+                        None
+                    };
                     keys.push(unescaped.map_or(Cow::Borrowed(&json[start + 1..at - 1]), Cow::Owned));
                 }
             }

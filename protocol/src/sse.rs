@@ -58,7 +58,7 @@ pub struct Decoder {
 
 impl Decoder {
     /// Room for the field name, which does not count against the limit.
-    const FIELD: usize = 16;
+    const FIELD_NAME_BYTES: usize = 16;
 
     pub fn new(limit: usize) -> Self {
         let event = Event::default();
@@ -74,14 +74,18 @@ impl Decoder {
             }
             let end = memchr::memchr2(b'\n', b'\r', piece);
             let text = &piece[..end.unwrap_or(piece.len())];
-            if self.event.data.len() + self.line.len() + text.len() > self.limit.saturating_add(Self::FIELD) {
+            if self.event.data.len() + self.line.len() + text.len()
+                > self.limit.saturating_add(Self::FIELD_NAME_BYTES)
+            {
                 return Err(TooLarge(self.limit));
             }
             self.line.extend_from_slice(text);
             let Some(end) = end else { break };
             self.after_cr = piece[end] == b'\r';
             piece = &piece[end + 1..];
-            events.extend(self.end_line());
+            if let Some(event) = self.end_line() {
+                events.extend([event]);
+            }
         }
         Ok(())
     }
@@ -93,25 +97,28 @@ impl Decoder {
         }
         if line.is_empty() {
             let event = std::mem::take(&mut self.event);
-            return (std::mem::take(&mut self.has_data) || event.id.is_some()).then_some(event);
+            let had_data = std::mem::take(&mut self.has_data);
+            return if had_data || event.id.is_some() { Some(event) } else { None };
         }
         if line[0] == b'{' {
             return Some(Event { data: line, ..Event::default() });
         }
         let colon = memchr::memchr(b':', &line).unwrap_or(line.len());
-        let value = (colon + 1 + usize::from(line.get(colon + 1) == Some(&b' '))).min(line.len());
-        let text = || String::from_utf8_lossy(&line[value..]).into_owned();
+        let has_space = line.get(colon + 1) == Some(&b' ');
+        let value_start = (colon + 1 + usize::from(has_space)).min(line.len());
+        let text = || String::from_utf8_lossy(&line[value_start..]).into_owned();
         match &line[..colon] {
             b"event" => self.event.name = text(),
             b"id" => self.event.id = Some(text()),
             b"retry" => self.event.retry_ms = text().parse().ok(),
             b"data" if self.has_data => {
                 self.event.data.push(b'\n');
-                self.event.data.extend_from_slice(&line[value..]);
+                self.event.data.extend_from_slice(&line[value_start..]);
             }
             b"data" => {
-                line.drain(..value);
-                (self.event.data, self.has_data) = (line, true);
+                line.drain(..value_start);
+                self.event.data = line;
+                self.has_data = true;
             }
             _ => {}
         }

@@ -31,12 +31,12 @@ impl UriTemplate {
     pub fn parse(template: &str) -> Result<Self, InvalidTemplate> {
         let mut parts = template.split('{');
         let prefix = parts.next().unwrap_or_default();
-        let mut pattern = format!("(?s)^{}", literal(prefix)?);
+        let mut pattern = format!("(?s)^{}", literal_pattern(prefix)?);
         let mut expressions = Vec::new();
         for part in parts {
             let (inside, after) = part.split_once('}').ok_or(InvalidTemplate("a `{` is never closed"))?;
             let expression = Expression::parse(inside)?;
-            pattern += &format!("({}){}", expression.pattern(), literal(after)?);
+            pattern += &format!("({}){}", expression.pattern(), literal_pattern(after)?);
             expressions.push(expression);
         }
         pattern.push('$');
@@ -45,9 +45,11 @@ impl UriTemplate {
 
     /// The decoded variables of `uri`, or `None` if the template cannot have produced it.
     pub fn matches(&self, uri: &str) -> Option<BTreeMap<String, String>> {
-        uri.strip_prefix(&self.prefix)?;
-        let captures =
-            self.compiled.get_or_init(|| Regex::new(&self.pattern).ok()).as_ref()?.captures(uri)?;
+        if !uri.starts_with(&self.prefix) {
+            return None;
+        }
+        let regex = self.compiled.get_or_init(|| Regex::new(&self.pattern).ok()).as_ref()?;
+        let captures = regex.captures(uri)?;
         let mut variables = BTreeMap::new();
         for (expression, text) in self.expressions.iter().zip(captures.iter().skip(1)) {
             expression.extract(text?.as_str(), &mut variables);
@@ -61,7 +63,7 @@ impl UriTemplate {
     }
 }
 
-fn literal(text: &str) -> Result<String, InvalidTemplate> {
+fn literal_pattern(text: &str) -> Result<String, InvalidTemplate> {
     if text.contains('}') { Err(InvalidTemplate("a `}` is never opened")) } else { Ok(regex::escape(text)) }
 }
 

@@ -19,22 +19,12 @@ pub struct TraceContext {
 impl TraceContext {
     /// Reads the context from a carrier. Without a well-formed `traceparent` there is none.
     pub fn extract(get: impl Fn(&'static str) -> Option<String>) -> Option<Self> {
-        let get = |key| {
-            get(key)
-                .filter(|value| value.len() <= MAX_BYTES && value.bytes().all(|b| matches!(b, b' '..=b'~')))
-        };
+        let get = |key| get(key).filter(|value| is_acceptable(value));
         let parent = get(meta::TRACEPARENT)?;
-        let is_hex = |part: &str, length| {
-            part.len() == length && part.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f'))
-        };
-        let mut parts = parent.split('-');
-        let well_formed =
-            [2, 32, 16, 2].into_iter().all(|length| parts.next().is_some_and(|part| is_hex(part, length)));
-        well_formed.then(|| Self {
-            parent: parent.clone(),
-            state: get(meta::TRACESTATE),
-            baggage: get(meta::BAGGAGE),
-        })
+        if !is_traceparent(&parent) {
+            return None;
+        }
+        Some(Self { parent, state: get(meta::TRACESTATE), baggage: get(meta::BAGGAGE) })
     }
 
     /// The keys and values to put in a carrier.
@@ -50,4 +40,18 @@ impl TraceContext {
     pub fn trace_id(&self) -> &str {
         self.parent.get(3..35).unwrap_or_default()
     }
+}
+
+fn is_acceptable(value: &str) -> bool {
+    value.len() <= MAX_BYTES && value.bytes().all(|b| matches!(b, b' '..=b'~'))
+}
+
+/// A version, a trace id, a parent id and flags. Later versions may add more.
+fn is_traceparent(value: &str) -> bool {
+    let mut parts = value.split('-');
+    [2, 32, 16, 2].into_iter().all(|length| parts.next().is_some_and(|part| is_hex(part, length)))
+}
+
+fn is_hex(part: &str, length: usize) -> bool {
+    part.len() == length && part.bytes().all(|b| matches!(b, b'0'..=b'9' | b'a'..=b'f'))
 }
