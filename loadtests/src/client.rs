@@ -9,9 +9,11 @@ use url::Url;
 
 use crate::http::{Connection, request};
 
-const COMMON: &str = "content-type: application/json\r\naccept: application/json, text/event-stream\r\n";
+const CONTENT_HEADERS: &str =
+    "content-type: application/json\r\naccept: application/json, text/event-stream\r\n";
 const STATELESS_META: &str = concat!(
-    r#""io.modelcontextprotocol/protocolVersion":"2026-07-28","io.modelcontextprotocol/clientCapabilities":{},"#,
+    r#""io.modelcontextprotocol/protocolVersion":"2026-07-28","#,
+    r#""io.modelcontextprotocol/clientCapabilities":{},"#,
     r#""io.modelcontextprotocol/clientInfo":{"name":"mcpq-load","version":"1"}"#
 );
 
@@ -31,26 +33,19 @@ pub struct Client {
 impl Client {
     /// Connects, and in the handshake era opens a session. `extra` holds whole header lines.
     pub async fn connect(url: &Url, era: Era, extra: &str) -> Result<Self> {
-        let (headers, events) = (format!("{COMMON}{extra}"), VecDeque::new());
-        let connection = Some(Connection::open(url).await?);
-        let mut client =
-            Self { url: url.clone(), era, headers, connection, decoder: None, events, last_event: None };
+        let connection = Connection::open(url).await?;
+        let mut client = Self {
+            url: url.clone(),
+            era,
+            headers: format!("{CONTENT_HEADERS}{extra}"),
+            connection: Some(connection),
+            decoder: None,
+            events: VecDeque::new(),
+            last_event: None,
+        };
         let revision = era.latest();
         if era == Era::Handshake {
-            let params = format!(
-                r#"{{"protocolVersion":"{revision}","capabilities":{{}},"clientInfo":{{"name":"mcpq-load","version":"1"}}}}"#
-            );
-            client
-                .send(
-                    "POST",
-                    "",
-                    &format!(r#"{{"jsonrpc":"2.0","id":0,"method":"initialize","params":{params}}}"#),
-                )
-                .await?;
-            let session =
-                client.connection.as_ref().and_then(|it| it.header(headers::SESSION)).map(String::from);
-            client.response().await?.body.map_err(|error| anyhow!("initialize failed: {error:?}"))?;
-            client.headers.extend(session.map(|session| format!("{}: {session}\r\n", headers::SESSION)));
+            client.initialize().await?;
         }
         client.headers += &format!("{}: {revision}\r\n", headers::REVISION);
         if era == Era::Handshake {
@@ -58,6 +53,21 @@ impl Client {
             client.finish().await?;
         }
         Ok(client)
+    }
+
+    /// Sends `initialize`, and keeps the session id for later requests.
+    async fn initialize(&mut self) -> Result<()> {
+        let revision = self.era.latest();
+        let info = r#"{"name":"mcpq-load","version":"1"}"#;
+        let params = format!(r#"{{"protocolVersion":"{revision}","capabilities":{{}},"clientInfo":{info}}}"#);
+        let body = format!(r#"{{"jsonrpc":"2.0","id":0,"method":"initialize","params":{params}}}"#);
+        self.send("POST", "", &body).await?;
+        let session = self.connection.as_ref().and_then(|it| it.header(headers::SESSION)).map(String::from);
+        self.response().await?.body.map_err(|error| anyhow!("initialize failed: {error:?}"))?;
+        if let Some(session) = session {
+            self.headers += &format!("{}: {session}\r\n", headers::SESSION);
+        }
+        Ok(())
     }
 
     /// Makes sure of a connection. An error here means that nothing was sent.
@@ -82,7 +92,8 @@ impl Client {
         let status = connection.send(&request).await?;
         let is_stream =
             connection.header("content-type").is_some_and(|it| it.starts_with("text/event-stream"));
-        (self.connection, self.decoder) = (Some(connection), is_stream.then(|| Decoder::new(usize::MAX)));
+        self.connection = Some(connection);
+        self.decoder = is_stream.then(|| Decoder::new(usize::MAX));
         self.events.clear();
         Ok(status)
     }
@@ -106,7 +117,11 @@ impl Client {
         };
         let name = Json::of(tool);
         let body = format!(
-            r#"{{"jsonrpc":"2.0","id":{id},"method":"tools/call","params":{{"name":{name:?},"arguments":{arguments}{meta}}}}}"#
+            concat!(
+                r#"{{"jsonrpc":"2.0","id":{},"method":"tools/call","#,
+                r#""params":{{"name":{:?},"arguments":{}{}}}}}"#
+            ),
+            id, name, arguments, meta
         );
         self.last_event = None;
         self.send("POST", &headers, &body).await
@@ -133,7 +148,9 @@ impl Client {
                 match self.events.pop_front() {
                     Some(event) => {
                         let is_message = event.is_message();
-                        self.last_event = event.id.or(self.last_event.take());
+                        if let Some(id) = event.id {
+                            self.last_event = Some(id);
+                        }
                         if is_message {
                             break event.data;
                         }
@@ -148,7 +165,9 @@ impl Client {
         if bytes.is_empty() {
             return Ok(None);
         }
-        Message::parse(std::str::from_utf8(&bytes)?).map(Some).map_err(|_| anyhow!("a reply is not JSON-RPC"))
+        let text = std::str::from_utf8(&bytes)?;
+        let message = Message::parse(text).map_err(|_| anyhow!("a reply is not JSON-RPC"))?;
+        Ok(Some(message))
     }
 
     pub async fn response(&mut self) -> Result<Response> {
@@ -163,7 +182,8 @@ impl Client {
 
     /// Reads the current response to its end, so that the connection can be used again.
     pub async fn finish(&mut self) -> Result<()> {
-        self.connection.as_mut().context("no connection")?.rest().await.map(drop)
+        self.connection.as_mut().context("no connection")?.rest().await?;
+        Ok(())
     }
 
     /// Ends the session, if there is one.
@@ -178,5 +198,8 @@ impl Client {
 /// An error's reason if it has one, or else its code.
 pub fn describe(error: &Json) -> String {
     let error: serde_json::Value = error.read().unwrap_or_default();
-    error["data"]["reason"].as_str().map_or_else(|| format!("error {}", error["code"]), String::from)
+    match error["data"]["reason"].as_str() {
+        Some(reason) => reason.to_owned(),
+        None => format!("error {}", error["code"]),
+    }
 }

@@ -14,7 +14,7 @@ pub struct Connection {
     io: Box<dyn Io>,
     buffer: Vec<u8>,
     /// How much of the buffer has been handed out.
-    taken: usize,
+    consumed: usize,
     head: String,
     body: Body,
 }
@@ -29,8 +29,8 @@ enum Body {
 
 /// A request. Each of `headers` is a whole line, with its CRLF.
 pub fn request(method: &str, url: &Url, headers: &str, body: &str) -> String {
-    let (target, host) =
-        (&url[Position::BeforePath..Position::AfterQuery], &url[Position::BeforeHost..Position::AfterPort]);
+    let target = &url[Position::BeforePath..Position::AfterQuery];
+    let host = &url[Position::BeforeHost..Position::AfterPort];
     format!(
         "{method} {target} HTTP/1.1\r\nhost: {host}\r\n{headers}content-length: {}\r\n\r\n{body}",
         body.len()
@@ -49,7 +49,7 @@ impl Connection {
             }
             _ => Box::new(tcp),
         };
-        Ok(Self { io, buffer: Vec::new(), taken: 0, head: String::new(), body: Body::Bytes(0) })
+        Ok(Self { io, buffer: Vec::new(), consumed: 0, head: String::new(), body: Body::Bytes(0) })
     }
 
     pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
@@ -67,7 +67,8 @@ impl Connection {
     pub async fn status(&mut self) -> Result<u16> {
         loop {
             let mut headers = [httparse::EMPTY_HEADER; 48];
-            let (mut response, unread) = (httparse::Response::new(&mut headers), &self.buffer[self.taken..]);
+            let mut response = httparse::Response::new(&mut headers);
+            let unread = &self.buffer[self.consumed..];
             if let httparse::Status::Complete(length) = response.parse(unread)? {
                 let status = response.code.unwrap_or_default();
                 let find = |name: &str| response.headers.iter().find(|it| it.name.eq_ignore_ascii_case(name));
@@ -79,7 +80,7 @@ impl Connection {
                 };
                 self.head.clear();
                 self.head.push_str(&String::from_utf8_lossy(&unread[..length]));
-                self.taken += length;
+                self.consumed += length;
                 return Ok(status);
             }
             ensure!(self.fill().await?, "the connection was closed before a response");
@@ -100,15 +101,16 @@ impl Connection {
     /// The next piece of the body, or `None` at its end. Cancel-safe.
     pub async fn piece(&mut self) -> Result<Option<&[u8]>> {
         while self.body == Body::Chunked(0) {
-            let unread = &self.buffer[self.taken..];
+            let unread = &self.buffer[self.consumed..];
             let skipped = if unread.starts_with(b"\r\n") { 2 } else { 0 };
             match httparse::parse_chunk_size(&unread[skipped..]) {
                 Ok(httparse::Status::Complete((length, 0))) if unread.len() >= skipped + length + 2 => {
-                    (self.taken, self.body) = (self.taken + skipped + length + 2, Body::Bytes(0));
+                    self.consumed += skipped + length + 2;
+                    self.body = Body::Bytes(0);
                 }
                 Ok(httparse::Status::Complete((length, size))) if size > 0 => {
-                    (self.taken, self.body) =
-                        (self.taken + skipped + length, Body::Chunked(size.try_into()?));
+                    self.body = Body::Chunked(size.try_into()?);
+                    self.consumed += skipped + length;
                 }
                 Ok(_) => ensure!(self.fill().await?, "the connection was closed within a body"),
                 Err(_) => bail!("a chunk has no size"),
@@ -117,17 +119,17 @@ impl Connection {
         if self.body == Body::Bytes(0) {
             return Ok(None);
         }
-        if self.taken == self.buffer.len() && !self.fill().await? {
+        if self.consumed == self.buffer.len() && !self.fill().await? {
             ensure!(self.body == Body::UntilClosed, "the connection was closed within a body");
             return Ok(None);
         }
-        let mut length = self.buffer.len() - self.taken;
+        let mut length = self.buffer.len() - self.consumed;
         if let Body::Bytes(left) | Body::Chunked(left) = &mut self.body {
             length = length.min(*left);
             *left -= length;
         }
-        self.taken += length;
-        Ok(Some(&self.buffer[self.taken - length..self.taken]))
+        self.consumed += length;
+        Ok(Some(&self.buffer[self.consumed - length..self.consumed]))
     }
 
     pub async fn rest(&mut self) -> Result<Vec<u8>> {
@@ -140,7 +142,7 @@ impl Connection {
 
     async fn fill(&mut self) -> Result<bool> {
         let was_full = !self.buffer.is_empty() && self.buffer.len() == self.buffer.capacity();
-        self.buffer.drain(..std::mem::take(&mut self.taken));
+        self.buffer.drain(..std::mem::take(&mut self.consumed));
         self.buffer.reserve(if was_full { 256 << 10 } else { 2048 });
         Ok(self.io.read_buf(&mut self.buffer).await? > 0)
     }

@@ -19,7 +19,7 @@ use crate::client::Client;
 /// Stands for the call's number, in the arguments and in what the result must hold.
 pub const NUMBER: &str = "{n}";
 /// How long the calls that are out at the end get to come back.
-const OVERTIME: Duration = Duration::from_secs(10);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Plan {
@@ -53,13 +53,12 @@ pub struct Report {
 impl Plan {
     /// 64 connections call `echo` in a closed loop.
     pub fn echo(url: Url, era: Era, duration: Duration) -> Self {
-        let (tool, arguments, expect) = ("echo".into(), r#"{"text":"call-{n}."}"#.into(), "call-{n}.".into());
         Self {
             url,
             era,
-            tool,
-            arguments,
-            expect,
+            tool: "echo".into(),
+            arguments: r#"{"text":"call-{n}."}"#.into(),
+            expect: "call-{n}.".into(),
             headers: String::new(),
             connections: 64,
             rate: None,
@@ -89,14 +88,22 @@ struct Run {
     plan: Plan,
     began: Instant,
     next: AtomicU64,
-    tally: Mutex<(Histogram<u64>, BTreeMap<String, u64>)>,
+    tally: Mutex<Tally>,
+}
+
+#[derive(Clone)]
+struct Tally {
+    /// Of the calls that succeeded, in microseconds.
+    latencies: Histogram<u64>,
+    /// By cause.
+    failures: BTreeMap<String, u64>,
 }
 
 pub async fn run(plan: &Plan) -> Result<Report> {
     let connect =
         try_join_all((0..plan.connections).map(|_| Client::connect(&plan.url, plan.era, &plan.headers)));
     let clients = tokio::time::timeout(Duration::from_secs(120), connect).await??;
-    let tally = Mutex::new((Histogram::new(3)?, BTreeMap::new()));
+    let tally = Mutex::new(Tally { latencies: Histogram::new(3)?, failures: BTreeMap::new() });
     let run = Arc::new(Run { plan: plan.clone(), began: Instant::now(), next: AtomicU64::new(0), tally });
     let tasks = try_join_all(clients.into_iter().map(|client| tokio::spawn(run.clone().drive(client))));
     let clients = tokio::select! {
@@ -106,13 +113,12 @@ pub async fn run(plan: &Plan) -> Result<Report> {
     let seconds = run.began.elapsed().as_secs_f64();
     join_all(clients.into_iter().map(Client::close)).await;
 
-    let (latencies, mut failures) = run.tally.lock().clone();
+    let Tally { latencies, mut failures } = run.tally.lock().clone();
     let due = plan.rate.map_or(0, |rate| (rate * plan.duration.as_secs_f64()) as u64);
-    failures.extend(
-        due.checked_sub(latencies.len() + failures.values().sum::<u64>())
-            .filter(|it| *it > 0)
-            .map(|it| ("never sent".into(), it)),
-    );
+    let sent = latencies.len() + failures.values().sum::<u64>();
+    if due > sent {
+        failures.insert("never sent".into(), due - sent);
+    }
     let latency_us = [50., 75., 90., 99., 99.9, 100.]
         .map(|percentile| (percentile, latencies.value_at_percentile(percentile)));
     Ok(Report {
@@ -127,43 +133,46 @@ pub async fn run(plan: &Plan) -> Result<Report> {
 impl Run {
     async fn drive(self: Arc<Self>, mut client: Client) -> Client {
         let end = self.began + self.plan.duration;
-        let calls = async {
-            loop {
-                let number = self.next.fetch_add(1, Ordering::Relaxed);
-                // At a fixed rate a call is timed from when it was due, so a stall counts against every
-                // call that it held up.
-                let due = self.plan.rate.map_or_else(Instant::now, |rate| {
-                    self.began + Duration::from_secs_f64(number as f64 / rate)
-                });
-                if due >= end {
-                    return;
-                }
-                let began = match Instant::now() < due {
-                    // The timer's own lateness is not the server's.
-                    true => {
-                        tokio::time::sleep_until(due).await;
-                        Instant::now()
-                    }
-                    false => due,
-                };
-                match self.call(&mut client, number + 1).await {
-                    Ok(()) => self.tally.lock().0 += began.elapsed().as_micros() as u64,
-                    Err(cause) => {
-                        self.fail(cause.to_string());
-                        // A refused connection comes back at once, and would make this a busy loop.
-                        tokio::time::sleep(Duration::from_millis(self.plan.rate.map_or(5, |_| 0))).await;
-                    }
-                }
-            }
-        };
-        if tokio::time::timeout_at(end + OVERTIME, calls).await.is_err() {
+        if tokio::time::timeout_at(end + DRAIN_TIMEOUT, self.call_until(&mut client, end)).await.is_err() {
             self.fail("no answer by the end of the run".into());
         }
         client
     }
 
+    async fn call_until(&self, client: &mut Client, end: Instant) {
+        loop {
+            let number = self.next.fetch_add(1, Ordering::Relaxed);
+            // At a fixed rate a call is timed from when it was due, so a stall counts against every
+            // call that it held up.
+            let due = match self.plan.rate {
+                Some(rate) => self.began + Duration::from_secs_f64(number as f64 / rate),
+                None => Instant::now(),
+            };
+            if due >= end {
+                return;
+            }
+            let began = if Instant::now() < due {
+                tokio::time::sleep_until(due).await;
+                // The timer's own lateness is not the server's.
+                Instant::now()
+            } else {
+                due
+            };
+            match self.call(client, number + 1).await {
+                Ok(()) => self.tally.lock().latencies += began.elapsed().as_micros() as u64,
+                Err(cause) => {
+                    self.fail(cause.to_string());
+                    // A refused connection comes back at once, and would make this a busy loop.
+                    let pause_ms = if self.plan.rate.is_some() { 0 } else { 5 };
+                    tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+                }
+            }
+        }
+    }
+
     async fn call(&self, client: &mut Client, number: u64) -> Result<()> {
-        let (plan, digits) = (&self.plan, number.to_string());
+        let plan = &self.plan;
+        let digits = number.to_string();
         let result = client.call(number, &plan.tool, &plan.arguments.replace(NUMBER, &digits)).await?;
         ensure!(!result.as_str().contains(r#""isError":true"#), "the tool reported an error");
         ensure!(
@@ -174,7 +183,7 @@ impl Run {
     }
 
     fn fail(&self, cause: String) {
-        *self.tally.lock().1.entry(cause).or_default() += 1;
+        *self.tally.lock().failures.entry(cause).or_default() += 1;
     }
 
     async fn show_progress(&self) -> Vec<Client> {
@@ -182,8 +191,9 @@ impl Run {
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
             let tally = self.tally.lock();
-            let (calls, failed, p99) =
-                (tally.0.len(), tally.1.values().sum::<u64>(), tally.0.value_at_percentile(99.));
+            let calls = tally.latencies.len();
+            let failed: u64 = tally.failures.values().sum();
+            let p99 = tally.latencies.value_at_percentile(99.);
             eprintln!(
                 "{:>4} s {:>8} calls/s   p99 {p99} µs   {failed} failed",
                 self.began.elapsed().as_secs(),

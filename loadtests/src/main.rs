@@ -90,10 +90,8 @@ enum EraName {
 async fn main() -> Result<()> {
     let args = Args::parse();
     let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit { current: Some(files.maximum.unwrap_or(u64::MAX).min(65_536)), ..files },
-    );
+    let current = Some(files.maximum.unwrap_or(u64::MAX).min(65_536));
+    let _ = setrlimit(Resource::Nofile, Rlimit { current, ..files });
     // Dropping the run stops the processes that it started, which a signal alone would leave behind.
     tokio::select! {
         done = args.execute() => done,
@@ -115,9 +113,12 @@ impl Args {
                     "{} calls verified in {:.1} s: {:.0} calls/s",
                     report.calls, report.seconds, report.calls_per_second
                 );
-                rows.iter().for_each(|(percentile, micros)| println!("{percentile:>6} {micros:>10} µs"));
+                for (percentile, micros) in &rows {
+                    println!("{percentile:>6} {micros:>10} µs");
+                }
                 self.save(&report, Some(chart::bars("Latency in µs", &rows, "p")))?;
-                report.verified().map(drop)
+                report.verified()?;
+                Ok(())
             }
             Command::Compare { options, rounds, peer } => {
                 let rows = bench::compare::run(options, *rounds, peer).await?;
@@ -127,21 +128,15 @@ impl Args {
                     .filter(|row| row.era == Era::Handshake)
                     .map(|row| (row.name.clone(), row.calls_per_second))
                     .collect();
-                self.save(
-                    &rows,
-                    Some(chart::bars(
-                        "Calls per second, by what is in the middle (handshake era)",
-                        &bars,
-                        "mcpq",
-                    )),
-                )
+                let title = "Calls per second, by what is in the middle (handshake era)";
+                self.save(&rows, Some(chart::bars(title, &bars, "mcpq")))
             }
             Command::Scale(options) => {
                 let findings = bench::scale::run(options).await?;
                 println!("| Scenario | Measured |\n|---|---|");
-                findings
-                    .iter()
-                    .for_each(|finding| println!("| {} | {} |", finding.scenario, finding.measured));
+                for finding in &findings {
+                    println!("| {} | {} |", finding.scenario, finding.measured);
+                }
                 self.save(&findings, None)
             }
             Command::Faults(options) => {
@@ -164,7 +159,12 @@ impl Args {
         if let Some(file) = &self.json {
             std::fs::write(file, serde_json::to_string_pretty(figures)?)?;
         }
-        Ok(self.chart.as_ref().zip(svg).map_or(Ok(()), |(file, svg)| std::fs::write(file, svg))?)
+        if let Some(file) = &self.chart
+            && let Some(svg) = svg
+        {
+            std::fs::write(file, svg)?;
+        }
+        Ok(())
     }
 }
 

@@ -13,6 +13,11 @@ use serde_json::value::RawValue;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 
+const ACCEPTED: &[u8] = b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\n\r\n";
+const METHOD_NOT_ALLOWED: &[u8] = b"HTTP/1.1 405 Method Not Allowed\r\ncontent-length: 0\r\n\r\n";
+const EVENT_STREAM_HEAD: &[u8] =
+    b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n";
+
 /// Every tool echoes `text`, after `ms` and `steps` progress reports, padded to `bytes`.
 /// `echo_safe` is annotated as read-only.
 pub struct Upstream {
@@ -63,32 +68,45 @@ struct Meta<'a> {
 impl Upstream {
     pub fn new(extra_tools: usize) -> Arc<Self> {
         let count = json!({ "type": "integer", "minimum": 0 });
-        let properties = json!({ "text": { "type": "string" }, "tag": count, "ms": count, "steps": count, "bytes": count });
+        let properties = json!({
+            "text": { "type": "string" },
+            "tag": count,
+            "ms": count,
+            "steps": count,
+            "bytes": count,
+        });
         let names = ["echo".into(), "echo_safe".into()]
             .into_iter()
             .chain((0..extra_tools).map(|index| format!("echo_{index}")));
         let tool = |name: String| {
             let schema = json!({ "type": "object", "properties": properties, "required": ["text"] });
-            json!({ "name": name, "description": "Gives back its text.", "inputSchema": schema, "annotations": { "readOnlyHint": name == "echo_safe" } })
+            json!({
+                "name": name,
+                "description": "Gives back its text.",
+                "inputSchema": schema,
+                "annotations": { "readOnlyHint": name == "echo_safe" },
+            })
         };
-        Arc::new(Self {
-            tools: Json::of(&names.map(tool).collect::<Vec<_>>()).as_str().into(),
-            ledger: Mutex::default(),
-        })
+        let tools: Vec<_> = names.map(tool).collect();
+        Arc::new(Self { tools: Json::of(&tools).as_str().into(), ledger: Mutex::default() })
     }
 
     /// The response, or `None` for a notification.
     fn answer(&self, request: &Request<'_>) -> Option<String> {
-        let (id, Params { arguments, meta, protocol_version }) = (request.id?.get(), &request.params);
+        let id = request.id?.get();
+        let Params { arguments, meta, protocol_version } = &request.params;
         let info = r#"{"name":"mcpq-load","version":"1"}"#;
         let kind = if meta.revision.is_some() { r#","resultType":"complete""# } else { "" };
         let hints = if meta.revision.is_some() { r#","ttlMs":0,"cacheScope":"public""# } else { "" };
         let members = match request.method {
             "tools/call" => {
                 let text = arguments.text.map_or("\"\"", RawValue::get);
-                let padding = (arguments.bytes > 0)
-                    .then(|| format!(r#",{{"type":"text","text":"{}"}}"#, "x".repeat(arguments.bytes)));
-                format!(r#""content":[{{"type":"text","text":{text}}}{}]{kind}"#, padding.unwrap_or_default())
+                let padding = if arguments.bytes > 0 {
+                    format!(r#",{{"type":"text","text":"{}"}}"#, "x".repeat(arguments.bytes))
+                } else {
+                    String::new()
+                };
+                format!(r#""content":[{{"type":"text","text":{text}}}{padding}]{kind}"#)
             }
             "tools/list" => format!(r#""tools":{}{kind}{hints}"#, self.tools),
             "initialize" => {
@@ -112,7 +130,8 @@ impl Upstream {
 
     /// Answers at once, whatever `ms` says.
     pub async fn serve_stdio(&self) -> Result<()> {
-        let (mut lines, mut stdout) = (BufReader::new(tokio::io::stdin()).lines(), tokio::io::stdout());
+        let mut lines = BufReader::new(tokio::io::stdin()).lines();
+        let mut stdout = tokio::io::stdout();
         while let Some(line) = lines.next_line().await? {
             if let Some(response) = self.answer(&serde_json::from_str(&line)?) {
                 stdout.write_all((response + "\n").as_bytes()).await?;
@@ -124,23 +143,20 @@ impl Upstream {
 
     pub async fn serve(self: Arc<Self>, listener: TcpListener) -> Result<()> {
         loop {
-            tokio::spawn(self.clone().converse(listener.accept().await?.0));
+            let (stream, _) = listener.accept().await?;
+            tokio::spawn(self.clone().serve_connection(stream));
         }
     }
 
-    async fn converse(self: Arc<Self>, mut stream: TcpStream) -> Result<()> {
+    async fn serve_connection(self: Arc<Self>, mut stream: TcpStream) -> Result<()> {
         stream.set_nodelay(true)?;
         let mut buffer = Vec::with_capacity(4096);
         loop {
-            match frame(&buffer)? {
+            match find_request(&buffer)? {
                 Some((is_post, body)) => {
                     match serde_json::from_slice(&buffer[body.clone()]) {
                         Ok(request) if is_post => self.respond(&request, &mut stream).await?,
-                        _ => {
-                            stream
-                                .write_all(b"HTTP/1.1 405 Method Not Allowed\r\ncontent-length: 0\r\n\r\n")
-                                .await?
-                        }
+                        _ => stream.write_all(METHOD_NOT_ALLOWED).await?,
                     }
                     buffer.drain(..body.end);
                 }
@@ -152,7 +168,7 @@ impl Upstream {
 
     async fn respond(&self, request: &Request<'_>, stream: &mut TcpStream) -> std::io::Result<()> {
         let Some(response) = self.answer(request) else {
-            return stream.write_all(b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\n\r\n").await;
+            return stream.write_all(ACCEPTED).await;
         };
         let Arguments { tag, ms, steps, .. } = request.params.arguments;
         if let Some(tag) = tag {
@@ -169,34 +185,31 @@ impl Upstream {
             return stream.write_all(whole.as_bytes()).await;
         };
         let chunk = |message: &str| format!("{:x}\r\ndata: {message}\n\n\r\n", message.len() + 8);
-        stream
-            .write_all(
-                b"HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\ntransfer-encoding: chunked\r\n\r\n",
-            )
-            .await?;
+        stream.write_all(EVENT_STREAM_HEAD).await?;
         for step in 1..=steps {
             tokio::time::sleep(Duration::from_millis(ms) / steps).await;
             let params = format!(r#"{{"progressToken":{token},"progress":{step}}}"#);
-            stream
-                .write_all(
-                    chunk(&format!(
-                        r#"{{"jsonrpc":"2.0","method":"notifications/progress","params":{params}}}"#
-                    ))
-                    .as_bytes(),
-                )
-                .await?;
+            let progress =
+                format!(r#"{{"jsonrpc":"2.0","method":"notifications/progress","params":{params}}}"#);
+            stream.write_all(chunk(&progress).as_bytes()).await?;
         }
         stream.write_all((chunk(&response) + "0\r\n\r\n").as_bytes()).await
     }
 }
 
 /// Whether the first request in `buffer` is a POST, and where its body lies, once all of it is there.
-fn frame(buffer: &[u8]) -> Result<Option<(bool, std::ops::Range<usize>)>> {
+fn find_request(buffer: &[u8]) -> Result<Option<(bool, std::ops::Range<usize>)>> {
     let mut headers = [httparse::EMPTY_HEADER; 48];
     let mut request = httparse::Request::new(&mut headers);
     let httparse::Status::Complete(start) = request.parse(buffer)? else { return Ok(None) };
     let length = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
-    let length: usize = length.map_or(Ok("0"), |header| std::str::from_utf8(header.value))?.parse()?;
+    let length: usize = match length {
+        Some(header) => std::str::from_utf8(header.value)?.parse()?,
+        None => 0,
+    };
     let end = start.checked_add(length).context("the body is too long")?;
-    Ok((buffer.len() >= end).then_some((request.method == Some("POST"), start..end)))
+    if buffer.len() < end {
+        return Ok(None);
+    }
+    Ok(Some((request.method == Some("POST"), start..end)))
 }

@@ -9,7 +9,9 @@ use serde::Serialize;
 use serde_json::json;
 use url::Url;
 
-use super::{Cluster, Options, median, one_server, upstream};
+use super::cluster::{Cluster, one_server_config, start_upstream};
+use super::median::median;
+use super::options::Options;
 use crate::client::Client;
 use crate::load::{self, Plan};
 use crate::rig::{Process, Rig, free_port, wait_for};
@@ -41,10 +43,10 @@ struct Subject<'a> {
 /// Each subject is measured `rounds` times, in turn with the others, and the medians are kept.
 /// A peer is `name=command`, where `{port}`, `{url}` and `{stdio}` stand for its port and the upstream.
 pub async fn run(options: &Options, rounds: usize, peers: &[String]) -> Result<Vec<Row>> {
-    let (_upstream, direct) = upstream(0).await?;
-    let config = one_server(&direct);
+    let (_upstream, direct) = start_upstream(0).await?;
+    let config = one_server_config(&direct);
     let rig = Rig::new(&options.mcpq, &config, None)?;
-    let (nginx, nginx_url) = nginx(&rig, &direct).await?;
+    let (nginx, nginx_url) = start_nginx(&rig, &direct).await?;
     let memory = rig.start(&["run"]).await?;
     memory.await_servers(1, 1).await?;
     let cluster = Cluster::start(&options.mcpq, &config, 1).await?;
@@ -55,7 +57,8 @@ pub async fn run(options: &Options, rounds: usize, peers: &[String]) -> Result<V
     let mut started = Vec::new();
     for peer in peers {
         let (name, command) = peer.split_once('=').context("a peer is name=command")?;
-        started.push((name, start_peer(command, &direct).await.with_context(|| format!("the peer {name}"))?));
+        let running = start_peer(command, &direct).await.with_context(|| format!("the peer {name}"))?;
+        started.push((name, running));
     }
 
     let subject =
@@ -73,10 +76,14 @@ pub async fn run(options: &Options, rounds: usize, peers: &[String]) -> Result<V
     }));
     subjects.retain(|subject| subject.name == BASELINE || subject.name.contains(&options.only));
 
-    let pairs: Vec<_> = Era::BOTH
-        .into_iter()
-        .flat_map(|era| subjects.iter().filter(move |it| it.eras.contains(&era)).map(move |it| (it, era)))
-        .collect();
+    let mut pairs = Vec::new();
+    for era in Era::BOTH {
+        for subject in &subjects {
+            if subject.eras.contains(&era) {
+                pairs.push((subject, era));
+            }
+        }
+    }
     let mut samples = vec![Vec::new(); pairs.len()];
     for round in 1..=rounds {
         for ((subject, era), samples) in pairs.iter().zip(&mut samples) {
@@ -116,19 +123,23 @@ async fn measure(subject: &Subject<'_>, era: Era, duration: Duration) -> Result<
 }
 
 fn medians(rows: &[Row]) -> Option<Row> {
-    let (first, of) = (rows.first()?, |figure: fn(&Row) -> f64| median(rows.iter().map(figure).collect()));
+    let first = rows.first()?;
+    let median_of = |figure: fn(&Row) -> f64| median(rows.iter().map(figure).collect());
     Some(Row {
-        calls_per_second: of(|row| row.calls_per_second),
-        cpu_us: of(|row| row.cpu_us),
-        redis_cpu_us: first.redis_cpu_us.map(|_| of(|row| row.redis_cpu_us.unwrap_or_default())),
-        lone_call_us: of(|row| row.lone_call_us),
+        calls_per_second: median_of(|row| row.calls_per_second),
+        cpu_us: median_of(|row| row.cpu_us),
+        redis_cpu_us: first.redis_cpu_us.map(|_| median_of(|row| row.redis_cpu_us.unwrap_or_default())),
+        lone_call_us: median_of(|row| row.lone_call_us),
         ..first.clone()
     })
 }
 
 /// The rows as Markdown, with each figure's ratio to nginx in the same era.
 pub fn table(rows: &[Row]) -> String {
-    let mut table = "| In the middle | Era | Calls/s | CPU per call | Of that, Redis | Lone call |\n|---|---|---|---|---|---|\n".to_owned();
+    let mut table = String::from(concat!(
+        "| In the middle | Era | Calls/s | CPU per call | Of that, Redis | Lone call |\n",
+        "|---|---|---|---|---|---|\n",
+    ));
     for row in rows {
         let base = rows.iter().find(|base| base.name == BASELINE && base.era == row.era).unwrap_or(row);
         let micros = |value: f64, base: f64| {
@@ -148,8 +159,9 @@ pub fn table(rows: &[Row]) -> String {
     table
 }
 
-async fn nginx(rig: &Rig, upstream: &Url) -> Result<(Process, Url)> {
-    let (port, folder) = (free_port(), rig.folder.path());
+async fn start_nginx(rig: &Rig, upstream: &Url) -> Result<(Process, Url)> {
+    let port = free_port();
+    let folder = rig.folder.path();
     let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
         .map(|kind| format!("{kind}_temp_path {kind}; "))
         .concat();
@@ -166,20 +178,23 @@ async fn nginx(rig: &Rig, upstream: &Url) -> Result<(Process, Url)> {
         upstream.authority()
     );
     std::fs::write(folder.join("nginx.conf"), config)?;
-    serving(Command::new("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder), port).await
+    start_proxy(Command::new("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder), port)
+        .await
 }
 
 async fn start_peer(command: &str, upstream: &Url) -> Result<(Process, Url)> {
-    let (port, stdio) = (free_port(), format!("{} upstream --stdio", std::env::current_exe()?.display()));
+    let port = free_port();
+    let stdio = format!("{} upstream --stdio", std::env::current_exe()?.display());
     let command = command
         .replace("{port}", &port.to_string())
         .replace("{url}", upstream.as_str())
         .replace("{stdio}", &stdio);
-    serving(Command::new("sh").args(["-c", &command]), port).await
+    start_proxy(Command::new("sh").args(["-c", &command]), port).await
 }
 
-async fn serving(command: &mut Command, port: u16) -> Result<(Process, Url)> {
-    let (process, url) = (Process::spawn(command)?, format!("http://127.0.0.1:{port}/mcp").parse()?);
+async fn start_proxy(command: &mut Command, port: u16) -> Result<(Process, Url)> {
+    let process = Process::spawn(command)?;
+    let url: Url = format!("http://127.0.0.1:{port}/mcp").parse()?;
     let client = wait_for("it to serve", async || Client::connect(&url, Era::Handshake, "").await.ok()).await;
     client.with_context(|| process.output())?.close().await;
     Ok((process, url))

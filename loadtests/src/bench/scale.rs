@@ -9,7 +9,9 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use super::{Cluster, Options, median, one_server, upstream};
+use super::cluster::{Cluster, one_server_config, start_upstream};
+use super::median::median;
+use super::options::Options;
 use crate::client::Client;
 use crate::http::fetch;
 use crate::load::{self, Plan};
@@ -41,12 +43,14 @@ pub async fn run(options: &Options) -> Result<Vec<Finding>> {
 async fn idle_streams(options: &Options) -> Result<String> {
     const STREAMS: usize = 10_000;
     /// Two rounds of keep-alives.
-    const WATCH: Duration = Duration::from_secs(30);
-    let (_upstream, url) = upstream(0).await?;
-    let cluster = Cluster::start(&options.mcpq, &one_server(&url), 1).await?;
-    let (url, gateway) = (cluster.url()?, &cluster.gateway.process);
+    const IDLE_PERIOD: Duration = Duration::from_secs(30);
+    let (_upstream, url) = start_upstream(0).await?;
+    let cluster = Cluster::start(&options.mcpq, &one_server_config(&url), 1).await?;
+    let url = cluster.url()?;
+    let gateway = &cluster.gateway.process;
     load::run(&Plan::echo(url.clone(), Era::Handshake, options.duration / 6)).await?.verified()?;
-    let (memory, connections) = (gateway.memory(), cluster.redis.figure("connected_clients").await?);
+    let memory = gateway.memory();
+    let connections = cluster.redis.figure("connected_clients").await?;
     let open = async |_| {
         let mut client = Client::connect(&url, Era::Handshake, "").await?;
         ensure!(client.send("GET", "", "").await? == 200, "a stream was refused");
@@ -57,32 +61,35 @@ async fn idle_streams(options: &Options) -> Result<String> {
         streams.extend(try_join_all((0..50).map(open)).await?);
     }
     let cpu = gateway.cpu();
-    tokio::time::sleep(WATCH).await;
-    let cpu = (gateway.cpu() - cpu).as_secs_f64() / WATCH.as_secs_f64();
+    tokio::time::sleep(IDLE_PERIOD).await;
+    let cpu = (gateway.cpu() - cpu).as_secs_f64() / IDLE_PERIOD.as_secs_f64();
     let each = gateway.memory().saturating_sub(memory) as f64 / 1000. / STREAMS as f64;
     ensure!(cluster.gateway.metric("mcpq_streams").await? == STREAMS as f64, "some streams have closed");
     let after = cluster.redis.figure("connected_clients").await?;
     Ok(format!(
-        "{STREAMS} streams: {each:.1} KB each, {:.1}% of a core, {connections} Redis connections before and {after} after",
+        "{STREAMS} streams: {each:.1} KB each, {:.1}% of a core, \
+         {connections} Redis connections before and {after} after",
         cpu * 100.
     ))
 }
 
 async fn result_size(options: &Options) -> Result<String> {
-    let (_upstream, url) = upstream(0).await?;
+    let (_upstream, url) = start_upstream(0).await?;
     let mut costs = Vec::new();
     for bytes in [1_000_000, 10_000_000] {
-        let cluster = Cluster::start(&options.mcpq, &one_server(&url), 1).await?;
+        let cluster = Cluster::start(&options.mcpq, &one_server_config(&url), 1).await?;
         let idle: u64 = cluster.processes().iter().map(|process| process.memory()).sum();
         let arguments = format!(r#"{{"text":"call-{{n}}.","bytes":{bytes}}}"#);
-        let report = load::run(&Plan {
+        let plan = Plan {
             connections: 1,
             arguments,
             ..Plan::echo(cluster.url()?, Era::Stateless, options.duration)
-        })
-        .await?;
+        };
+        let report = load::run(&plan).await?;
         let peak: u64 = cluster.processes().iter().map(|process| process.peak_memory()).sum();
-        costs.push((report.verified()?.percentile(50.) as f64 / 1000., (peak - idle) as f64 / 1e6));
+        let median_ms = report.verified()?.percentile(50.) as f64 / 1000.;
+        let peak_mb = (peak - idle) as f64 / 1e6;
+        costs.push((median_ms, peak_mb));
     }
     Ok(format!(
         "1 to 10 MB: {}, peak memory {}",
@@ -95,34 +102,18 @@ async fn result_size(options: &Options) -> Result<String> {
 async fn catalog(options: &Options, sizes: [(usize, usize); 2]) -> Result<String> {
     let mut costs = Vec::new();
     for (servers, tools) in sizes {
-        let (_upstream, url) = upstream(tools - 2).await?;
-        let servers: Value =
+        let (_upstream, url) = start_upstream(tools - 2).await?;
+        let entries: Value =
             (0..servers).map(|index| (format!("s{index}"), json!({ "url": url.as_str() }))).collect();
         let began = Instant::now();
-        let cluster = Cluster::start(&options.mcpq, &json!({ "servers": servers }), 1).await?;
-        let (start, mut lists) = (began.elapsed(), Vec::new());
-        for _ in 0..21 {
-            let began = Instant::now();
-            let (_, list) = fetch(
-                "POST",
-                cluster.url()?.as_str(),
-                "",
-                r#"{"jsonrpc":"2.0","id":1,"method":"tools/list"}"#,
-            )
-            .await?;
-            lists.push(began.elapsed().as_secs_f64() * 1000.);
-            ensure!(
-                list.matches("inputSchema").count() == tools * servers.as_object().map_or(0, |it| it.len()),
-                "the list is not whole"
-            );
-        }
+        let cluster = Cluster::start(&options.mcpq, &json!({ "servers": entries }), 1).await?;
+        let start_ms = began.elapsed().as_secs_f64() * 1000.;
+        let list_ms = median_list_ms(&cluster, servers * tools).await?;
         let memory = cluster.processes().iter().map(|process| process.memory()).sum::<u64>() as f64 / 1e6;
-        let report = load::run(&Plan {
-            tool: "s0_echo".into(),
-            ..Plan::echo(cluster.url()?, Era::Handshake, options.duration)
-        })
-        .await?;
-        costs.push([start.as_secs_f64() * 1000., median(lists), memory, report.verified()?.calls_per_second]);
+        let plan =
+            Plan { tool: "s0_echo".into(), ..Plan::echo(cluster.url()?, Era::Handshake, options.duration) };
+        let report = load::run(&plan).await?.verified()?;
+        costs.push([start_ms, list_ms, memory, report.calls_per_second]);
     }
     let [(few_servers, few_tools), (servers, tools)] = sizes;
     let of = |index: usize, unit| growth(costs[0][index], costs[1][index], unit);
@@ -131,9 +122,22 @@ async fn catalog(options: &Options, sizes: [(usize, usize); 2]) -> Result<String
     Ok(format!("{few_servers} × {few_tools} to {servers} × {tools} tools: {figures}"))
 }
 
+/// How long `tools/list` takes, which must give `tools` tools.
+async fn median_list_ms(cluster: &Cluster, tools: usize) -> Result<f64> {
+    const REQUEST: &str = r#"{"jsonrpc":"2.0","id":1,"method":"tools/list"}"#;
+    let mut times = Vec::new();
+    for _ in 0..21 {
+        let began = Instant::now();
+        let (_, list) = fetch("POST", cluster.url()?.as_str(), "", REQUEST).await?;
+        times.push(began.elapsed().as_secs_f64() * 1000.);
+        ensure!(list.matches("inputSchema").count() == tools, "the list is not whole");
+    }
+    Ok(median(times))
+}
+
 async fn workers(options: &Options) -> Result<String> {
-    let (_upstream, url) = upstream(0).await?;
-    let mut config = one_server(&url);
+    let (_upstream, url) = start_upstream(0).await?;
+    let mut config = one_server_config(&url);
     config["servers"]["bench"]["concurrency"] = json!(4);
     let mut rates = Vec::new();
     for workers in [1, 2, 4, 8] {
@@ -154,8 +158,13 @@ async fn workers(options: &Options) -> Result<String> {
 }
 
 async fn slow_neighbour(options: &Options) -> Result<String> {
-    let (_upstream, url) = upstream(0).await?;
-    let config = json!({ "servers": { "fast": { "url": url.as_str() }, "slow": { "url": url.as_str(), "concurrency": 32 } } });
+    let (_upstream, url) = start_upstream(0).await?;
+    let config = json!({
+        "servers": {
+            "fast": { "url": url.as_str() },
+            "slow": { "url": url.as_str(), "concurrency": 32 },
+        },
+    });
     let cluster = Cluster::start(&options.mcpq, &config, 1).await?;
     let fast = Plan {
         tool: "fast_echo".into(),
@@ -173,11 +182,13 @@ async fn slow_neighbour(options: &Options) -> Result<String> {
         tokio::time::sleep(delay).await;
         anyhow::Ok(load::run(&fast).await?.verified()?.percentile(99.) as f64)
     };
-    let (mut alone, mut beside) = (Vec::new(), Vec::new());
+    let mut alone = Vec::new();
+    let mut beside = Vec::new();
     for _ in 0..3 {
         alone.push(p99(Duration::ZERO).await?);
         let (p99, slow) = tokio::try_join!(p99(options.duration / 4), load::run(&slow))?;
-        beside.push(slow.verified().map(|_| p99)?);
+        slow.verified()?;
+        beside.push(p99);
     }
     Ok(format!(
         "p99 at 2,000 calls/s, alone and beside 512 callers of a server with 32 slots: {}",

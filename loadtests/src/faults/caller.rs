@@ -2,22 +2,36 @@
 //! is gone, resumes a stream where it can, and never sends a call twice.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail};
 use mcpq_protocol::{Era, Message, Response};
+use parking_lot::Mutex;
 use serde_json::Value;
+use url::Url;
 
-use super::{CALL_TIMEOUT, Run};
+use super::cluster::Generations;
 use crate::client::{Client, describe};
 use crate::rig::PATIENCE;
 
+pub(super) const CALL_TIMEOUT: Duration = Duration::from_secs(40);
 /// One call in this many is slow, and reports progress.
 const SLOW_EVERY: u64 = 201;
-const STEPS: u64 = 5;
+const PROGRESS_STEPS: u64 = 5;
 
-pub(super) enum Seen {
+/// What the callers share.
+pub(super) struct Shared {
+    pub(super) gateways: Vec<Url>,
+    pub(super) generations: Arc<Generations>,
+    pub(super) next_call: AtomicU64,
+    pub(super) resumed: AtomicU64,
+    pub(super) stop: AtomicBool,
+    pub(super) observed: Mutex<Vec<(u64, Observed)>>,
+}
+
+/// How a call ended, as its caller saw it.
+pub(super) enum Observed {
     Result,
     Error { reason: String, may_have_run: bool },
     CutOff,
@@ -30,115 +44,118 @@ pub(super) fn is_retry_safe(number: u64) -> bool {
 }
 
 struct Caller {
-    run: Arc<Run>,
+    shared: Arc<Shared>,
     client: Client,
     gateway: usize,
     /// The gateway's, from before this caller connected to it.
-    life: u64,
+    generation: u64,
 }
 
 /// Three in four callers have a session.
-pub(super) async fn drive(run: Arc<Run>, index: u64) -> Result<()> {
+pub(super) async fn drive(shared: Arc<Shared>, index: u64) -> Result<()> {
     let era = if index % 4 == 3 { Era::Stateless } else { Era::Handshake };
-    let (mut gateway, deadline) = (index as usize, tokio::time::Instant::now() + PATIENCE);
-    let (client, life) = loop {
-        let life = run.lives.of(gateway);
-        match Client::connect(&run.gateways[gateway % run.gateways.len()], era, "").await {
-            Ok(client) => break (client, life),
+    let mut gateway = index as usize;
+    let deadline = tokio::time::Instant::now() + PATIENCE;
+    let (client, generation) = loop {
+        let generation = shared.generations.of(gateway);
+        match Client::connect(&shared.gateways[gateway % shared.gateways.len()], era, "").await {
+            Ok(client) => break (client, generation),
             Err(cause) if tokio::time::Instant::now() > deadline => return Err(cause),
             Err(_) => gateway += 1,
         }
     };
-    let mut caller = Caller { run: run.clone(), client, gateway, life };
-    while !run.stop.load(Ordering::Relaxed) {
+    let mut caller = Caller { shared: shared.clone(), client, gateway, generation };
+    while !shared.stop.load(Ordering::Relaxed) {
         tokio::time::timeout(PATIENCE, caller.dial()).await?;
-        let number = run.next.fetch_add(1, Ordering::Relaxed);
-        let seen = tokio::time::timeout(CALL_TIMEOUT + Duration::from_secs(5), caller.call(number)).await;
-        run.seen.lock().push((number, seen.unwrap_or(Seen::Unanswered)));
+        let number = shared.next_call.fetch_add(1, Ordering::Relaxed);
+        let observed = tokio::time::timeout(CALL_TIMEOUT + Duration::from_secs(5), caller.call(number)).await;
+        shared.observed.lock().push((number, observed.unwrap_or(Observed::Unanswered)));
     }
     caller.client.close().await;
     Ok(())
 }
 
 impl Caller {
-    fn move_on(&mut self) {
+    fn switch_gateway(&mut self) {
         self.gateway += 1;
-        self.life = self.run.lives.of(self.gateway);
+        self.generation = self.shared.generations.of(self.gateway);
         self.client.hang_up();
-        self.client.url = self.run.gateways[self.gateway % self.run.gateways.len()].clone();
+        self.client.url = self.shared.gateways[self.gateway % self.shared.gateways.len()].clone();
     }
 
     async fn dial(&mut self) {
         while self.client.dial().await.is_err() {
-            self.move_on();
+            self.switch_gateway();
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
 
-    async fn call(&mut self, number: u64) -> Seen {
+    async fn call(&mut self, number: u64) -> Observed {
         let is_slow = number.is_multiple_of(SLOW_EVERY);
-        let pace = if is_slow { format!(r#","ms":500,"steps":{STEPS}"#) } else { String::new() };
+        let pace = if is_slow { format!(r#","ms":500,"steps":{PROGRESS_STEPS}"#) } else { String::new() };
         let arguments = format!(r#"{{"text":"call-{number}.","tag":{number}{pace}}}"#);
         let tool = if is_retry_safe(number) { "echo_safe" } else { "echo" };
         let mut progress = 0;
         let mut sent = self.client.start_call(number, tool, &arguments, is_slow).await.map(drop);
         loop {
-            match async {
-                sent?;
-                self.read(number, &mut progress).await
-            }
-            .await
-            {
-                Ok(Seen::Result) if is_slow && progress != STEPS => return Seen::Misrouted,
-                Ok(seen) => return seen,
+            let received = match sent {
+                Ok(()) => self.read(number, &mut progress).await,
+                Err(cause) => Err(cause),
+            };
+            match received {
+                Ok(Observed::Result) if is_slow && progress != PROGRESS_STEPS => return Observed::Misrouted,
+                Ok(observed) => return observed,
                 Err(_) => {}
             }
-            let was_killed = self.run.lives.was_killed_since(self.gateway, self.life);
-            self.move_on();
+            let was_killed = self.shared.generations.was_killed_since(self.gateway, self.generation);
+            self.switch_gateway();
             let Some(last_event) = self.client.last_event.clone() else {
-                return if was_killed { Seen::CutOff } else { Seen::Unanswered };
+                return if was_killed { Observed::CutOff } else { Observed::Unanswered };
             };
             self.dial().await;
-            self.run.resumed.fetch_add(1, Ordering::Relaxed);
+            self.shared.resumed.fetch_add(1, Ordering::Relaxed);
             sent = match self.client.send("GET", &format!("last-event-id: {last_event}\r\n"), "").await {
-                Ok(400..500) => return Seen::Unanswered,
-                status => status.and_then(|status| if status == 200 { Ok(()) } else { bail!("not ready") }),
+                Ok(400..500) => return Observed::Unanswered,
+                Ok(200) => Ok(()),
+                Ok(_) => Err(anyhow!("not ready")),
+                Err(cause) => Err(cause),
             };
         }
     }
 
     /// An error means that the connection broke.
-    async fn read(&mut self, number: u64, progress: &mut u64) -> Result<Seen> {
+    async fn read(&mut self, number: u64, progress: &mut u64) -> Result<Observed> {
         loop {
-            let message = self.client.message().await?;
-            ensure!(message.is_some(), "the stream ended early");
+            let Some(message) = self.client.message().await? else { bail!("the stream ended early") };
             match message {
-                Some(Message::Notification(notification)) => {
+                Message::Notification(notification) => {
                     let params: Value = notification.params.and_then(|it| it.read()).unwrap_or_default();
                     // A call that is run again begins again.
                     let in_order = params["progress"] == *progress + 1
                         || (params["progress"] == 1 && is_retry_safe(number));
                     if params["progressToken"] != number || !in_order {
-                        return Ok(Seen::Misrouted);
+                        return Ok(Observed::Misrouted);
                     }
                     *progress = params["progress"].as_u64().unwrap_or_default();
                 }
-                Some(Message::Response(response)) => {
+                Message::Response(response) => {
                     let answered_again = matches!(self.client.message().await, Ok(Some(_)));
-                    return Ok(if answered_again { Seen::Misrouted } else { judge(number, response) });
+                    return Ok(if answered_again { Observed::Misrouted } else { classify(number, response) });
                 }
-                _ => return Ok(Seen::Misrouted),
+                Message::Request(_) => return Ok(Observed::Misrouted),
             }
         }
     }
 }
 
-fn judge(number: u64, response: Response) -> Seen {
+fn classify(number: u64, response: Response) -> Observed {
+    if response.id.and_then(|id| id.as_number()) != Some(number) {
+        return Observed::Misrouted;
+    }
     match response.body {
-        _ if response.id.and_then(|id| id.as_number()) != Some(number) => Seen::Misrouted,
-        Ok(result) if result.as_str().contains(&format!(r#""call-{number}.""#)) => Seen::Result,
-        Ok(_) => Seen::Misrouted,
-        Err(error) => Seen::Error {
+        Ok(result) if result.as_str().contains(&format!(r#""call-{number}.""#)) => Observed::Result,
+        Ok(_) => Observed::Misrouted,
+        Err(error) => Observed::Error {
             reason: describe(&error),
             may_have_run: error.as_str().contains(r#""may_have_run":true"#),
         },

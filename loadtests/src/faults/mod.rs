@@ -2,28 +2,27 @@
 //! Afterwards, what the callers saw is reconciled with the upstream's own ledger.
 
 mod caller;
-mod havoc;
+mod cluster;
+mod report;
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Result;
 use parking_lot::Mutex;
-use serde::Serialize;
 use serde_json::json;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use self::caller::{Seen, is_retry_safe};
-use self::havoc::{Havoc, Lives};
+use self::caller::{CALL_TIMEOUT, Shared};
+use self::cluster::Cluster;
+pub use self::cluster::Footprint;
+pub use self::report::{Report, Violations};
 use crate::rig::{Redis, Rig};
 use crate::upstream::Upstream;
-
-const CALL_TIMEOUT: Duration = Duration::from_secs(40);
 
 #[derive(Clone, clap::Args)]
 #[group(id = "faults-options")]
@@ -53,152 +52,62 @@ pub struct Options {
     pub settle: Duration,
 }
 
-#[derive(Debug, Default, Serialize)]
-pub struct Report {
-    pub seed: u64,
-    pub seconds: u64,
-    pub calls: u64,
-    pub faults: BTreeMap<&'static str, u64>,
-    pub results: u64,
-    /// mcpq's own errors, by reason.
-    pub errors: BTreeMap<String, u64>,
-    /// Streams that were taken up again on another gateway.
-    pub resumed: u64,
-    /// The gateway was killed before the caller had an event id, so it could not come back for the answer.
-    pub cut_off: u64,
-    pub retry_safe_run_again: u64,
-    pub violations: Violations,
-    pub idle_before: Footprint,
-    pub idle_after: Footprint,
-}
-
-/// Each of these breaks a promise.
-#[derive(Debug, Default, PartialEq, Eq, Serialize)]
-pub struct Violations {
-    /// Nothing came by the deadline, a live gateway hung up, or a stream could not be resumed.
-    pub unanswered: u64,
-    /// Another call's answer or progress, a second answer, or progress out of order.
-    pub misrouted: u64,
-    pub unsafe_run_twice: u64,
-    /// The caller was told that the tool had not run, and it had.
-    pub run_although_denied: u64,
-    /// Redis had more keys after the time to settle than before the load.
-    pub keys_left: u64,
-}
-
-#[derive(Debug, Default, Serialize)]
-pub struct Footprint {
-    pub redis_keys: u64,
-    pub redis_mb: f64,
-    pub nodes_mb: f64,
-}
-
-/// What the callers share.
-struct Run {
-    gateways: Vec<url::Url>,
-    lives: Arc<Lives>,
-    next: AtomicU64,
-    resumed: AtomicU64,
-    stop: AtomicBool,
-    seen: Mutex<Vec<(u64, Seen)>>,
-}
-
 pub async fn run(options: &Options) -> Result<Report> {
-    let (upstream, listener) = (Upstream::new(0), TcpListener::bind("127.0.0.1:0").await?);
-    let server = json!({ "url": format!("http://{}/mcp", listener.local_addr()?), "prefix": "", "timeout": format!("{CALL_TIMEOUT:?}") });
+    let upstream = Upstream::new(0);
+    let listener = TcpListener::bind("127.0.0.1:0").await?;
+    let server = json!({
+        "url": format!("http://{}/mcp", listener.local_addr()?),
+        "prefix": "",
+        "timeout": format!("{CALL_TIMEOUT:?}"),
+    });
     let mut serving = JoinSet::new();
     serving.spawn(upstream.clone().serve(listener));
     let redis = Redis::start().await?;
     let config = json!({ "servers": { "ledger": server }, "gateway": { "session_idle": "2m" } });
-    let mut havoc =
-        Havoc::start(Rig::new(&options.mcpq, &config, Some(redis.url()))?, redis, options.seed).await?;
+    let rig = Rig::new(&options.mcpq, &config, Some(redis.url()))?;
+    let mut cluster = Cluster::start(rig, redis, options.seed).await?;
     let mut report =
-        Report { seed: options.seed, idle_before: havoc.footprint().await?, ..Report::default() };
+        Report { seed: options.seed, idle_before: cluster.footprint().await?, ..Report::default() };
 
-    let run = Arc::new(Run {
-        gateways: havoc.urls()?,
-        lives: havoc.lives.clone(),
-        next: 0.into(),
+    let shared = Arc::new(Shared {
+        gateways: cluster.urls()?,
+        generations: cluster.generations.clone(),
+        next_call: 0.into(),
         resumed: 0.into(),
         stop: false.into(),
-        seen: Mutex::default(),
+        observed: Mutex::default(),
     });
     let mut callers = JoinSet::new();
-    (0..options.callers).for_each(|index| drop(callers.spawn(caller::drive(run.clone(), index))));
+    for index in 0..options.callers {
+        callers.spawn(caller::drive(shared.clone(), index));
+    }
     let began = Instant::now();
     for faults in 0.. {
-        let calls = run.next.load(Ordering::Relaxed);
+        let calls = shared.next_call.load(Ordering::Relaxed);
         if (calls >= options.calls && faults >= options.faults) || began.elapsed() > options.limit {
             break;
         }
-        let fault = havoc.strike(options.interval).await?;
+        let fault = cluster.inject_fault(options.interval).await?;
         eprintln!("{:>4} s {calls:>9} calls   fault {}: {fault}", began.elapsed().as_secs(), faults + 1);
         *report.faults.entry(fault).or_default() += 1;
     }
-    run.stop.store(true, Ordering::Relaxed);
-    havoc.recover().await?;
-    callers.join_all().await.into_iter().collect::<Result<()>>()?;
+    shared.stop.store(true, Ordering::Relaxed);
+    cluster.await_replaced().await?;
+    for ended in callers.join_all().await {
+        ended?;
+    }
     report.seconds = began.elapsed().as_secs();
 
     let deadline = Instant::now() + options.settle;
-    while havoc.footprint().await?.redis_keys > report.idle_before.redis_keys && Instant::now() < deadline {
+    while cluster.footprint().await?.redis_keys > report.idle_before.redis_keys && Instant::now() < deadline {
         tokio::time::sleep(Duration::from_secs(2)).await;
     }
-    report.idle_after = havoc.footprint().await?;
+    report.idle_after = cluster.footprint().await?;
     if !options.settle.is_zero() {
         report.violations.keys_left =
             report.idle_after.redis_keys.saturating_sub(report.idle_before.redis_keys);
     }
-    report.resumed = run.resumed.load(Ordering::Relaxed);
-    report.reconcile(&run.seen.lock(), &upstream.ledger.lock());
+    report.resumed = shared.resumed.load(Ordering::Relaxed);
+    report.reconcile(&shared.observed.lock(), &upstream.ledger.lock());
     Ok(report)
-}
-
-impl Report {
-    fn reconcile(&mut self, seen: &[(u64, Seen)], ledger: &std::collections::HashMap<u64, u32>) {
-        for (number, seen) in seen {
-            let runs = ledger.get(number).copied().unwrap_or(0);
-            self.calls += 1;
-            *if is_retry_safe(*number) {
-                &mut self.retry_safe_run_again
-            } else {
-                &mut self.violations.unsafe_run_twice
-            } += u64::from(runs > 1);
-            match seen {
-                Seen::Result if runs > 0 => self.results += 1,
-                Seen::Result | Seen::Misrouted => self.violations.misrouted += 1,
-                Seen::Error { reason, may_have_run } => {
-                    *self.errors.entry(reason.clone()).or_default() += 1;
-                    self.violations.run_although_denied += u64::from(runs > 0 && !may_have_run);
-                }
-                Seen::CutOff => self.cut_off += 1,
-                Seen::Unanswered => self.violations.unanswered += 1,
-            }
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_reconciliation_finds_each_kind_of_violation() {
-        let denied = Seen::Error { reason: "timeout".into(), may_have_run: false };
-        let seen =
-            [(1, Seen::Result), (2, Seen::Result), (3, denied), (5, Seen::Result), (7, Seen::Unanswered)];
-        let mut report = Report::default();
-        report.reconcile(&seen, &[(1, 2), (2, 2), (3, 1)].into());
-        assert_eq!(
-            report.violations,
-            Violations {
-                unanswered: 1,
-                misrouted: 1,
-                unsafe_run_twice: 1,
-                run_although_denied: 1,
-                keys_left: 0
-            }
-        );
-        assert_eq!(report.retry_safe_run_again, 1);
-    }
 }

@@ -7,7 +7,8 @@ use anyhow::Result;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{Process, wait_for};
+use super::process::Process;
+use super::wait::wait_for;
 use crate::http::fetch;
 
 pub struct Rig {
@@ -78,15 +79,18 @@ impl Rig {
 
 impl Node {
     pub async fn await_readiness(&self, ready: bool) -> Result<()> {
-        let (url, wanted) = (format!("{}/readyz", self.admin), if ready { 200 } else { 503 });
+        let url = format!("{}/readyz", self.admin);
+        let wanted = if ready { 200 } else { 503 };
         wait_for("a change of readiness", async || {
-            (fetch("GET", &url, "", "").await.ok()?.0 == wanted).then_some(())
+            let (status, _) = fetch("GET", &url, "", "").await.ok()?;
+            (status == wanted).then_some(())
         })
         .await
     }
 
     pub async fn status(&self) -> Result<Value> {
-        Ok(serde_json::from_str(&fetch("GET", &format!("{}/api/status", self.admin), "", "").await?.1)?)
+        let (_, body) = fetch("GET", &format!("{}/api/status", self.admin), "", "").await?;
+        Ok(serde_json::from_str(&body)?)
     }
 
     /// Waits until `servers` servers are in the catalog, and ready on `workers` workers each.
@@ -94,8 +98,9 @@ impl Node {
         let is_up =
             |server: &&Value| server["workers_ready"].as_u64() >= Some(workers) && server["tools"] != 0;
         let up = async || {
-            (self.status().await.ok()?["servers"].as_array()?.iter().filter(is_up).count() >= servers)
-                .then_some(())
+            let status = self.status().await.ok()?;
+            let ready = status["servers"].as_array()?.iter().filter(is_up).count();
+            (ready >= servers).then_some(())
         };
         wait_for("the servers to be ready", up).await
     }
@@ -103,10 +108,8 @@ impl Node {
     /// The sum of the samples whose lines begin with `series`.
     pub async fn metric(&self, series: &str) -> Result<f64> {
         let (_, text) = fetch("GET", &format!("{}/metrics", self.admin), "", "").await?;
-        Ok(text
-            .lines()
-            .filter(|line| line.starts_with(series))
-            .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
-            .sum())
+        let samples = text.lines().filter(|line| line.starts_with(series));
+        let values = samples.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok());
+        Ok(values.sum())
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tempfile::NamedTempFile;
 
-use super::wait_for;
+use super::wait::wait_for;
 
 pub struct Process {
     child: Child,
@@ -20,10 +20,8 @@ impl Process {
         let log = NamedTempFile::new()?;
         let output = || std::fs::File::options().append(true).open(log.path());
         let child = command.stdin(Stdio::null()).stdout(output()?).stderr(output()?).process_group(0).spawn();
-        Ok(Self {
-            child: child.with_context(|| format!("cannot start {}", command.get_program().display()))?,
-            log,
-        })
+        let child = child.with_context(|| format!("cannot start {}", command.get_program().display()))?;
+        Ok(Self { child, log })
     }
 
     pub fn id(&self) -> u32 {
@@ -38,10 +36,7 @@ impl Process {
     pub async fn line_after(&mut self, marker: &str) -> Result<String> {
         let find = async || {
             let ended = self.has_ended();
-            let found = self
-                .output()
-                .split_once(marker)
-                .and_then(|(_, rest)| Some(rest.split_once('\n')?.0.to_owned()));
+            let found = rest_of_line(&self.output(), marker);
             (ended || found.is_some()).then_some(found)
         };
         match wait_for(marker, find).await {
@@ -66,48 +61,55 @@ impl Process {
 
     /// The CPU time of it and its live descendants. Linux only.
     pub fn cpu(&self) -> Duration {
-        let ticks = |id: u32| {
-            let stat = std::fs::read_to_string(format!("/proc/{id}/stat")).unwrap_or_default();
-            let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
-            fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum::<u64>()
-        };
-        Duration::from_secs(family(self.id()).into_iter().map(ticks).sum())
-            / rustix::param::clock_ticks_per_second() as u32
+        let ticks: u64 = process_tree(self.id()).into_iter().map(cpu_ticks).sum();
+        Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second() as u32
     }
 
     /// Its resident memory in bytes. Linux only.
     pub fn memory(&self) -> u64 {
-        self.status_field("VmRSS:")
+        self.status_bytes("VmRSS:")
     }
 
     /// The most that [`memory`](Self::memory) has been.
     pub fn peak_memory(&self) -> u64 {
-        self.status_field("VmHWM:")
+        self.status_bytes("VmHWM:")
     }
 
-    fn status_field(&self, name: &str) -> u64 {
+    fn status_bytes(&self, name: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap_or_default();
-        1024 * status
+        let kilobytes: Option<u64> = status
             .lines()
-            .find_map(|line| line.strip_prefix(name)?.trim_end_matches("kB").trim().parse().ok())
-            .unwrap_or(0)
+            .find_map(|line| line.strip_prefix(name)?.trim_end_matches("kB").trim().parse().ok());
+        1024 * kilobytes.unwrap_or(0)
     }
 }
 
-fn family(id: u32) -> Vec<u32> {
+/// What follows the first `marker`, once its line is complete.
+fn rest_of_line(output: &str, marker: &str) -> Option<String> {
+    let (_, after) = output.split_once(marker)?;
+    let (rest, _) = after.split_once('\n')?;
+    Some(rest.to_owned())
+}
+
+/// User and system time together.
+fn cpu_ticks(id: u32) -> u64 {
+    let stat = std::fs::read_to_string(format!("/proc/{id}/stat")).unwrap_or_default();
+    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+    fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum()
+}
+
+fn process_tree(id: u32) -> Vec<u32> {
     let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap_or_default();
-    children.split_whitespace().filter_map(|child| child.parse().ok()).flat_map(family).chain([id]).collect()
+    let children = children.split_whitespace().filter_map(|child| child.parse::<u32>().ok());
+    children.flat_map(process_tree).chain([id]).collect()
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
         if std::thread::panicking() {
             let output = self.output();
-            eprintln!(
-                "--- process {}\n{}",
-                self.id(),
-                &output[output.floor_char_boundary(output.len().saturating_sub(4000))..]
-            );
+            let tail_start = output.floor_char_boundary(output.len().saturating_sub(4000));
+            eprintln!("--- process {}\n{}", self.id(), &output[tail_start..]);
         }
         if !self.has_ended() {
             let _ = kill_process_group(Pid::from_child(&self.child), Signal::KILL);

@@ -23,12 +23,15 @@ enum Fault {
 
 impl Proxy {
     pub async fn to(target: u16) -> Result<Self> {
-        let (listener, faults) = (TcpListener::bind("127.0.0.1:0").await?, watch::Sender::new(Fault::Cut));
-        let (port, sender, mut task) = (listener.local_addr()?.port(), faults.clone(), JoinSet::new());
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        let port = listener.local_addr()?.port();
+        let faults = watch::Sender::new(Fault::Cut);
+        let sender = faults.clone();
+        let mut task = JoinSet::new();
         task.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                connections.spawn(carry(client, target, sender.subscribe()));
+                connections.spawn(proxy_connection(client, target, sender.subscribe()));
             }
         });
         Ok(Self { port, faults, _task: task })
@@ -49,35 +52,37 @@ impl Proxy {
     }
 }
 
-async fn carry(mut client: TcpStream, target: u16, faults: watch::Receiver<Fault>) -> Result<()> {
+async fn proxy_connection(mut client: TcpStream, target: u16, faults: watch::Receiver<Fault>) -> Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", target)).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
-    let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+    let (from_client, to_client) = client.split();
+    let (from_server, to_server) = server.split();
     tokio::select! {
-        ended = pump(from_client, to_server, faults.clone(), false) => ended,
-        ended = pump(from_server, to_client, faults, true) => ended,
+        ended = forward(from_client, to_server, faults.clone(), false) => ended,
+        ended = forward(from_server, to_client, faults, true) => ended,
     }
 }
 
-async fn pump(
+async fn forward(
     mut from: ReadHalf<'_>,
     mut to: WriteHalf<'_>,
     mut faults: watch::Receiver<Fault>,
     is_reply: bool,
 ) -> Result<()> {
-    let (mut buffer, mut swallows) = (vec![0; 16 << 10], false);
+    let mut buffer = vec![0; 16 << 10];
+    let mut discards = false;
     loop {
         tokio::select! {
             biased;
             changed = faults.changed() => match changed.map(|()| *faults.borrow())? {
                 Fault::Cut => return Ok(()),
-                Fault::BlackHole => swallows = true,
-                Fault::SwallowReplies => swallows = is_reply,
+                Fault::BlackHole => discards = true,
+                Fault::SwallowReplies => discards = is_reply,
             },
             read = from.read(&mut buffer) => match read? {
                 0 => return Ok(()),
-                _ if swallows => {}
+                _ if discards => {}
                 length => to.write_all(&buffer[..length]).await?,
             },
         }

@@ -4,7 +4,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use super::{Process, free_port};
+use super::port::free_port;
+use super::process::Process;
 
 pub struct Redis {
     pub process: Process,

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
+use serde::Serialize;
 use tokio::time::Instant;
 use url::Url;
 
-use super::Footprint;
 use crate::rig::{Node, Redis, Rig, Signal, free_port};
 
 const GATEWAYS: usize = 2;
@@ -16,20 +16,28 @@ const WORKERS: usize = 3;
 
 /// A count for each gateway, which goes up before each kill and again after it.
 #[derive(Default)]
-pub(super) struct Lives([AtomicU64; GATEWAYS]);
+pub(super) struct Generations([AtomicU64; GATEWAYS]);
 
-impl Lives {
+impl Generations {
     pub(super) fn of(&self, gateway: usize) -> u64 {
         self.0[gateway % GATEWAYS].load(Ordering::SeqCst)
     }
 
-    pub(super) fn was_killed_since(&self, gateway: usize, life: u64) -> bool {
-        !life.is_multiple_of(2) || self.of(gateway) != life
+    pub(super) fn was_killed_since(&self, gateway: usize, generation: u64) -> bool {
+        !generation.is_multiple_of(2) || self.of(gateway) != generation
     }
 }
 
-pub(super) struct Havoc {
-    pub(super) lives: Arc<Lives>,
+/// What the cluster holds at one moment.
+#[derive(Debug, Default, Serialize)]
+pub struct Footprint {
+    pub redis_keys: u64,
+    pub redis_mb: f64,
+    pub nodes_mb: f64,
+}
+
+pub(super) struct Cluster {
+    pub(super) generations: Arc<Generations>,
     rig: Rig,
     redis: Redis,
     random: fastrand::Rng,
@@ -37,30 +45,30 @@ pub(super) struct Havoc {
     gateways: Vec<(String, Node)>,
     workers: Vec<Node>,
     /// Nodes that have been replaced: draining, or frozen until the given time and then told to drain.
-    leaving: Vec<(Node, Option<Instant>)>,
+    replaced: Vec<(Node, Option<Instant>)>,
 }
 
-impl Havoc {
+impl Cluster {
     pub(super) async fn start(rig: Rig, redis: Redis, seed: u64) -> Result<Self> {
-        let (gateways, workers, leaving) = (Vec::new(), Vec::new(), Vec::new());
-        let mut havoc = Self {
-            lives: Arc::default(),
+        let mut cluster = Self {
+            generations: Arc::default(),
             rig,
             redis,
             random: fastrand::Rng::with_seed(seed),
-            gateways,
-            workers,
-            leaving,
+            gateways: Vec::new(),
+            workers: Vec::new(),
+            replaced: Vec::new(),
         };
         for _ in 0..WORKERS {
-            havoc.workers.push(havoc.rig.start(&["worker"]).await?);
+            cluster.workers.push(cluster.rig.start(&["worker"]).await?);
         }
-        for address in (0..GATEWAYS).map(|_| format!("127.0.0.1:{}", free_port())) {
-            let gateway = havoc.rig.start(&["gateway", "--listen", &address]).await?;
+        for _ in 0..GATEWAYS {
+            let address = format!("127.0.0.1:{}", free_port());
+            let gateway = cluster.rig.start(&["gateway", "--listen", &address]).await?;
             gateway.await_servers(1, WORKERS as u64).await?;
-            havoc.gateways.push((address, gateway));
+            cluster.gateways.push((address, gateway));
         }
-        Ok(havoc)
+        Ok(cluster)
     }
 
     pub(super) fn urls(&self) -> Result<Vec<Url>> {
@@ -68,9 +76,9 @@ impl Havoc {
     }
 
     /// Waits for about `interval`, does one thing at random, and names it.
-    pub(super) async fn strike(&mut self, interval: Duration) -> Result<&'static str> {
+    pub(super) async fn inject_fault(&mut self, interval: Duration) -> Result<&'static str> {
         tokio::time::sleep(interval.mul_f64(0.5 + self.random.f64())).await;
-        self.thaw(Instant::now());
+        self.resume_frozen(Instant::now());
         match self.random.u8(0..10) {
             0..3 => self.replace_gateway().await.map(|()| "gateway killed"),
             3..5 => self.replace_worker(Signal::KILL).await.map(|()| "worker killed"),
@@ -82,11 +90,12 @@ impl Havoc {
 
     async fn replace_gateway(&mut self) -> Result<()> {
         let index = self.random.usize(0..GATEWAYS);
-        let ((address, gateway), life) = (&mut self.gateways[index], &self.lives.0[index]);
-        life.fetch_add(1, Ordering::SeqCst);
+        let (address, gateway) = &mut self.gateways[index];
+        let generation = &self.generations.0[index];
+        generation.fetch_add(1, Ordering::SeqCst);
         gateway.process.signal(Signal::KILL);
         gateway.process.exit().await?;
-        life.fetch_add(1, Ordering::SeqCst);
+        generation.fetch_add(1, Ordering::SeqCst);
         *gateway = self.rig.start(&["gateway", "--listen", address]).await?;
         Ok(())
     }
@@ -97,13 +106,13 @@ impl Havoc {
         // Some freezes end before the lease does, and some after.
         let frozen_until = (signal == Signal::STOP)
             .then(|| Instant::now() + Duration::from_millis(self.random.u64(1_000..12_000)));
-        self.leaving.push((worker, frozen_until));
+        self.replaced.push((worker, frozen_until));
         self.workers.push(self.rig.start(&["worker"]).await?);
         Ok(())
     }
 
-    fn thaw(&mut self, now: Instant) {
-        self.leaving.retain_mut(|(node, frozen_until)| {
+    fn resume_frozen(&mut self, now: Instant) {
+        self.replaced.retain_mut(|(node, frozen_until)| {
             if frozen_until.take_if(|until| *until <= now).is_some() {
                 node.process.signal(Signal::CONT);
                 node.process.signal(Signal::TERM);
@@ -113,21 +122,29 @@ impl Havoc {
     }
 
     /// Waits for every node that was replaced to be gone.
-    pub(super) async fn recover(&mut self) -> Result<()> {
-        self.thaw(Instant::now() + Duration::from_secs(3600));
-        for (mut node, _) in std::mem::take(&mut self.leaving) {
+    pub(super) async fn await_replaced(&mut self) -> Result<()> {
+        self.resume_frozen(Instant::now() + Duration::from_secs(3600));
+        for (mut node, _) in std::mem::take(&mut self.replaced) {
             node.process.exit().await?;
         }
         Ok(())
     }
 
     pub(super) async fn footprint(&self) -> Result<Footprint> {
+        // Unlike DBSIZE, this leaves out keys that have expired and not been swept yet.
+        let redis_keys = self.redis.command("KEYS *").await?.lines().count() as u64;
+        let redis_bytes = self.redis.figure("used_memory").await?;
         let nodes = self.gateways.iter().map(|(_, node)| node).chain(&self.workers);
+        let nodes_bytes: u64 = nodes.map(|node| node.process.memory()).sum();
         Ok(Footprint {
-            // Unlike DBSIZE, this leaves out keys that have expired and not been swept yet.
-            redis_keys: self.redis.command("KEYS *").await?.lines().count() as u64,
-            redis_mb: (self.redis.figure("used_memory").await? / 1e5).round() / 10.,
-            nodes_mb: (nodes.map(|node| node.process.memory()).sum::<u64>() as f64 / 1e5).round() / 10.,
+            redis_keys,
+            redis_mb: megabytes(redis_bytes),
+            nodes_mb: megabytes(nodes_bytes as f64),
         })
     }
+}
+
+/// To one decimal place.
+fn megabytes(bytes: f64) -> f64 {
+    (bytes / 1e5).round() / 10.
 }

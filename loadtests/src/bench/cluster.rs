@@ -1,0 +1,57 @@
+//! The processes that a benchmark measures: mcpq on Redis, and the upstream behind it.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::Result;
+use serde_json::{Value, json};
+use url::Url;
+
+use crate::rig::{Node, Process, Redis, Rig};
+
+/// Starts this program's own `upstream` command, and gives its URL.
+pub(super) async fn start_upstream(extra_tools: usize) -> Result<(Process, Url)> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(["upstream", "--tools", &extra_tools.to_string()]);
+    let mut process = Process::spawn(&mut command)?;
+    let url = process.line_after("MCP endpoint: ").await?.parse()?;
+    Ok((process, url))
+}
+
+/// The configuration of one server, whose tools keep their names.
+pub(super) fn one_server_config(url: &Url) -> Value {
+    json!({ "servers": { "bench": { "url": url.as_str(), "prefix": "" } } })
+}
+
+/// One gateway, Redis, and some workers.
+pub(super) struct Cluster {
+    pub(super) gateway: Node,
+    workers: Vec<Node>,
+    pub(super) redis: Redis,
+    rig: Rig,
+}
+
+impl Cluster {
+    pub(super) async fn start(mcpq: &Path, config: &Value, workers: u64) -> Result<Self> {
+        let redis = Redis::start().await?;
+        let rig = Rig::new(mcpq, config, Some(redis.url()))?;
+        let mut cluster = Self { gateway: rig.start(&["gateway"]).await?, workers: Vec::new(), redis, rig };
+        for _ in 0..workers {
+            cluster.workers.push(cluster.rig.start(&["worker"]).await?);
+        }
+        let servers = config["servers"].as_object().map_or(0, |it| it.len());
+        cluster.gateway.await_servers(servers, workers).await?;
+        Ok(cluster)
+    }
+
+    pub(super) fn url(&self) -> Result<Url> {
+        Ok(format!("{}/mcp", self.gateway.url).parse()?)
+    }
+
+    /// Redis comes first.
+    pub(super) fn processes(&self) -> Vec<&Process> {
+        let mut processes = vec![&self.redis.process, &self.gateway.process];
+        processes.extend(self.workers.iter().map(|worker| &worker.process));
+        processes
+    }
+}
