@@ -9,7 +9,7 @@ use tokio::process::Command;
 use super::error::{ErrorKind, SourceError};
 
 /// What a program needs to run at all. The rest of the worker's environment may hold its secrets.
-const INHERITED: &[&str] = &[
+const INHERITED_VARIABLES: &[&str] = &[
     "PATH",
     "HOME",
     "USER",
@@ -26,8 +26,8 @@ const INHERITED: &[&str] = &[
     "NODE_EXTRA_CA_CERTS",
 ];
 
-/// How long a child gets to leave after its input is closed, and again after SIGTERM.
-const GRACE: Duration = Duration::from_secs(1);
+/// How long a child gets to exit after its input is closed, and again after SIGTERM.
+const EXIT_GRACE: Duration = Duration::from_secs(1);
 
 /// Leads a process group of its own, which is killed when this is dropped. `npx` and shells start the
 /// real server as a grandchild.
@@ -43,7 +43,7 @@ impl Child {
             .args(stdio.args.expose())
             .current_dir(&stdio.cwd)
             .env_clear()
-            .envs(INHERITED.iter().filter_map(|name| Some((name, std::env::var_os(name)?))))
+            .envs(INHERITED_VARIABLES.iter().filter_map(|name| Some((name, std::env::var_os(name)?))))
             .envs(stdio.env.iter().map(|(name, value)| (name, value.expose())))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -51,24 +51,25 @@ impl Child {
             .process_group(0)
             .spawn();
         let process = process.map_err(|cause| {
-            let missing = if stdio.cwd.is_dir() { "" } else { " (its cwd is no folder)" };
-            SourceError::new(
-                ErrorKind::Refused,
-                format!("cannot start {}: {cause}{missing}", stdio.command.display()),
-            )
+            let hint = if stdio.cwd.is_dir() { "" } else { " (its cwd is no folder)" };
+            let message = format!("cannot start {}: {cause}{hint}", stdio.command.display());
+            SourceError::new(ErrorKind::Refused, message)
         })?;
-        Ok(Self { group: process.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)), process })
+        let group = process.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
+        Ok(Self { process, group })
     }
 
     fn signal(&self, signal: Signal) {
-        // It fails only when the group is empty already.
-        let _ = self.group.map(|group| kill_process_group(group, signal));
+        if let Some(group) = self.group {
+            // It fails only when the group is empty already.
+            let _ = kill_process_group(group, signal);
+        }
     }
 
-    /// Waits for the child, whose input has been closed, with rising insistence.
+    /// Waits for a child whose input has been closed to exit. One that is slow gets SIGTERM, then SIGKILL.
     pub(crate) async fn stop(mut self) -> Option<ExitStatus> {
         for signal in [Signal::TERM, Signal::KILL] {
-            if tokio::time::timeout(GRACE, self.process.wait()).await.is_err() {
+            if tokio::time::timeout(EXIT_GRACE, self.process.wait()).await.is_err() {
                 self.signal(signal);
             }
         }

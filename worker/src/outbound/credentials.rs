@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use bytes::Bytes;
 use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
 use http_body_util::Full;
@@ -16,17 +18,26 @@ use url::form_urlencoded::{Serializer, byte_serialize};
 
 use super::error::{ErrorKind, SourceError};
 
-const TOKEN_PATIENCE: Duration = Duration::from_secs(15);
+const TOKEN_REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
+const MAX_TOKEN_RESPONSE: usize = 1 << 20;
 /// For an issuer that does not say.
-const DEFAULT_LIFE: u64 = 3600;
+const DEFAULT_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
+const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(24 * 3600);
+/// The share of its lifetime after which a token is replaced.
+const RENEW_AFTER: f64 = 0.8;
 
 /// One for each server, shared by its instances, so that they share a token.
 pub(crate) struct Credentials {
     headers: HeaderMap,
     oauth: Option<OAuth>,
     takes_callers_own: bool,
-    /// With the time at which to get a new one.
-    token: Mutex<Option<(HeaderValue, Instant)>>,
+    token: Mutex<Option<AccessToken>>,
+}
+
+struct AccessToken {
+    /// The whole value of `Authorization`.
+    header: HeaderValue,
+    renew_at: Instant,
 }
 
 impl Credentials {
@@ -50,26 +61,19 @@ impl Credentials {
         &self,
         client: &HttpClient,
         forwarded: &[(String, String)],
-        build: impl Fn() -> Request<Full<bytes::Bytes>>,
+        build: impl Fn() -> Request<Full<Bytes>>,
     ) -> Result<Response<Incoming>, SourceError> {
-        let oauth =
-            self.oauth.as_ref().filter(|_| forwarded.iter().all(|(name, _)| name != AUTHORIZATION.as_str()));
+        let caller_authorizes = forwarded.iter().any(|(name, _)| name == AUTHORIZATION.as_str());
+        let oauth = if caller_authorizes { None } else { self.oauth.as_ref() };
         let mut refused = None;
         loop {
             let token = match oauth {
+                // Boxed, so that it does not enlarge the future of a request without OAuth.
                 Some(oauth) => Some(Box::pin(self.token(oauth, client, refused.as_ref())).await?),
                 None => None,
             };
             let mut request = build();
-            let headers = request.headers_mut();
-            self.headers.iter().for_each(|(name, value)| drop(headers.insert(name, value.clone())));
-            token.clone().map(|token| headers.insert(AUTHORIZATION, token));
-            for (name, value) in forwarded {
-                HeaderName::try_from(name)
-                    .ok()
-                    .zip(HeaderValue::try_from(value).ok())
-                    .map(|(name, value)| headers.insert(name, value));
-            }
+            self.add_headers(request.headers_mut(), token.as_ref(), forwarded);
             let response = client.send(request).await?;
             if response.status() != StatusCode::UNAUTHORIZED || token.is_none() || refused.is_some() {
                 return Ok(response);
@@ -78,6 +82,29 @@ impl Credentials {
         }
     }
 
+    /// The token overrides the static headers, and the caller's own override both.
+    fn add_headers(
+        &self,
+        headers: &mut HeaderMap,
+        token: Option<&HeaderValue>,
+        forwarded: &[(String, String)],
+    ) {
+        for (name, value) in &self.headers {
+            headers.insert(name, value.clone());
+        }
+        if let Some(token) = token {
+            headers.insert(AUTHORIZATION, token.clone());
+        }
+        for (name, value) in forwarded {
+            if let Ok(name) = HeaderName::try_from(name)
+                && let Ok(value) = HeaderValue::try_from(value)
+            {
+                headers.insert(name, value);
+            }
+        }
+    }
+
+    /// The cached token, or a new one if that is old or is the one that was `refused`.
     async fn token(
         &self,
         oauth: &OAuth,
@@ -85,60 +112,67 @@ impl Credentials {
         refused: Option<&HeaderValue>,
     ) -> Result<HeaderValue, SourceError> {
         let mut cached = self.token.lock().await;
-        if let Some((token, _)) =
-            cached.as_ref().filter(|(token, renewal)| Instant::now() < *renewal && Some(token) != refused)
+        if let Some(token) = &*cached
+            && Instant::now() < token.renew_at
+            && Some(&token.header) != refused
         {
-            return Ok(token.clone());
+            return Ok(token.header.clone());
         }
-        let fetched = tokio::time::timeout(TOKEN_PATIENCE, fetch(oauth, client))
+        let fetched = tokio::time::timeout(TOKEN_REQUEST_TIMEOUT, fetch_token(oauth, client))
             .await
             .unwrap_or_else(|_| Err("it does not answer".into()));
-        let (token, life) = fetched.map_err(|cause| {
+        let token = fetched.map_err(|cause| {
             SourceError::new(ErrorKind::Unsent, format!("no token from the OAuth issuer: {cause}"))
         })?;
-        Ok(cached.insert((token, Instant::now() + life.mul_f64(0.8))).0.clone())
+        let header = token.header.clone();
+        *cached = Some(token);
+        Ok(header)
     }
 }
 
-pub(crate) fn basic(user: &[u8], password: &[u8]) -> Option<HeaderValue> {
-    HeaderValue::try_from(format!(
-        "Basic {}",
-        base64::engine::general_purpose::STANDARD.encode([user, password].join(&b':'))
-    ))
-    .ok()
+/// The value of `Authorization` for HTTP Basic authentication.
+pub(crate) fn basic_auth(user: &[u8], password: &[u8]) -> Option<HeaderValue> {
+    let encoded = STANDARD.encode([user, password].join(&b':'));
+    HeaderValue::try_from(format!("Basic {encoded}")).ok()
 }
 
 /// Follows no redirect, since that would take the secret along.
-async fn fetch(oauth: &OAuth, client: &HttpClient) -> Result<(HeaderValue, Duration), String> {
-    let (id, secret) = (&oauth.client_id, oauth.client_secret.expose());
-    let in_body = [("client_id", id), ("client_secret", secret)].into_iter().filter(|_| oauth.secret_in_body);
-    let form = Serializer::new(String::new())
-        .append_pair("grant_type", "client_credentials")
-        .extend_pairs(&oauth.parameters)
-        .extend_pairs(in_body)
-        .finish();
-    let request = Request::post(oauth.token_url.as_str())
-        .header(CONTENT_TYPE, "application/x-www-form-urlencoded")
-        .header(ACCEPT, "application/json");
-    let mut request = request.body(Full::from(form)).map_err(|cause| cause.to_string())?;
-    let [id, secret] = [id, secret].map(|part| byte_serialize(part.as_bytes()).collect::<String>());
-    request.headers_mut().extend(
-        basic(id.as_bytes(), secret.as_bytes())
-            .filter(|_| !oauth.secret_in_body)
-            .map(|it| (AUTHORIZATION, it)),
-    );
-
+async fn fetch_token(oauth: &OAuth, client: &HttpClient) -> Result<AccessToken, String> {
+    let request = token_request(oauth)?;
     let response = client.send(request).await.map_err(|error| error.to_string())?;
     let status = response.status();
-    let body = read_body(response.into_body(), 1 << 20).await.map_err(|error| error.to_string())?;
+    let body =
+        read_body(response.into_body(), MAX_TOKEN_RESPONSE).await.map_err(|error| error.to_string())?;
     let body: Value = serde_json::from_slice(&body.unwrap_or_default()).unwrap_or_default();
-    let token =
-        body["access_token"].as_str().and_then(|token| HeaderValue::try_from(format!("Bearer {token}")).ok());
-    let life = body["expires_in"]
-        .as_u64()
-        .or_else(|| body["expires_in"].as_str()?.parse().ok())
-        .unwrap_or(DEFAULT_LIFE);
-    token
-        .map(|token| (token, Duration::from_secs(life.min(24 * DEFAULT_LIFE))))
-        .ok_or_else(|| format!("it answered HTTP {status}"))
+    read_token(&body).ok_or_else(|| format!("it answered HTTP {status}"))
+}
+
+/// The request of the client credentials grant.
+fn token_request(oauth: &OAuth) -> Result<Request<Full<Bytes>>, String> {
+    let id = &oauth.client_id;
+    let secret = oauth.client_secret.expose();
+    let mut form = Serializer::new(String::new());
+    form.append_pair("grant_type", "client_credentials").extend_pairs(&oauth.parameters);
+    let mut request = Request::post(oauth.token_url.as_str())
+        .header(CONTENT_TYPE, "application/x-www-form-urlencoded")
+        .header(ACCEPT, "application/json");
+    if oauth.secret_in_body {
+        form.append_pair("client_id", id).append_pair("client_secret", secret);
+    } else {
+        let id: String = byte_serialize(id.as_bytes()).collect();
+        let secret: String = byte_serialize(secret.as_bytes()).collect();
+        if let Some(authorization) = basic_auth(id.as_bytes(), secret.as_bytes()) {
+            request = request.header(AUTHORIZATION, authorization);
+        }
+    }
+    request.body(Full::from(form.finish())).map_err(|cause| cause.to_string())
+}
+
+fn read_token(response: &Value) -> Option<AccessToken> {
+    let token = response["access_token"].as_str()?;
+    let header = HeaderValue::try_from(format!("Bearer {token}")).ok()?;
+    let expires_in = &response["expires_in"];
+    let seconds = expires_in.as_u64().or_else(|| expires_in.as_str()?.parse().ok());
+    let lifetime = seconds.map_or(DEFAULT_TOKEN_LIFETIME, Duration::from_secs).min(MAX_TOKEN_LIFETIME);
+    Some(AccessToken { header, renew_at: Instant::now() + lifetime.mul_f64(RENEW_AFTER) })
 }

@@ -5,5 +5,5 @@ mod credentials;
 mod error;
 
 pub(crate) use self::child::Child;
-pub(crate) use self::credentials::{Credentials, basic};
+pub(crate) use self::credentials::{Credentials, basic_auth};
 pub(crate) use self::error::{ErrorKind, SourceError};

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use serde_json::json;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::profile::ServerProfile;
 use crate::outbound::{ErrorKind, SourceError};
@@ -21,32 +21,34 @@ use crate::sources::instance::InstanceContext;
 /// How long a server may go on talking about a request after it was told to stop.
 const CANCELLATION_GRACE: Duration = Duration::from_secs(2);
 
+/// One JSON-RPC conversation with a server, which many calls share.
 pub(super) struct RpcChannel {
     pub(super) profile: Arc<ServerProfile>,
     pub(super) context: Arc<InstanceContext>,
     pub(super) transport: Box<dyn Transport>,
     /// Set once it has been negotiated.
     pub(super) revision: OnceLock<Revision>,
-    next_number: AtomicU64,
+    next_id: AtomicU64,
     pub(super) state: Mutex<State>,
     /// A `subscriptions/listen` has been acknowledged.
     pub(super) acknowledged: Notify,
     /// The channel is over, and so are the tasks that serve it.
     pub(super) closed: CancellationToken,
+    /// Why it was closed.
     cause: OnceLock<String>,
 }
 
 /// Carries messages out, and gives whatever comes in to its channel. Dropping it frees all that it holds.
 #[async_trait]
 pub(super) trait Transport: Send + Sync {
-    /// Starts reading, for a transport that has one channel for everything.
-    fn attach(&self, _link: &Arc<RpcChannel>) {}
+    /// Starts reading, for a transport on which everything comes in by one stream.
+    fn attach(&self, _channel: &Arc<RpcChannel>) {}
 
     /// Where a request has a response stream of its own, resolves once that has been read.
     async fn send(&self, message: Outgoing<'_>, channel: &Arc<RpcChannel>) -> Result<(), SourceError>;
 
-    /// Opens the channel for messages outside any request, once the handshake is done.
-    async fn listen(&self, _link: &Arc<RpcChannel>) {}
+    /// Opens the stream for messages outside any request, once the handshake is done.
+    async fn listen(&self, _channel: &Arc<RpcChannel>) {}
 
     /// Whether dropping [`send`](Self::send) shows at the server.
     fn cancels_by_closing(&self) -> bool {
@@ -62,29 +64,46 @@ pub(super) trait Transport: Send + Sync {
 pub(super) struct Outgoing<'a> {
     pub(super) line: String,
     /// Set for a request.
-    pub(super) number: Option<u64>,
+    pub(super) id: Option<u64>,
     pub(super) method: &'a str,
     pub(super) subject: Option<&'a str>,
     pub(super) params: Option<&'a Json>,
     pub(super) trace: Option<&'a TraceContext>,
 }
 
+/// What is in flight on a channel, in either direction.
 #[derive(Default)]
 pub(super) struct State {
-    pub(super) waiting: foldhash::HashMap<u64, PendingRequest>,
-    /// Whose calls were abandoned lately, and until when the server may still be speaking of them.
-    pub(super) abandoned: Vec<(Option<SessionId>, Instant)>,
-    /// The server's questions that a caller is being asked, by the server's ids.
+    pub(super) pending: foldhash::HashMap<u64, PendingRequest>,
+    pub(super) abandoned: Vec<AbandonedCall>,
+    /// The server's questions that a caller is being asked, by the server's ids. Cancelling withdraws one.
     pub(super) questions: HashMap<String, CancellationToken>,
 }
 
+/// A request that the server has yet to answer.
 pub(super) struct PendingRequest {
     reply: oneshot::Sender<Result<Outcome, SourceError>>,
+    /// `None` for a request of mcpq's own.
     pub(super) call: Option<Handle>,
-    /// The caller's own progress token.
-    pub(super) token: Option<Json>,
-    /// Made with its first question, and cancelled when the request ends.
-    pub(super) questions: Option<tokio_util::sync::DropGuard>,
+    /// The caller's own.
+    pub(super) progress_token: Option<Json>,
+    /// Made on first use, since few requests lead to a question.
+    end_guard: Option<DropGuard>,
+}
+
+impl PendingRequest {
+    /// A token that is cancelled when the request ends.
+    pub(super) fn end_token(&mut self) -> CancellationToken {
+        let guard = self.end_guard.get_or_insert_with(|| CancellationToken::new().drop_guard());
+        guard.token().clone()
+    }
+}
+
+/// A call that was cancelled lately.
+pub(super) struct AbandonedCall {
+    pub(super) session: Option<SessionId>,
+    /// Until then, what the server sends may still be about this call.
+    pub(super) until: Instant,
 }
 
 /// A request, and the call on whose behalf it is made.
@@ -95,7 +114,7 @@ pub(super) struct Request<'a> {
     pub(super) subject: Option<&'a str>,
     pub(super) params: Option<&'a Json>,
     pub(super) call: Option<&'a Handle>,
-    pub(super) token: Option<Json>,
+    pub(super) progress_token: Option<Json>,
     pub(super) trace: Option<&'a TraceContext>,
 }
 
@@ -110,7 +129,7 @@ impl RpcChannel {
             context: context.clone(),
             transport: Box::new(transport),
             revision: OnceLock::new(),
-            next_number: AtomicU64::new(1),
+            next_id: AtomicU64::new(1),
             state: Mutex::default(),
             acknowledged: Notify::new(),
             closed: CancellationToken::new(),
@@ -126,79 +145,85 @@ impl RpcChannel {
 
     /// The id of a new request, which is also its progress token.
     pub(super) fn next_id(&self) -> u64 {
-        self.next_number.fetch_add(1, Ordering::Relaxed)
+        self.next_id.fetch_add(1, Ordering::Relaxed)
     }
 
-    /// A request of mcpq's own.
-    pub(super) async fn ask(self: &Arc<Self>, method: &str, params: &Json) -> Result<Outcome, SourceError> {
+    /// Sends a request of mcpq's own, which belongs to no call.
+    pub(super) async fn own_request(
+        self: &Arc<Self>,
+        method: &str,
+        params: &Json,
+    ) -> Result<Outcome, SourceError> {
         self.request(self.next_id(), Request { method, params: Some(params), ..Request::default() }).await
     }
 
-    /// Dropping the future cancels the request at the server.
+    /// Sends a request and waits for its response. Dropping the future cancels the request at the server.
     pub(super) async fn request(
         self: &Arc<Self>,
-        number: u64,
+        id: u64,
         request: Request<'_>,
     ) -> Result<Outcome, SourceError> {
-        let Request { method, subject, params, call, token, trace } = request;
+        let Request { method, subject, params, call, progress_token, trace } = request;
         let (reply, replied) = oneshot::channel();
-        self.state
-            .lock()
-            .waiting
-            .insert(number, PendingRequest { reply, call: call.cloned(), token, questions: None });
-        // A server must not be told to cancel its handshake, and an old one is confused enough by the probe.
-        let mut open = OpenRequest { channel: self, number, cancel: false };
+        let pending = PendingRequest { reply, call: call.cloned(), progress_token, end_guard: None };
+        self.state.lock().pending.insert(id, pending);
+        let mut guard = RequestGuard { channel: self, id, cancel_at_server: false };
         if let Some(cause) = self.cause.get() {
             return Err(SourceError::new(ErrorKind::Unsent, cause));
         }
-        open.cancel = !matches!(method, method::INITIALIZE | method::DISCOVER);
-        let line = message::request(&Id::number(number), method, params);
+        // A server must not be told to cancel its handshake, and an old one is confused enough by the probe.
+        guard.set_cancel_at_server(!matches!(method, method::INITIALIZE | method::DISCOVER));
+        let line = message::request(&Id::number(id), method, params);
         let subject = subject.or_else(|| call?.call().subject.as_deref());
-        let sent = self
-            .transport
-            .send(Outgoing { line, number: Some(number), method, subject, params, trace }, self)
-            .await;
-        sent.inspect_err(|_| open.cancel = false)?;
+        let outgoing = Outgoing { line, id: Some(id), method, subject, params, trace };
+        let sent = self.transport.send(outgoing, self).await;
+        if let Err(error) = sent {
+            guard.set_cancel_at_server(false);
+            return Err(error);
+        }
         replied.await.unwrap_or_else(|_| Err(SourceError::new(ErrorKind::Sent, "the link was closed")))
     }
 
     /// Sends a notification, or the response to a server's request.
-    pub(super) async fn tell(self: &Arc<Self>, line: String) -> Result<(), SourceError> {
+    pub(super) async fn send_one_way(self: &Arc<Self>, line: String) -> Result<(), SourceError> {
         self.transport.send(Outgoing { line, ..Outgoing::default() }, self).await
     }
 
-    /// Ends a request. Says whether it was still open.
-    pub(super) fn resolve(&self, number: u64, outcome: Outcome) -> bool {
-        let pending = self.state.lock().waiting.remove(&number);
-        pending.map(|pending| pending.reply.send(Ok(outcome))).is_some()
+    /// Ends a request, if it is still pending.
+    pub(super) fn resolve(&self, id: u64, outcome: Outcome) {
+        let pending = self.state.lock().pending.remove(&id);
+        if let Some(pending) = pending {
+            let _ = pending.reply.send(Ok(outcome));
+        }
     }
 
     /// Ends a request whose answer is larger than `max_result`.
-    pub(super) fn resolve_as_too_large(&self, number: u64) {
+    pub(super) fn resolve_as_too_large(&self, id: u64) {
         let message =
             format!("the server's answer is larger than the limit of {} bytes", self.profile.max_result);
-        self.resolve(number, Failure::maybe_run(Reason::TooLarge, message).into());
+        self.resolve(id, Failure::maybe_run(Reason::TooLarge, message).into());
     }
 
-    pub(super) fn is_waiting(&self, number: u64) -> bool {
-        self.state.lock().waiting.contains_key(&number)
+    pub(super) fn is_pending(&self, id: u64) -> bool {
+        self.state.lock().pending.contains_key(&id)
     }
 
     /// Marks the channel as of no more use. Requests that have connections of their own may yet be answered.
-    pub(super) fn give_up(&self, cause: impl ToString) {
+    pub(super) fn mark_closed(&self, cause: impl ToString) {
         let _ = self.cause.set(cause.to_string());
         self.closed.cancel();
     }
 
     /// Marks the channel as dead, and fails every request on it.
     pub(super) fn fail(&self, cause: impl ToString) {
-        self.give_up(cause);
+        self.mark_closed(cause);
         let error = SourceError::new(ErrorKind::Sent, self.cause.get().map_or("", String::as_str));
-        for (_, pending) in std::mem::take(&mut self.state.lock().waiting) {
+        for (_, pending) in std::mem::take(&mut self.state.lock().pending) {
             let _ = pending.reply.send(Err(error.clone()));
         }
     }
 
+    /// Resolves, with the cause, once the channel is closed.
     pub(super) async fn ended(&self) -> String {
         self.closed.cancelled().await;
         self.cause.get().cloned().unwrap_or_default()
@@ -209,7 +234,7 @@ impl RpcChannel {
         self.transport.close().await;
     }
 
-    /// Runs a task for as long as the channel lasts. It must hold the channel only weakly if it can run for long.
+    /// Runs a task for as long as the channel lasts. One that can run for long must hold the channel weakly.
     pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         tokio::spawn(self.closed.clone().run_until_cancelled_owned(task));
     }
@@ -221,28 +246,41 @@ impl Drop for RpcChannel {
     }
 }
 
-struct OpenRequest<'a> {
+/// Removes a request that is still pending when its future is dropped.
+struct RequestGuard<'a> {
     channel: &'a Arc<RpcChannel>,
-    number: u64,
-    cancel: bool,
+    id: u64,
+    cancel_at_server: bool,
 }
 
-impl Drop for OpenRequest<'_> {
+impl RequestGuard<'_> {
+    fn set_cancel_at_server(&mut self, cancel: bool) {
+        self.cancel_at_server = cancel;
+    }
+}
+
+impl Drop for RequestGuard<'_> {
     fn drop(&mut self) {
-        let Self { channel, number, cancel } = *self;
+        let Self { channel, id, cancel_at_server } = *self;
         let mut state = channel.state.lock();
-        let Some(pending) = state.waiting.remove(&number).filter(|_| cancel) else { return };
+        let Some(pending) = state.pending.remove(&id) else { return };
+        if !cancel_at_server {
+            return;
+        }
         if let Some(call) = &pending.call {
-            let (session, now) = (call.call().caller.session, Instant::now());
-            state.abandoned.retain(|(other, until)| *until > now && *other != session);
-            state.abandoned.push((session, now + CANCELLATION_GRACE));
+            let session = call.call().caller.session;
+            let now = Instant::now();
+            state.abandoned.retain(|other| other.until > now && other.session != session);
+            state.abandoned.push(AbandonedCall { session, until: now + CANCELLATION_GRACE });
         }
         drop(state);
         if channel.era() == Some(Era::Handshake) || !channel.transport.cancels_by_closing() {
-            let line =
-                message::notification(method::CANCELLED, Some(&Json::of(&json!({ "requestId": number }))));
+            let params = Json::of(&json!({ "requestId": id }));
+            let line = message::notification(method::CANCELLED, Some(&params));
             let channel = channel.clone();
-            tokio::spawn(async move { tokio::time::timeout(CANCELLATION_GRACE, channel.tell(line)).await });
+            tokio::spawn(async move {
+                tokio::time::timeout(CANCELLATION_GRACE, channel.send_one_way(line)).await
+            });
         }
     }
 }

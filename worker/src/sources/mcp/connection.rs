@@ -14,22 +14,27 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn era(&self) -> Era {
-        self.channel.era().unwrap_or(Era::Handshake)
-    }
-
+    /// `result` is that of `initialize` or `server/discover`.
     pub(super) fn new(channel: Arc<RpcChannel>, result: &Object<'_>, info: Option<Json>) -> Self {
         let instructions = result.string("instructions").map(String::from);
         let identity =
             Listing { info, capabilities: result.json("capabilities"), instructions, ..Listing::default() };
         Self { channel, identity }
     }
+
+    pub(super) fn era(&self) -> Era {
+        self.channel.era().unwrap_or(Era::Handshake)
+    }
 }
 
+/// Why a request gave no result, in few enough words for a log line.
 pub(super) fn describe_error(outcome: &Outcome) -> String {
+    const MAX_CHARS: usize = 200;
     match outcome {
         Outcome::Error(error) => {
-            Object::or_empty(Some(error)).string("message").unwrap_or_default().chars().take(200).collect()
+            let error = Object::or_empty(Some(error));
+            let message = error.string("message").unwrap_or_default();
+            message.chars().take(MAX_CHARS).collect()
         }
         Outcome::Failed(failure) => failure.to_string(),
         Outcome::Result(_) | Outcome::Cancelled => "no answer".into(),

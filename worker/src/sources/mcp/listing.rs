@@ -14,60 +14,83 @@ const MAX_BYTES: usize = 128 << 20;
 
 pub(super) async fn read(connection: &Connection) -> Result<Listing, SourceError> {
     let mut listing = connection.identity.clone();
-    for kind in ListKind::ALL.into_iter().filter(|kind| connection.identity.offers(kind.capability())) {
-        *listing.items_mut(kind) = read_list(connection, kind).await?;
+    for kind in ListKind::ALL {
+        if connection.identity.offers(kind.capability()) {
+            *listing.items_mut(kind) = read_list(connection, kind).await?;
+        }
     }
     Ok(listing)
 }
 
+/// Of items with the same name or URI, the first is kept.
 async fn read_list(connection: &Connection, kind: ListKind) -> Result<Vec<Json>, SourceError> {
-    let (channel, server) = (&connection.channel, &connection.channel.profile.server.name);
-    let (mut items, mut keys, mut bytes) = (Vec::new(), HashSet::new(), 0);
-    let (mut cursor, mut cursors) = (None::<String>, HashSet::new());
-    loop {
-        let mut params = Object::default();
-        cursor.iter().for_each(|cursor| params.set("cursor", cursor));
-        let page = match connection.channel.ask(kind.method(), &own_params(params, connection.era())).await? {
-            Outcome::Result(page) => page,
-            // Many servers declare resources, and have no templates to list.
-            Outcome::Error(error)
-                if Object::or_empty(Some(&error)).read("code") == Some(code::METHOD_NOT_FOUND) =>
-            {
-                break;
-            }
-            // Such a server may take anyone's handshake, and list only for those who are signed in.
-            Outcome::Error(_)
-                if channel.profile.credentials.takes_callers_own()
-                    && channel.context.forwarded.is_empty() =>
-            {
-                break;
-            }
-            failed if kind == ListKind::Tools => {
-                return Err(SourceError::new(
-                    ErrorKind::Sent,
-                    format!("{} failed: {}", kind.method(), describe_error(&failed)),
-                ));
-            }
-            failed => {
-                tracing::warn!(%server, method = kind.method(), cause = describe_error(&failed).as_str(), "a list could not be read");
-                break;
-            }
-        };
+    let mut items = Vec::new();
+    let mut seen_keys = HashSet::new();
+    let mut seen_cursors = HashSet::new();
+    let mut cursor: Option<String> = None;
+    let mut bytes = 0;
+    while let Some(page) = read_page(connection, kind, cursor.as_deref()).await? {
         bytes += page.as_str().len();
         let page = Object::or_empty(Some(&page));
-        let is_new = |item: &Json| {
-            Object::or_empty(Some(item)).string(kind.key()).is_some_and(|key| keys.insert(key.into_owned()))
-        };
-        items.extend(page.read::<Vec<Json>>(kind.field()).unwrap_or_default().into_iter().filter(is_new));
-        cursor = page.string("nextCursor").map(String::from).filter(|cursor| !cursor.is_empty());
-        match &cursor {
-            None => break,
-            Some(next) if cursors.insert(next.clone()) && cursors.len() < MAX_PAGES && bytes < MAX_BYTES => {}
-            Some(_) => {
-                tracing::warn!(%server, method = kind.method(), "the pages of a list loop or never end; keeping those read");
-                break;
+        for item in page.read::<Vec<Json>>(kind.field()).unwrap_or_default() {
+            let key = Object::or_empty(Some(&item)).string(kind.key()).map(String::from);
+            if let Some(key) = key
+                && seen_keys.insert(key)
+            {
+                items.push(item);
             }
+        }
+        cursor = page.string("nextCursor").map(String::from).filter(|cursor| !cursor.is_empty());
+        let Some(next) = &cursor else { break };
+        let is_repeated = !seen_cursors.insert(next.clone());
+        if is_repeated || seen_cursors.len() >= MAX_PAGES || bytes >= MAX_BYTES {
+            tracing::warn!(
+                server = %connection.channel.profile.server.name,
+                method = kind.method(),
+                "the pages of a list loop or never end; keeping those read"
+            );
+            break;
         }
     }
     Ok(items)
+}
+
+/// `None` if the server gives no page, and can be served without it.
+async fn read_page(
+    connection: &Connection,
+    kind: ListKind,
+    cursor: Option<&str>,
+) -> Result<Option<Json>, SourceError> {
+    let channel = &connection.channel;
+    let mut params = Object::default();
+    if let Some(cursor) = cursor {
+        params.set("cursor", cursor);
+    }
+    let params = own_params(params, connection.era());
+    let lacks_credential =
+        channel.profile.credentials.takes_callers_own() && channel.context.forwarded.is_empty();
+    match channel.own_request(kind.method(), &params).await? {
+        Outcome::Result(page) => Ok(Some(page)),
+        // Many servers declare resources, and have no templates to list.
+        Outcome::Error(error) if is_method_not_found(&error) => Ok(None),
+        // A server may take anyone's handshake, and list only for those who are signed in.
+        Outcome::Error(_) if lacks_credential => Ok(None),
+        failed if kind == ListKind::Tools => {
+            let cause = format!("{} failed: {}", kind.method(), describe_error(&failed));
+            Err(SourceError::new(ErrorKind::Sent, cause))
+        }
+        failed => {
+            tracing::warn!(
+                server = %channel.profile.server.name,
+                method = kind.method(),
+                cause = describe_error(&failed).as_str(),
+                "a list could not be read"
+            );
+            Ok(None)
+        }
+    }
+}
+
+fn is_method_not_found(error: &Json) -> bool {
+    Object::or_empty(Some(error)).read("code") == Some(code::METHOD_NOT_FOUND)
 }

@@ -1,15 +1,22 @@
 //! MCP servers as a source.
 //!
 //! An [`McpServer`] holds one `connection` for each era that the server speaks. Under each is a `channel`,
-//! which matches replies to requests over a `transport`, while `incoming` passes whatever else the server
-//! says to the call that it is about.
+//! which matches responses to requests over a `transport`.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `connect`, `listing`, `subscriptions` | Open the connections, read their lists and hear of changes |
+//! | `request`, `rounds`, `tasks` | Send a call, and follow it through further rounds or a task |
+//! | `incoming`, `questions`, `owner` | Pass what the server sends to the call that it is about |
 
 mod channel;
 mod connect;
 mod connection;
 mod incoming;
 mod listing;
+mod owner;
 mod profile;
+mod questions;
 mod request;
 mod rounds;
 mod server;

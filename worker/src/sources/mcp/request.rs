@@ -1,6 +1,7 @@
 //! A caller's request, edited as little as the server's era allows.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use mcpq_bus::{Call, Handle};
 use mcpq_protocol::{Abilities, Era, Json, Object, Outcome, TraceContext, meta, method};
@@ -16,73 +17,104 @@ pub(super) async fn send(
     params: Option<&Json>,
     trace: &CallTrace,
 ) -> Result<Outcome, SourceError> {
-    let (call, number) = (handle.call(), channel.next_id());
-    trace.request_id.store(number, std::sync::atomic::Ordering::Relaxed);
+    let call = handle.call();
+    let id = channel.next_id();
+    trace.request_id.store(id, Ordering::Relaxed);
     let trace = trace.context.as_ref();
-    let (edited, token) = edit(call, params, channel.era().unwrap_or(Era::Handshake), number, trace);
+    let edited = edit(call, params, channel.era().unwrap_or(Era::Handshake), id, trace);
     let request = Request {
         method: &call.method,
         subject: None,
-        params: edited.as_ref().or(params),
+        params: edited.params.as_ref().or(params),
         call: Some(handle),
-        token,
+        progress_token: edited.progress_token,
         trace,
     };
-    channel.request(number, request).await
+    channel.request(id, request).await
 }
 
-/// The new parameters, if any edit was needed, and the caller's progress token.
-fn edit(
-    call: &Call,
-    params: Option<&Json>,
-    era: Era,
-    number: u64,
-    trace: Option<&TraceContext>,
-) -> (Option<Json>, Option<Json>) {
+struct Edited {
+    /// `None` if the parameters can go as they are.
+    params: Option<Json>,
+    /// The caller's token, whose place the request's id has taken.
+    progress_token: Option<Json>,
+}
+
+fn edit(call: &Call, params: Option<&Json>, era: Era, id: u64, trace: Option<&TraceContext>) -> Edited {
     let original = Object::or_empty(params);
     let mut meta = original.object(meta::KEY).unwrap_or_default();
-    let token = meta.json(meta::PROGRESS_TOKEN);
-    let mut meta_edited = token.is_some();
-    if meta_edited {
-        meta.set(meta::PROGRESS_TOKEN, &number);
+    let progress_token = meta.json(meta::PROGRESS_TOKEN);
+    let mut meta_changed = false;
+    if progress_token.is_some() {
+        meta.set(meta::PROGRESS_TOKEN, &id);
+        meta_changed = true;
     }
-    for (key, value) in trace.into_iter().flat_map(TraceContext::entries) {
+    if let Some(trace) = trace {
+        meta_changed |= set_trace(&mut meta, trace);
+    }
+    meta_changed |= fit_to_era(&mut meta, call, era);
+    let new_name = name_at_server(call, &original);
+    if !meta_changed && new_name.is_none() {
+        return Edited { params: None, progress_token };
+    }
+
+    let mut params = original.clone();
+    if let Some(name) = new_name {
+        params.set("name", name);
+    }
+    if meta_changed {
+        if meta.is_empty() {
+            params.remove(meta::KEY);
+        } else {
+            params.set(meta::KEY, &meta);
+        }
+    }
+    Edited { params: Some(params.to_json()), progress_token }
+}
+
+/// Says whether `meta` changed.
+fn set_trace(meta: &mut Object<'_>, trace: &TraceContext) -> bool {
+    let mut changed = false;
+    for (key, value) in trace.entries() {
         if meta.string(key).as_deref() != Some(value) {
             meta.set(key, value);
-            meta_edited = true;
+            changed = true;
         }
     }
+    changed
+}
+
+/// Adds or removes what only the stateless era has in `_meta`, for a server of `era`. Says whether `meta`
+/// changed.
+fn fit_to_era(meta: &mut Object<'_>, call: &Call, era: Era) -> bool {
     match (call.caller.revision.era(), era) {
         (Era::Stateless, Era::Handshake) => {
-            meta_edited |= meta::STATELESS.map(|key| meta.remove(key)).contains(&true)
+            let mut changed = false;
+            for key in meta::STATELESS {
+                changed |= meta.remove(key);
+            }
+            changed
         }
         (Era::Handshake, Era::Stateless) => {
-            describe_client(&mut meta, call.caller.abilities);
+            describe_client(meta, call.caller.abilities);
             if let Some(level) = call.caller.logs {
                 meta.set(meta::LOG_LEVEL, &level);
             }
-            meta_edited = true;
+            true
         }
-        _ => {}
+        _ => false,
     }
-    let named = method::subject_key(&call.method) == Some("name");
-    let name =
-        call.subject.as_deref().filter(|name| named && original.string("name").as_deref() != Some(name));
-    if !meta_edited && name.is_none() {
-        return (None, token);
-    }
-    let mut params = original.clone();
-    if let Some(name) = name {
-        params.set("name", name);
-    }
-    match meta_edited {
-        true if meta.is_empty() => drop(params.remove(meta::KEY)),
-        true => params.set(meta::KEY, &meta),
-        false => {}
-    }
-    (Some(params.to_json()), token)
 }
 
+/// The server's name for the call's tool or prompt, if the caller used another.
+fn name_at_server<'a>(call: &'a Call, params: &Object<'_>) -> Option<&'a str> {
+    if method::subject_key(&call.method) != Some("name") {
+        return None;
+    }
+    call.subject.as_deref().filter(|name| params.string("name").as_deref() != Some(*name))
+}
+
+/// Adds what the stateless era wants to know of its client with every request.
 pub(super) fn describe_client(meta: &mut Object<'_>, abilities: Abilities) {
     meta.set(meta::REVISION, &Era::Stateless.latest());
     meta.set(meta::CLIENT_INFO, &meta::implementation());

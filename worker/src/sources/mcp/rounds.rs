@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use mcpq_bus::Handle;
+use mcpq_bus::{Handle, Token};
 use mcpq_protocol::{Abilities, Error, Failure, Json, Object, Outcome, Reason};
 
 use super::channel::RpcChannel;
@@ -17,6 +17,7 @@ const MAX_ROUNDS: usize = 64;
 /// A server that asks nothing wants to be called back, and is not to be hammered.
 const EMPTY_ROUND_PAUSE: Duration = Duration::from_millis(250);
 
+/// Sends a call, and again with the caller's answers for as long as the server requires input.
 pub(super) async fn call(
     channel: &Arc<RpcChannel>,
     handle: &Handle,
@@ -25,20 +26,16 @@ pub(super) async fn call(
     let original = handle.call().params.as_ref();
     let mut retry: Option<Json> = None;
     for _ in 0..MAX_ROUNDS {
-        let outcome = request::send(channel, handle, retry.as_ref().or(original), trace).await;
-        // Whatever became of this round, an earlier one reached the tool.
-        let outcome = outcome.map_err(|error| {
-            if retry.is_some() { SourceError::new(ErrorKind::Sent, error) } else { error }
-        })?;
-        let Outcome::Result(result) = &outcome else { return Ok(outcome) };
-        let Some(result) =
-            result.object().filter(|it| it.string("resultType").as_deref() == Some("input_required"))
-        else {
-            return Ok(outcome);
+        let outcome = match request::send(channel, handle, retry.as_ref().or(original), trace).await {
+            Ok(outcome) => outcome,
+            // Whatever became of this round, an earlier one reached the tool.
+            Err(error) if retry.is_some() => return Err(SourceError::new(ErrorKind::Sent, error)),
+            Err(error) => return Err(error),
         };
+        let Some(result) = input_required(&outcome) else { return Ok(outcome) };
         let mut params = Object::or_empty(original);
         match result.object("inputRequests").filter(|requests| !requests.is_empty()) {
-            Some(requests) => match answers(handle, &requests).await {
+            Some(requests) => match ask_caller(handle, &requests).await {
                 Ok(answers) => params.put("inputResponses", answers),
                 Err(error) => return Ok(Outcome::Error(error)),
             },
@@ -49,22 +46,27 @@ pub(super) async fn call(
         }
         retry = Some(params.to_json());
     }
-    Ok(Failure::maybe_run(
-        Reason::TooLarge,
-        format!("the server still required input after {MAX_ROUNDS} rounds"),
-    )
-    .into())
+    let message = format!("the server still required input after {MAX_ROUNDS} rounds");
+    Ok(Failure::maybe_run(Reason::TooLarge, message).into())
 }
 
-/// Asks the caller everything at once. The stateless era has no way to pass on an error, so one ends the call.
-pub(super) async fn answers(handle: &Handle, requests: &Object<'_>) -> Result<Json, Json> {
+/// The members of a result, if it is an `input_required`.
+fn input_required(outcome: &Outcome) -> Option<Object<'_>> {
+    let Outcome::Result(result) = outcome else { return None };
+    result.object().filter(|result| result.string("resultType").as_deref() == Some("input_required"))
+}
+
+/// Asks all of `requests` at once, and gives the answers under the same keys. The stateless era has no way
+/// to pass on an error, so one ends the call.
+pub(super) async fn ask_caller(handle: &Handle, requests: &Object<'_>) -> Result<Json, Json> {
     let mut questions = Vec::new();
     for (key, _) in requests.iter() {
         let request = requests.object(key).unwrap_or_default();
-        let (method, params) =
-            (request.string("method").unwrap_or_default().into_owned(), request.json("params"));
-        let needed = Abilities::needed_for(&method, params.as_ref());
-        let needed = needed.ok_or_else(|| Error::MethodNotFound(method.clone()).to_json())?;
+        let method = request.string("method").unwrap_or_default().into_owned();
+        let params = request.json("params");
+        let Some(needed) = Abilities::needed_for(&method, params.as_ref()) else {
+            return Err(Error::MethodNotFound(method).to_json());
+        };
         if !handle.call().caller.abilities.covers(needed) {
             return Err(Error::MissingCapability(needed).to_json());
         }
@@ -83,6 +85,6 @@ fn with_elicitation_id(params: Option<Json>, needed: Abilities) -> Option<Json> 
         return params;
     }
     let mut object = Object::or_empty(params.as_ref());
-    object.set_default("elicitationId", &mcpq_bus::Token::random());
+    object.set_default("elicitationId", &Token::random());
     Some(object.to_json())
 }

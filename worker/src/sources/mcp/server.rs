@@ -1,4 +1,7 @@
 //! A connected MCP server, as an [`Instance`].
+//!
+//! What few calls need (subscribing, further rounds, tasks) is boxed, so that it does not enlarge the future
+//! of every call.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,7 +10,7 @@ use async_trait::async_trait;
 use futures_util::future::{join_all, select_all, try_join_all};
 use mcpq_bus::Handle;
 use mcpq_protocol::headers::Mirror;
-use mcpq_protocol::{Era, Json, Listing, Object, Outcome, adapt, method};
+use mcpq_protocol::{Era, Listing, Object, Outcome, adapt, method};
 
 use super::connection::Connection;
 use super::profile::ServerProfile;
@@ -18,7 +21,7 @@ use crate::sources::instance::{CallTrace, Instance, InstanceContext};
 
 pub(crate) struct McpServer {
     profile: Arc<ServerProfile>,
-    /// One or two.
+    /// One for each era, so one or two.
     connections: Vec<(Connection, Subscriptions)>,
 }
 
@@ -38,29 +41,48 @@ impl McpServer {
     fn connections(&self) -> impl Iterator<Item = &Connection> {
         self.connections.iter().map(|(connection, _)| connection)
     }
+
+    /// Notes which tools mirror their parameters into headers, as only the stateless era does.
+    fn remember_mirrors(&self, listings: &[(Era, Listing)]) {
+        let stateless = listings.iter().filter(|(era, _)| *era == Era::Stateless);
+        let mut known = self.profile.mirrors.write();
+        // Each credential may be shown other tools.
+        if !self.profile.credentials.takes_callers_own() {
+            known.clear();
+        }
+        for tool in stateless.flat_map(|(_, listing)| &listing.tools) {
+            let mirrors = Mirror::declared_by(tool);
+            if mirrors.is_empty() {
+                continue;
+            }
+            let tool = Object::or_empty(Some(tool));
+            if let Some(name) = tool.string("name") {
+                known.insert(name.into_owned(), mirrors);
+            }
+        }
+    }
 }
 
 #[async_trait]
 impl Instance for McpServer {
     async fn call(&self, handle: &Handle, trace: &CallTrace) -> Result<Outcome, SourceError> {
-        let (call, era) = (handle.call(), handle.call().caller.revision.era());
+        let call = handle.call();
+        let era = call.caller.revision.era();
         let of_same_era = self.connections.iter().find(|(connection, _)| connection.era() == era);
         let (connection, subscriptions) = of_same_era.unwrap_or(&self.connections[0]);
-        let outcome = match (&*call.method, &call.subject) {
+        // An approval covers one call, so all of its rounds must happen within this one.
+        let runs_rounds = connection.era() == Era::Stateless
+            && (era == Era::Handshake || call.approval.is_some() || call.as_task);
+        let mut outcome = match (&*call.method, &call.subject) {
             (method::SUBSCRIBE, Some(uri)) => Box::pin(subscriptions.add(connection, uri)).await?,
-            // An approval covers one call, so all of its rounds must happen within this one.
-            _ if connection.era() == Era::Stateless
-                && (era == Era::Handshake || call.approval.is_some() || call.as_task) =>
-            {
-                Box::pin(rounds::call(&connection.channel, handle, trace)).await?
-            }
+            _ if runs_rounds => Box::pin(rounds::call(&connection.channel, handle, trace)).await?,
             _ => request::send(&connection.channel, handle, call.params.as_ref(), trace).await?,
         };
-        let outcome =
-            match tasks::id_in(&outcome, connection.era()).filter(|_| call.method == method::CALL_TOOL) {
-                Some(task) => Box::pin(tasks::await_outcome(&connection.channel, handle, task)).await?,
-                None => outcome,
-            };
+        if call.method == method::CALL_TOOL
+            && let Some(task) = tasks::id_in(&outcome, connection.era())
+        {
+            outcome = Box::pin(tasks::await_outcome(&connection.channel, handle, task)).await?;
+        }
         Ok(match outcome {
             Outcome::Error(error) => Outcome::Error(adapt::error(error, &call.method, connection.era(), era)),
             other => other,
@@ -70,17 +92,7 @@ impl Instance for McpServer {
     async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError> {
         let listings = try_join_all(self.connections().map(listing::read)).await?;
         let listings: Vec<_> = self.connections().map(Connection::era).zip(listings).collect();
-        let mirrors = |tool: &Json| {
-            let mirrors = Some(Mirror::declared_by(tool)).filter(|mirrors| !mirrors.is_empty())?;
-            Some((Object::or_empty(Some(tool)).string("name")?.into_owned(), mirrors))
-        };
-        let stateless = listings.iter().filter(|(era, _)| *era == Era::Stateless);
-        let mut known = self.profile.mirrors.write();
-        // Each credential may be shown other tools.
-        if !self.profile.credentials.takes_callers_own() {
-            known.clear();
-        }
-        known.extend(stateless.flat_map(|(_, it)| &it.tools).filter_map(mirrors));
+        self.remember_mirrors(&listings);
         Ok(listings)
     }
 
@@ -92,10 +104,12 @@ impl Instance for McpServer {
     }
 
     async fn ended(&self) -> String {
-        select_all(self.connections().map(|it| Box::pin(it.channel.ended()))).await.0
+        let (cause, ..) =
+            select_all(self.connections().map(|connection| Box::pin(connection.channel.ended()))).await;
+        cause
     }
 
     async fn stop(&self) {
-        join_all(self.connections().map(|it| it.channel.close())).await;
+        join_all(self.connections().map(|connection| connection.channel.close())).await;
     }
 }

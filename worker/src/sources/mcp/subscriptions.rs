@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcpq_protocol::{Era, Error, Json, ListKind, Object, Outcome, method};
+use serde_json::json;
 use tokio::sync::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -14,6 +15,8 @@ use super::request::own_params;
 use crate::outbound::SourceError;
 
 const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(5);
+/// Between the end of one `subscriptions/listen` and the next.
+const LISTEN_RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MAX_URIS: usize = 10_000;
 
 #[derive(Default)]
@@ -27,6 +30,7 @@ struct State {
 }
 
 impl Subscriptions {
+    /// Listens for list changes, where the era has to ask for them.
     pub(super) async fn start(&self, connection: &Connection) {
         if connection.era() == Era::Stateless && !connection.channel.context.exclusive {
             self.0.lock().await.listen(connection).await;
@@ -36,21 +40,24 @@ impl Subscriptions {
     /// Subscribes to one more resource, and gives the server's answer.
     pub(super) async fn add(&self, connection: &Connection, uri: &str) -> Result<Outcome, SourceError> {
         let mut state = self.0.lock().await;
-        let mut outcome = Outcome::Result(Json::empty_object());
-        if !state.uris.contains(uri) && state.uris.len() < MAX_URIS {
-            if connection.era() == Era::Handshake {
-                outcome = change(connection, method::SUBSCRIBE, uri).await?;
-            } else if !connection.identity.offers_feature("resources", "subscribe") {
-                outcome = Error::MethodNotFound(method::SUBSCRIBE.into()).into();
-            }
-            if matches!(outcome, Outcome::Result(_)) {
-                state.uris.insert(uri.into());
-                state.listen(connection).await;
-            }
+        if state.uris.contains(uri) || state.uris.len() >= MAX_URIS {
+            return Ok(Outcome::Result(Json::empty_object()));
+        }
+        let outcome = if connection.era() == Era::Handshake {
+            request_for_uri(connection, method::SUBSCRIBE, uri).await?
+        } else if connection.identity.offers_feature("resources", "subscribe") {
+            Outcome::Result(Json::empty_object())
+        } else {
+            Error::MethodNotFound(method::SUBSCRIBE.into()).into()
+        };
+        if matches!(outcome, Outcome::Result(_)) {
+            state.uris.insert(uri.into());
+            state.listen(connection).await;
         }
         Ok(outcome)
     }
 
+    /// Subscribes to exactly these resources.
     pub(super) async fn set(&self, connection: &Connection, uris: &BTreeSet<String>) {
         let mut state = self.0.lock().await;
         if state.uris == *uris || !connection.identity.offers_feature("resources", "subscribe") {
@@ -58,11 +65,13 @@ impl Subscriptions {
         }
         let before = std::mem::replace(&mut state.uris, uris.clone());
         if connection.era() == Era::Stateless {
-            return state.listen(connection).await;
+            state.listen(connection).await;
+            return;
         }
         for uri in before.symmetric_difference(uris) {
             let method = if uris.contains(uri) { method::SUBSCRIBE } else { method::UNSUBSCRIBE };
-            let outcome = tokio::time::timeout(SUBSCRIBE_TIMEOUT, change(connection, method, uri)).await;
+            let outcome =
+                tokio::time::timeout(SUBSCRIBE_TIMEOUT, request_for_uri(connection, method, uri)).await;
             if !matches!(outcome, Ok(Ok(Outcome::Result(_)))) {
                 // So that the next round tries it again.
                 state.uris.remove(uri);
@@ -71,19 +80,19 @@ impl Subscriptions {
     }
 }
 
-async fn change(connection: &Connection, method: &str, uri: &str) -> Result<Outcome, SourceError> {
-    connection.channel.ask(method, &Json::of(&serde_json::json!({ "uri": uri }))).await
+async fn request_for_uri(connection: &Connection, method: &str, uri: &str) -> Result<Outcome, SourceError> {
+    let params = Json::of(&json!({ "uri": uri }));
+    connection.channel.own_request(method, &params).await
 }
 
 impl State {
     /// Replaces the listening request. The old one is closed once the new one is acknowledged.
     async fn listen(&mut self, connection: &Connection) {
         let mut filter = Object::default();
-        for kind in ListKind::ALL
-            .into_iter()
-            .filter(|kind| connection.identity.offers_feature(kind.capability(), "listChanged"))
-        {
-            filter.set(kind.filter(), &true);
+        for kind in ListKind::ALL {
+            if connection.identity.offers_feature(kind.capability(), "listChanged") {
+                filter.set(kind.filter(), &true);
+            }
         }
         if !self.uris.is_empty() {
             filter.set("resourceSubscriptions", &self.uris);
@@ -94,10 +103,10 @@ impl State {
         }
         let mut params = Object::default();
         params.set("notifications", &filter);
+        let params = own_params(params, Era::Stateless);
         let acknowledged = connection.channel.acknowledged.notified();
-        let listener =
-            tokio::spawn(keep_listening(connection.channel.clone(), own_params(params, Era::Stateless)));
-        let mut listener = AbortOnDropHandle::new(listener);
+        let listening = keep_listening(connection.channel.clone(), params);
+        let mut listener = AbortOnDropHandle::new(tokio::spawn(listening));
         tokio::select! {
             () = acknowledged => {}
             _ = tokio::time::timeout(SUBSCRIBE_TIMEOUT, &mut listener) => {}
@@ -106,12 +115,14 @@ impl State {
     }
 }
 
-/// Ends only if the server refuses to be listened to.
+/// Ends only if the server refuses to be listened to, or the channel closes.
 async fn keep_listening(channel: Arc<RpcChannel>, params: Json) {
-    while !matches!(channel.ask(method::LISTEN, &params).await, Ok(Outcome::Error(_)))
-        && !channel.closed.is_cancelled()
-    {
-        tokio::time::sleep(Duration::from_secs(1)).await;
+    loop {
+        let outcome = channel.own_request(method::LISTEN, &params).await;
+        if matches!(outcome, Ok(Outcome::Error(_))) || channel.closed.is_cancelled() {
+            return;
+        }
+        tokio::time::sleep(LISTEN_RETRY_PAUSE).await;
         // Changes may have gone unheard.
         channel.context.lists_changed.notify_one();
     }

@@ -1,6 +1,7 @@
 //! A task that the server makes of a call. The worker sees it through, so it stays on the child or
 //! session that knows it, and no caller can name another's.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,27 +9,35 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use mcpq_bus::Handle;
 use mcpq_protocol::{Abilities, Era, Failure, Json, Object, Outcome, Reason, meta, method};
+use serde_json::json;
 
 use super::channel::{Request, RpcChannel};
 use super::request::describe_client;
-use super::rounds::answers;
+use super::rounds::ask_caller;
 use crate::outbound::{ErrorKind, SourceError};
 
-const POLL: std::ops::Range<u64> = 50..5000;
+const MIN_POLL_MS: u64 = 50;
+const MAX_POLL_MS: u64 = 5000;
+/// For a server that names no interval.
+const DEFAULT_POLL_MS: u64 = 1000;
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The id of the task that a result stands for, if it does.
 pub(super) fn id_in(outcome: &Outcome, era: Era) -> Option<String> {
     let Outcome::Result(result) = outcome else { return None };
-    let result = Some(result).filter(|it| it.as_str().contains("taskId"))?.object()?;
+    // Spares nearly every result from being parsed.
+    if !result.as_str().contains("taskId") {
+        return None;
+    }
+    let result = result.object()?;
     match era {
-        Era::Stateless => {
-            result.read("taskId").filter(|_| result.string("resultType").as_deref() == Some("task"))
-        }
-        Era::Handshake => result.object("task").filter(|_| !result.has("content"))?.read("taskId"),
+        Era::Stateless if result.string("resultType").as_deref() == Some("task") => result.read("taskId"),
+        Era::Handshake if !result.has("content") => result.object("task")?.read("taskId"),
+        _ => None,
     }
 }
 
-/// Cancels the task at the server unless it has ended.
+/// A task at the server. Dropping this cancels it, unless it has ended.
 struct Task {
     channel: Arc<RpcChannel>,
     id: String,
@@ -45,82 +54,70 @@ pub(super) async fn await_outcome(
     let outcome = match channel.era() {
         Some(Era::Stateless) => task.poll(handle).await,
         // This blocks until the end, and the task's questions come as any call's do.
-        _ => task.ask(method::TASK_RESULT, None, Some(handle)).await,
+        _ => task.request(method::TASK_RESULT, None, Some(handle)).await,
     };
     task.ended = matches!(outcome, Ok(Outcome::Result(_)));
     outcome.map_err(|error| SourceError::new(ErrorKind::Sent, error))
 }
 
 impl Task {
-    async fn ask(
+    async fn request(
         &self,
         method: &str,
         answers: Option<Json>,
         call: Option<&Handle>,
     ) -> Result<Outcome, SourceError> {
-        let (mut params, mut client) = (Object::default(), Object::default());
+        let params = self.params(answers);
+        let request =
+            Request { method, subject: Some(&self.id), params: Some(&params), call, ..Request::default() };
+        self.channel.request(self.channel.next_id(), request).await
+    }
+
+    fn params(&self, answers: Option<Json>) -> Json {
+        let mut params = Object::default();
         params.set("taskId", &self.id);
-        answers.into_iter().for_each(|answers| params.put("inputResponses", answers));
+        if let Some(answers) = answers {
+            params.put("inputResponses", answers);
+        }
         if self.channel.era() == Some(Era::Stateless) {
+            let mut client = Object::default();
             describe_client(&mut client, Abilities(Abilities::ALL.0 | Abilities::TASKS.0));
             params.set(meta::KEY, &client);
         }
-        let params = params.to_json();
-        self.channel
-            .request(
-                self.channel.next_id(),
-                Request {
-                    method,
-                    subject: Some(&self.id),
-                    params: Some(&params),
-                    call,
-                    ..Request::default()
-                },
-            )
-            .await
+        params.to_json()
     }
 
+    /// Follows a task of the stateless era to its end, passing on its questions and its status.
     async fn poll(&self, handle: &Handle) -> Result<Outcome, SourceError> {
-        let (mut asked, mut questions) = (std::collections::HashSet::new(), FuturesUnordered::new());
-        let (mut message, mut reports, mut pause) = (None, 0, POLL.start);
+        let mut asked = HashSet::new();
+        let mut questions = FuturesUnordered::new();
+        let mut status = StatusReporter::default();
+        let mut pause_ms = MIN_POLL_MS;
         loop {
-            let state = match self.ask(method::GET_TASK, None, None).await? {
+            let state = match self.request(method::GET_TASK, None, None).await? {
                 Outcome::Result(state) => state,
                 failed => return Ok(failed),
             };
             let state = Object::or_empty(Some(&state));
-            let body = |key| state.json(key).unwrap_or_else(Json::empty_object);
-            match state.string("status").as_deref() {
-                Some("completed") => return Ok(Outcome::Result(body("result"))),
-                Some("failed") => return Ok(Outcome::Error(body("error"))),
-                Some("cancelled") => {
-                    return Ok(
-                        Failure::maybe_run(Reason::OutcomeUnknown, "the server cancelled its task").into()
-                    );
-                }
-                _ => {}
+            if let Some(outcome) = final_outcome(&state) {
+                return Ok(outcome);
             }
-            for (key, request) in state
-                .object("inputRequests")
-                .unwrap_or_default()
-                .iter()
-                .filter(|(key, _)| asked.insert(key.to_string()))
-            {
-                let mut one = Object::default();
-                one.put(key, request.into());
-                let one = one.to_json();
-                questions.push(async move { answers(handle, &Object::or_empty(Some(&one))).await });
+            for request in new_input_requests(&state, &mut asked) {
+                questions.push(async move { ask_caller(handle, &Object::or_empty(Some(&request))).await });
             }
-            if let Some(text) = state.json("statusMessage").filter(|text| message.as_ref() != Some(text)) {
-                reports += 1;
-                report(handle, reports, message.insert(text));
+            if let Some(message) = state.json("statusMessage") {
+                status.report(handle, message);
             }
             // Quickly at first, and then at the server's own pace.
-            pause = (pause * 2).min(state.read("pollIntervalMs").unwrap_or(1000).clamp(POLL.start, POLL.end));
+            let interval_ms: u64 = state.read("pollIntervalMs").unwrap_or(DEFAULT_POLL_MS);
+            pause_ms = (pause_ms * 2).min(interval_ms.clamp(MIN_POLL_MS, MAX_POLL_MS));
             tokio::select! {
-                () = tokio::time::sleep(Duration::from_millis(pause)) => {}
+                () = tokio::time::sleep(Duration::from_millis(pause_ms)) => {}
                 Some(answer) = questions.next() => match answer {
-                    Ok(answer) => pause = self.ask(method::UPDATE_TASK, Some(answer), None).await.map(|_| POLL.start)?,
+                    Ok(answer) => {
+                        self.request(method::UPDATE_TASK, Some(answer), None).await?;
+                        pause_ms = MIN_POLL_MS;
+                    }
                     Err(error) => return Ok(Outcome::Error(error)),
                 },
             }
@@ -128,23 +125,64 @@ impl Task {
     }
 }
 
-/// Passes a task's status on as progress.
-fn report(handle: &Handle, count: u64, message: &Json) {
-    let params = Object::or_empty(handle.call().params.as_ref());
-    if let Some(token) = params.object(meta::KEY).and_then(|it| it.json(meta::PROGRESS_TOKEN)) {
-        handle.progress(Json::of(
-            &serde_json::json!({ meta::PROGRESS_TOKEN: token, "progress": count, "message": message }),
-        ));
+impl Drop for Task {
+    fn drop(&mut self) {
+        if self.ended {
+            return;
+        }
+        let task = Self { channel: self.channel.clone(), id: std::mem::take(&mut self.id), ended: true };
+        tokio::spawn(async move {
+            tokio::time::timeout(CANCEL_TIMEOUT, task.request(method::CANCEL_TASK, None, None)).await
+        });
     }
 }
 
-impl Drop for Task {
-    fn drop(&mut self) {
-        if !self.ended {
-            let task = Self { channel: self.channel.clone(), id: std::mem::take(&mut self.id), ended: true };
-            tokio::spawn(async move {
-                tokio::time::timeout(Duration::from_secs(5), task.ask(method::CANCEL_TASK, None, None)).await
-            });
+/// `None` while the task is running.
+fn final_outcome(state: &Object<'_>) -> Option<Outcome> {
+    let member = |key: &str| state.json(key).unwrap_or_else(Json::empty_object);
+    match state.string("status").as_deref() {
+        Some("completed") => Some(Outcome::Result(member("result"))),
+        Some("failed") => Some(Outcome::Error(member("error"))),
+        Some("cancelled") => {
+            Some(Failure::maybe_run(Reason::OutcomeUnknown, "the server cancelled its task").into())
         }
+        _ => None,
+    }
+}
+
+/// The input requests whose keys are new to `asked`, each in an object of its own, to be answered singly.
+fn new_input_requests(state: &Object<'_>, asked: &mut HashSet<String>) -> Vec<Json> {
+    let requests = state.object("inputRequests").unwrap_or_default();
+    let mut new = Vec::new();
+    for (key, request) in requests.iter() {
+        if asked.insert(key.to_owned()) {
+            let mut single = Object::default();
+            single.put(key, request.into());
+            new.push(single.to_json());
+        }
+    }
+    new
+}
+
+/// Passes each change in a task's status message on as progress.
+#[derive(Default)]
+struct StatusReporter {
+    last_message: Option<Json>,
+    changes: u64,
+}
+
+impl StatusReporter {
+    fn report(&mut self, handle: &Handle, message: Json) {
+        if self.last_message.as_ref() == Some(&message) {
+            return;
+        }
+        self.changes += 1;
+        let params = Object::or_empty(handle.call().params.as_ref());
+        if let Some(token) = params.object(meta::KEY).and_then(|meta| meta.json(meta::PROGRESS_TOKEN)) {
+            let progress =
+                json!({ meta::PROGRESS_TOKEN: token, "progress": self.changes, "message": message });
+            handle.progress(Json::of(&progress));
+        }
+        self.last_message = Some(message);
     }
 }

@@ -15,9 +15,10 @@ pub(super) struct Events {
     ready: VecDeque<Event>,
 }
 
+/// Why a body has no more events.
 pub(super) enum StreamEnd {
     Closed,
-    Cut(SourceError),
+    Failed(SourceError),
     TooLarge,
 }
 
@@ -31,11 +32,10 @@ impl Events {
             if let Some(event) = self.ready.pop_front() {
                 return Ok(event);
             }
-            let chunk = next_chunk(&mut self.body).await.map_err(|error| StreamEnd::Cut(error.into()))?;
+            let chunk = next_chunk(&mut self.body).await.map_err(|error| StreamEnd::Failed(error.into()))?;
             // A last event may lack its blank line.
-            self.decoder
-                .feed(chunk.as_deref().unwrap_or(b"\n\n"), &mut self.ready)
-                .map_err(|_| StreamEnd::TooLarge)?;
+            let bytes: &[u8] = chunk.as_deref().unwrap_or(b"\n\n");
+            self.decoder.feed(bytes, &mut self.ready).map_err(|_| StreamEnd::TooLarge)?;
             if chunk.is_none() && self.ready.is_empty() {
                 return Err(StreamEnd::Closed);
             }
@@ -47,7 +47,7 @@ impl std::fmt::Display for StreamEnd {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Closed => f.write_str("the server closed its event stream"),
-            Self::Cut(error) => error.fmt(f),
+            Self::Failed(error) => error.fmt(f),
             Self::TooLarge => f.write_str("the server sent an event larger than max_result"),
         }
     }

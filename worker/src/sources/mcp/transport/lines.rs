@@ -3,7 +3,8 @@
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 
 /// How much of each end of an overlong line is kept.
-const EDGE: usize = 256;
+const KEPT_BYTES: usize = 256;
+const BUFFER_SIZE: usize = 64 << 10;
 
 pub(super) struct Lines<R> {
     reader: BufReader<R>,
@@ -19,8 +20,8 @@ pub(super) enum Line<'a> {
 impl<R: AsyncRead + Unpin> Lines<R> {
     pub(super) fn new(reader: R, limit: usize) -> Self {
         Self {
-            reader: BufReader::with_capacity(64 << 10, reader),
-            limit: limit.max(2 * EDGE),
+            reader: BufReader::with_capacity(BUFFER_SIZE, reader),
+            limit: limit.max(2 * KEPT_BYTES),
             line: Vec::new(),
         }
     }
@@ -28,7 +29,7 @@ impl<R: AsyncRead + Unpin> Lines<R> {
     /// The next line, or `None` at the end. Not cancel-safe.
     pub(super) async fn next(&mut self) -> Option<Line<'_>> {
         self.line.clear();
-        self.line.shrink_to(64 << 10);
+        self.line.shrink_to(BUFFER_SIZE);
         let mut too_long = false;
         loop {
             let buffer = self.reader.fill_buf().await.ok()?;
@@ -36,15 +37,16 @@ impl<R: AsyncRead + Unpin> Lines<R> {
                 return None;
             }
             let end = memchr::memchr(b'\n', buffer);
-            let (taken, done) = (end.unwrap_or(buffer.len()), end.is_some() || buffer.is_empty());
+            let taken = end.unwrap_or(buffer.len());
+            let done = end.is_some() || buffer.is_empty();
             self.line.extend_from_slice(&buffer[..taken]);
             self.reader.consume(taken + usize::from(end.is_some()));
             too_long |= self.line.len() > self.limit;
             if too_long {
-                self.line.drain(EDGE..self.line.len() - EDGE);
+                self.line.drain(KEPT_BYTES..self.line.len() - KEPT_BYTES);
             }
             if done {
-                let (head, tail) = self.line.split_at(EDGE.min(self.line.len()));
+                let (head, tail) = self.line.split_at(KEPT_BYTES.min(self.line.len()));
                 return Some(if too_long { Line::TooLong { head, tail } } else { Line::Whole(&self.line) });
             }
         }
@@ -53,30 +55,29 @@ impl<R: AsyncRead + Unpin> Lines<R> {
 
 /// The id of a response of which only the ends are known. Servers write it first or last.
 pub(super) fn sniff_id(head: &[u8], tail: &[u8]) -> Option<u64> {
-    let tidy = |bytes| {
-        String::from_utf8_lossy(bytes)
-            .replace([' ', '\r'], "")
-            .replace(r#""jsonrpc":"2.0","#, "")
-            .replace(r#","jsonrpc":"2.0""#, "")
-    };
-    let (head, tail) = (tidy(head), tidy(tail));
-    let first = || {
-        head.strip_prefix(r#"{"id":"#)?
-            .split_once(',')
-            .filter(|(_, rest)| !rest.starts_with(r#""method""#))?
-            .0
-            .parse()
-            .ok()
-    };
-    let last = || {
-        tail.strip_suffix('}')
-            .filter(|_| !head.starts_with(r#"{"method""#))?
-            .rsplit_once(r#","id":"#)?
-            .1
-            .parse()
-            .ok()
-    };
-    first().or_else(last)
+    let head = normalize(head);
+    let tail = normalize(tail);
+    leading_id(&head).or_else(|| trailing_id(&head, &tail))
+}
+
+/// Removes spaces and the `jsonrpc` member, either of which may stand between the id and its brace.
+fn normalize(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes)
+        .replace([' ', '\r'], "")
+        .replace(r#""jsonrpc":"2.0","#, "")
+        .replace(r#","jsonrpc":"2.0""#, "")
+}
+
+fn leading_id(head: &str) -> Option<u64> {
+    let (id, rest) = head.strip_prefix(r#"{"id":"#)?.split_once(',')?;
+    let is_request = rest.starts_with(r#""method""#);
+    if is_request { None } else { id.parse().ok() }
+}
+
+fn trailing_id(head: &str, tail: &str) -> Option<u64> {
+    let (_, id) = tail.strip_suffix('}')?.rsplit_once(r#","id":"#)?;
+    let is_request = head.starts_with(r#"{"method""#);
+    if is_request { None } else { id.parse().ok() }
 }
 
 #[cfg(test)]

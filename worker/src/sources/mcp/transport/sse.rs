@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::header::ACCEPT;
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 use mcpq_http_client::read_body;
 use parking_lot::Mutex;
 
@@ -14,16 +14,22 @@ use super::events::Events;
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::mcp::channel::{Outgoing, RpcChannel, Transport};
 
+/// The body of a POST's response says nothing, so no more than this is read.
+const MAX_DISCARDED_BODY: usize = 4096;
+
 pub(crate) struct Sse {
     endpoint: Endpoint,
+    /// The event stream, until `attach` starts to read it.
     unattached: Mutex<Option<Events>>,
 }
 
 impl Sse {
+    /// Opens the event stream, and reads it up to the event that says where to POST.
     pub(crate) async fn connect(endpoint: Endpoint, limit: usize) -> Result<Self, SourceError> {
-        let response = endpoint
-            .send(Method::GET, Bytes::new(), |headers| drop(headers.insert(ACCEPT, EVENT_STREAM)))
-            .await?;
+        let add_headers = |headers: &mut HeaderMap| {
+            headers.insert(ACCEPT, EVENT_STREAM);
+        };
+        let response = endpoint.send(Method::GET, Bytes::new(), add_headers).await?;
         if !response.status().is_success() || !is_event_stream(&response) {
             return Err(rejection(response.status()));
         }
@@ -41,13 +47,17 @@ impl Sse {
 #[async_trait]
 impl Transport for Sse {
     fn attach(&self, channel: &Arc<RpcChannel>) {
-        let (Some(mut events), weak) = (self.unattached.lock().take(), Arc::downgrade(channel)) else {
-            return;
-        };
+        let Some(mut events) = self.unattached.lock().take() else { return };
+        let weak = Arc::downgrade(channel);
         channel.spawn(async move {
-            while let (event, Some(channel)) = (events.next().await, weak.upgrade()) {
+            loop {
+                let event = events.next().await;
+                let Some(channel) = weak.upgrade() else { return };
                 match event {
-                    Ok(event) => drop(event.is_message() && channel.receive(&event.data, None)),
+                    Ok(event) if event.is_message() => {
+                        channel.receive(&event.data, None);
+                    }
+                    Ok(_) => {}
                     Err(end) => return channel.fail(end),
                 }
             }
@@ -58,7 +68,7 @@ impl Transport for Sse {
         let response = self.endpoint.send(Method::POST, message.line.into(), |_| {}).await?;
         let status = response.status();
         // Read, so that the connection can be used again.
-        let _ = read_body(response.into_body(), 4096).await;
+        let _ = read_body(response.into_body(), MAX_DISCARDED_BODY).await;
         if status == StatusCode::NOT_FOUND {
             channel.fail("the server has forgotten the session");
             return Err(SourceError::new(ErrorKind::Unsent, rejection(status)));

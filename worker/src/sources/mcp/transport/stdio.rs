@@ -1,5 +1,7 @@
 //! A child process that speaks one message to a line.
 
+use std::pin::pin;
+use std::process::ExitStatus;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -10,6 +12,8 @@ use tokio::io::{AsyncWriteExt, BufWriter};
 use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
 
 use super::lines::{Line, Lines, sniff_id};
 use crate::outbound::{Child, ErrorKind, SourceError};
@@ -17,23 +21,40 @@ use crate::sources::mcp::channel::{Outgoing, RpcChannel, Transport};
 use crate::sources::mcp::profile::ServerProfile;
 
 const WRITE_BACKLOG: usize = 256;
-const LOG_LINE: usize = 4096;
-/// How long to wait for the last words of a child that has exited, and for the exit of one that has gone quiet.
+const MAX_LOG_LINE: usize = 4096;
+/// How much of its last line on stderr goes into the cause of a child's end.
+const MAX_LAST_LINE_CHARS: usize = 200;
+/// How long to wait for the output of a child that has exited, and for the exit of one whose output has ended.
 const EXIT_GRACE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Stdio {
     lines: mpsc::Sender<String>,
+    /// The child and the other end of `lines`, until `attach` hands them to `task`.
     unattached: Mutex<Option<(Child, mpsc::Receiver<String>)>>,
     task: Mutex<Option<JoinHandle<()>>>,
 }
 
+struct Pipes {
+    stdin: ChildStdin,
+    stdout: ChildStdout,
+    stderr: ChildStderr,
+}
+
 impl Stdio {
     pub(crate) fn spawn(stdio: &mcpq_config::Stdio) -> Result<Self, SourceError> {
+        let child = Child::spawn(stdio)?;
         let (lines, unwritten) = mpsc::channel(WRITE_BACKLOG);
-        Ok(Self {
-            lines,
-            unattached: Mutex::new(Some((Child::spawn(stdio)?, unwritten))),
-            task: Mutex::default(),
+        Ok(Self { lines, unattached: Mutex::new(Some((child, unwritten))), task: Mutex::default() })
+    }
+}
+
+impl Pipes {
+    fn take_from(child: &mut Child) -> Option<Self> {
+        let process = &mut child.process;
+        Some(Self {
+            stdin: process.stdin.take()?,
+            stdout: process.stdout.take()?,
+            stderr: process.stderr.take()?,
         })
     }
 }
@@ -42,36 +63,11 @@ impl Stdio {
 impl Transport for Stdio {
     fn attach(&self, channel: &Arc<RpcChannel>) {
         let Some((mut child, unwritten)) = self.unattached.lock().take() else { return };
-        let process = &mut child.process;
-        let (Some(stdin), Some(stdout), Some(stderr)) =
-            (process.stdin.take(), process.stdout.take(), process.stderr.take())
-        else {
-            return;
-        };
-        let (over, profile, channel) =
-            (channel.closed.clone(), channel.profile.clone(), Arc::downgrade(channel));
-        *self.task.lock() = Some(tokio::spawn(async move {
-            let errors = tokio::spawn(log_errors(stderr, profile.clone()));
-            let mut read = std::pin::pin!(read(stdout, &channel, &profile));
-            let ending = async {
-                tokio::select! {
-                    () = write(stdin, unwritten) => drop(tokio::time::timeout(EXIT_GRACE, &mut read).await),
-                    _ = child.process.wait() => drop(tokio::time::timeout(EXIT_GRACE, &mut read).await),
-                    () = &mut read => {}
-                }
-                tokio::time::timeout(EXIT_GRACE, child.process.wait()).await.ok().and_then(Result::ok)
-            };
-            if let Some(status) = over.run_until_cancelled(ending).await {
-                let mut cause = status.map_or("the child closed its standard streams".into(), |it| {
-                    format!("the child ended ({it})")
-                });
-                if let Ok(Ok(Some(line))) = tokio::time::timeout(EXIT_GRACE, errors).await {
-                    cause = format!("{cause}; its last words: {line}");
-                }
-                channel.upgrade().inspect(|channel| channel.fail(cause));
-            }
-            child.stop().await;
-        }));
+        let Some(pipes) = Pipes::take_from(&mut child) else { return };
+        let closed = channel.closed.clone();
+        let profile = channel.profile.clone();
+        let task = tokio::spawn(supervise(child, pipes, unwritten, Arc::downgrade(channel), closed, profile));
+        *self.task.lock() = Some(task);
     }
 
     async fn send(&self, message: Outgoing<'_>, _: &Arc<RpcChannel>) -> Result<(), SourceError> {
@@ -86,6 +82,49 @@ impl Transport for Stdio {
         if let Some(task) = task {
             let _ = task.await;
         }
+    }
+}
+
+/// Moves lines to and from the child until it or the channel ends, and then ends the other.
+async fn supervise(
+    mut child: Child,
+    pipes: Pipes,
+    unwritten: mpsc::Receiver<String>,
+    channel: Weak<RpcChannel>,
+    closed: CancellationToken,
+    profile: Arc<ServerProfile>,
+) {
+    let Pipes { stdin, stdout, stderr } = pipes;
+    let logging = tokio::spawn(log_stderr(stderr, profile.clone()));
+    let mut reading = pin!(read(stdout, &channel, &profile));
+    let exit = async {
+        let may_have_more_output = tokio::select! {
+            () = write(stdin, unwritten) => true,
+            _ = child.process.wait() => true,
+            () = &mut reading => false,
+        };
+        if may_have_more_output {
+            let _ = timeout(EXIT_GRACE, &mut reading).await;
+        }
+        timeout(EXIT_GRACE, child.process.wait()).await.ok().and_then(Result::ok)
+    };
+    if let Some(status) = closed.run_until_cancelled(exit).await {
+        let cause = describe_exit(status, logging).await;
+        if let Some(channel) = channel.upgrade() {
+            channel.fail(cause);
+        }
+    }
+    child.stop().await;
+}
+
+async fn describe_exit(status: Option<ExitStatus>, logging: JoinHandle<Option<String>>) -> String {
+    let cause = match status {
+        Some(status) => format!("the child ended ({status})"),
+        None => "the child closed its standard streams".to_owned(),
+    };
+    match timeout(EXIT_GRACE, logging).await {
+        Ok(Ok(Some(line))) => format!("{cause}; its last words: {line}"),
+        _ => cause,
     }
 }
 
@@ -106,49 +145,66 @@ async fn write(stdin: ChildStdin, mut lines: mpsc::Receiver<String>) {
 
 async fn read(stdout: ChildStdout, channel: &Weak<RpcChannel>, profile: &ServerProfile) {
     let mut lines = Lines::new(stdout, profile.max_result);
-    while let (Some(line), Some(channel)) = (lines.next().await, channel.upgrade()) {
+    while let Some(line) = lines.next().await {
+        let Some(channel) = channel.upgrade() else { return };
         match line {
-            Line::Whole(line) if line.trim_ascii().is_empty() || channel.receive(line, None) => {}
-            // It may be a damaged result, which must not reach the log.
-            Line::Whole(line) if memchr::memmem::find(line, b"\"jsonrpc\"").is_some() => {
-                tracing::warn!(server = %profile.server.name, bytes = line.len(), "skipped a malformed message on stdout");
-            }
+            Line::Whole(line) if line.trim_ascii().is_empty() => {}
             Line::Whole(line) => {
-                tracing::info!(server = %profile.server.name, line = printable(line, profile).as_str(), "stdout")
+                let is_json_rpc = channel.receive(line, None);
+                if !is_json_rpc {
+                    log_stray_output(line, profile);
+                }
             }
             Line::TooLong { head, tail } => {
-                tracing::warn!(server = %profile.server.name, "skipped a line on stdout that is longer than max_result");
-                if let Some(number) = sniff_id(head, tail) {
-                    channel.resolve_as_too_large(number);
+                let server = &profile.server.name;
+                tracing::warn!(%server, "skipped a line on stdout that is longer than max_result");
+                if let Some(id) = sniff_id(head, tail) {
+                    channel.resolve_as_too_large(id);
                 }
             }
         }
     }
 }
 
-/// Drains stderr, so that the child never blocks on it. Gives the last line.
-async fn log_errors(stderr: ChildStderr, profile: Arc<ServerProfile>) -> Option<String> {
-    let (mut lines, mut last) = (Lines::new(stderr, 16 * LOG_LINE), None);
+fn log_stray_output(line: &[u8], profile: &ServerProfile) {
+    let server = &profile.server.name;
+    if memchr::memmem::find(line, b"\"jsonrpc\"").is_some() {
+        // It may be a damaged result, which must not reach the log.
+        tracing::warn!(%server, bytes = line.len(), "skipped a malformed message on stdout");
+    } else {
+        tracing::info!(%server, line = printable(line, profile).as_str(), "stdout");
+    }
+}
+
+/// Drains stderr, so that the child never blocks on it. Gives the last line that was logged.
+async fn log_stderr(stderr: ChildStderr, profile: Arc<ServerProfile>) -> Option<String> {
+    let mut lines = Lines::new(stderr, 16 * MAX_LOG_LINE);
+    let mut last = None;
     while let Some(Line::Whole(line) | Line::TooLong { head: line, .. }) = lines.next().await {
         if !line.trim_ascii().is_empty() {
-            tracing::info!(server = %profile.server.name, line = last.insert(printable(line, &profile)).as_str(), "stderr");
+            tracing::info!(
+                server = %profile.server.name,
+                line = last.insert(printable(line, &profile)).as_str(),
+                "stderr"
+            );
         }
     }
-    last.map(|line| line.chars().take(200).collect())
+    last.map(|line| line.chars().take(MAX_LAST_LINE_CHARS).collect())
 }
 
 /// A child's line, cut to length, without the values that it was given in its environment.
 fn printable(line: &[u8], profile: &ServerProfile) -> String {
     /// Shorter values are settings such as `1` or `debug`, and hiding them would garble the log.
-    const SECRET_LENGTH: usize = 8;
+    const MIN_SECRET_LENGTH: usize = 8;
     let mut text = String::from_utf8_lossy(line.trim_ascii()).into_owned();
     if let Source::Stdio(stdio) = &profile.server.source {
-        for value in
-            stdio.env.values().map(|value| value.expose()).filter(|value| value.len() >= SECRET_LENGTH)
-        {
-            text = text.replace(value, "[secret]");
+        for value in stdio.env.values() {
+            let value = value.expose();
+            if value.len() >= MIN_SECRET_LENGTH {
+                text = text.replace(value, "[secret]");
+            }
         }
     }
-    text.truncate(text.floor_char_boundary(LOG_LINE));
+    text.truncate(text.floor_char_boundary(MAX_LOG_LINE));
     text
 }
