@@ -4,22 +4,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::header::{CONTENT_TYPE, LOCATION};
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::Full;
+use hyper::body::Incoming;
 use mcpq_bus::Handle;
 use mcpq_http_client::{HttpClient, read_body};
-use mcpq_protocol::{Failure, Json, Outcome, Reason, code};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use mcpq_protocol::{Error, Failure, Json, Outcome, Reason, code};
 use serde_json::json;
 use url::Url;
 
 use super::instance::CallTrace;
-use super::output::Output;
+use super::output::{Output, error_result};
 use crate::outbound::{Credentials, ErrorKind, SourceError};
 
 const MAX_REDIRECTS: usize = 5;
 const MAX_ERROR_BODY: usize = 16 << 10;
-const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// Sends requests to one API, with its credentials.
 pub(crate) struct ApiClient {
@@ -42,37 +41,32 @@ pub(crate) struct ApiResponse {
     pub(crate) body: Option<Bytes>,
 }
 
-/// Text as part of a URL, in which it can be nothing but text.
-pub(crate) fn escape(text: &str) -> String {
-    utf8_percent_encode(text, RESERVED).to_string()
+/// A redirect that is safe to follow.
+struct Redirect {
+    url: Url,
+    /// Whether the method and body are sent again. If not, the request becomes a GET.
+    repeats_request: bool,
 }
 
-/// Refuses a value for a path that would drop a segment or climb out of one, even once it is decoded.
-pub(crate) fn check_segment(name: &str, value: &str) -> Result<(), String> {
-    match value.is_empty() || value.split(['/', '\\']).any(|part| matches!(part, "." | "..")) {
-        true => Err(format!("{name} goes in a path, and cannot be empty, `.` or `..`")),
-        false => Ok(()),
-    }
-}
-
-/// A scalar as it is written in a URL, a header or a command: a string bare, anything else as JSON.
-pub(crate) fn text_of(value: &Json) -> String {
-    value.read().unwrap_or_else(|| value.as_str().into())
-}
-
-pub(crate) fn header_value(name: &str, text: &str) -> Result<HeaderValue, String> {
-    HeaderValue::try_from(text)
-        .map_err(|_| format!("{name} goes in a header, and cannot hold a line break or control character"))
-}
-
-/// The result for arguments that fit the schema, and still cannot be sent.
-pub(crate) fn refusal(cause: String) -> Outcome {
-    Outcome::Result(Output::from(cause).into_result(true))
+/// What a response comes to.
+enum Answer {
+    Success(Output),
+    /// The status, and the start of the body.
+    Error(String),
+    TooLarge,
 }
 
 impl ApiRequest {
     pub(crate) fn new(method: Method, url: String) -> Self {
         Self { method, url, headers: HeaderMap::new(), body: Bytes::new() }
+    }
+
+    fn to_http(&self, uri: &Uri) -> Request<Full<Bytes>> {
+        let mut request = Request::new(Full::new(self.body.clone()));
+        *request.method_mut() = self.method.clone();
+        *request.uri_mut() = uri.clone();
+        *request.headers_mut() = self.headers.clone();
+        request
     }
 }
 
@@ -88,8 +82,12 @@ impl ApiClient {
         call: &Handle,
         trace: &CallTrace,
     ) -> Result<ApiResponse, SourceError> {
-        for (name, value) in trace.context.iter().flat_map(|context| context.entries()) {
-            HeaderValue::try_from(value).ok().map(|value| request.headers.insert(name, value));
+        if let Some(context) = &trace.context {
+            for (name, value) in context.entries() {
+                if let Ok(value) = HeaderValue::try_from(value) {
+                    request.headers.insert(name, value);
+                }
+            }
         }
         self.send(request, Some(&call.call().caller.forwarded)).await
     }
@@ -100,91 +98,114 @@ impl ApiClient {
         mut request: ApiRequest,
         mut forwarded: Option<&[(String, String)]>,
     ) -> Result<ApiResponse, SourceError> {
-        let unusable = || SourceError::new(ErrorKind::Refused, "the request's URL is not valid");
-        let mut url = Url::parse(&request.url).map_err(|_| unusable())?;
-        for hop in 0.. {
+        let mut url = Url::parse(&request.url).map_err(|_| invalid_url())?;
+        let mut redirects = 0;
+        loop {
             url.set_fragment(None);
-            let uri: Uri = url.as_str().parse().map_err(|_| unusable())?;
-            let build = || {
-                let mut hop = Request::new(Full::new(request.body.clone()));
-                *hop.method_mut() = request.method.clone();
-                *hop.uri_mut() = uri.clone();
-                *hop.headers_mut() = request.headers.clone();
-                hop
+            let uri: Uri = url.as_str().parse().map_err(|_| invalid_url())?;
+            let sent = match forwarded {
+                Some(forwarded) => {
+                    self.credentials.send(&self.http, forwarded, || request.to_http(&uri)).await
+                }
+                None => self.http.send(request.to_http(&uri)).await.map_err(SourceError::from),
             };
-            let response = match forwarded {
-                Some(forwarded) => self.credentials.send(&self.http, forwarded, build).await,
-                None => self.http.send(build()).await.map_err(SourceError::from),
+            let response = match sent {
+                Ok(response) => response,
+                // Whatever becomes of a later request, the first was acted on.
+                Err(error) if redirects > 0 => return Err(SourceError::new(ErrorKind::Sent, error)),
+                Err(error) => return Err(error),
             };
-            // Whatever becomes of a later hop, the first was acted on.
-            let response = response
-                .map_err(|error| if hop > 0 { SourceError::new(ErrorKind::Sent, error) } else { error })?;
-            let (status, header) = (response.status(), |name| response.headers().get(name)?.to_str().ok());
-            let next = header(LOCATION)
-                .filter(|_| status.is_redirection() && hop < MAX_REDIRECTS)
-                .and_then(|location| url.join(location).ok());
-            let repeats = matches!(status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT)
-                || request.method.is_safe();
-            let is_followed = |next: &Url| {
-                (request.method.is_safe() || next.origin() == url.origin())
-                    && (repeats || status == StatusCode::SEE_OTHER)
+            let redirect = match Redirect::of(&response, &request.method, &url) {
+                Some(redirect) if redirects < MAX_REDIRECTS => redirect,
+                _ => return ApiResponse::read(response, self.max_result).await,
             };
-            let Some(next) = next.filter(is_followed) else {
-                let media_type = header(CONTENT_TYPE).map(String::from);
-                return Ok(ApiResponse {
-                    status,
-                    media_type,
-                    body: read_body(response.into_body(), self.max_result).await?,
-                });
-            };
-            if !repeats {
-                (request.method, request.body) = (Method::GET, Bytes::new());
+            if !redirect.repeats_request {
+                request.method = Method::GET;
+                request.body = Bytes::new();
             }
-            if next.origin() != url.origin() {
-                (forwarded, request.headers) = (None, HeaderMap::new());
+            if redirect.url.origin() != url.origin() {
+                forwarded = None;
+                request.headers = HeaderMap::new();
             }
-            url = next;
+            url = redirect.url;
+            redirects += 1;
         }
-        unreachable!("the last hop follows no redirect")
+    }
+}
+
+impl Redirect {
+    /// `method` and `from` are those of the request that `response` answers.
+    fn of(response: &Response<Incoming>, method: &Method, from: &Url) -> Option<Self> {
+        let status = response.status();
+        if !status.is_redirection() {
+            return None;
+        }
+        let url = from.join(header_text(response, LOCATION)?).ok()?;
+        if !method.is_safe() && url.origin() != from.origin() {
+            return None;
+        }
+        let repeats_request = method.is_safe()
+            || matches!(status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT);
+        if !repeats_request && status != StatusCode::SEE_OTHER {
+            return None;
+        }
+        Some(Self { url, repeats_request })
     }
 }
 
 impl ApiResponse {
-    fn output(&self) -> Result<Result<Output, String>, Failure> {
-        let body = self.body.as_ref().ok_or_else(|| {
-            Failure::maybe_run(Reason::TooLarge, "the API's response is larger than max_result")
-        })?;
+    async fn read(response: Response<Incoming>, limit: usize) -> Result<Self, SourceError> {
+        let status = response.status();
+        let media_type = header_text(&response, CONTENT_TYPE).map(String::from);
+        let body = read_body(response.into_body(), limit).await?;
+        Ok(Self { status, media_type, body })
+    }
+
+    fn answer(&self) -> Answer {
+        let Some(body) = &self.body else { return Answer::TooLarge };
         let status = format!("HTTP {}", self.status);
-        Ok(match self.status.is_success() {
-            true if body.is_empty() => Ok(status.into()),
-            true => Ok(Output::of_bytes(self.media_type.as_deref(), body)),
-            false => {
-                Err(format!("{status}\n{}", String::from_utf8_lossy(&body[..body.len().min(MAX_ERROR_BODY)]))
-                    .trim_end()
-                    .into())
-            }
-        })
+        if !self.status.is_success() {
+            let start = String::from_utf8_lossy(&body[..body.len().min(MAX_ERROR_BODY)]);
+            Answer::Error(format!("{status}\n{start}").trim_end().to_owned())
+        } else if body.is_empty() {
+            Answer::Success(status.into())
+        } else {
+            Answer::Success(Output::of_bytes(self.media_type.as_deref(), body))
+        }
     }
 
-    /// An API's error is a result that a model can read.
+    /// As the outcome of `tools/call`. An API's error is a result that a model can read.
     pub(crate) fn into_result(self) -> Outcome {
-        match self.output() {
-            Ok(Ok(output)) => Outcome::Result(output.into_result(false)),
-            Ok(Err(error)) => refusal(error),
-            Err(failure) => failure.into(),
+        match self.answer() {
+            Answer::Success(output) => Outcome::Result(output.into_result(false)),
+            Answer::Error(error) => error_result(error),
+            Answer::TooLarge => too_large(),
         }
     }
 
+    /// As the outcome of `resources/read`.
     pub(crate) fn into_contents(self, uri: &str, call: &Handle) -> Outcome {
-        match self.output() {
-            Ok(Ok(output)) => Outcome::Result(output.into_contents(uri, self.media_type.as_deref())),
-            Ok(Err(_)) if self.status == StatusCode::NOT_FOUND => mcpq_protocol::Error::ResourceNotFound {
-                uri: uri.into(),
-                revision: call.call().caller.revision,
+        match self.answer() {
+            Answer::Success(output) => Outcome::Result(output.into_contents(uri, self.media_type.as_deref())),
+            Answer::Error(_) if self.status == StatusCode::NOT_FOUND => {
+                Error::ResourceNotFound { uri: uri.into(), revision: call.call().caller.revision }.into()
             }
-            .into(),
-            Ok(Err(error)) => Outcome::Error(Json::of(&json!({ "code": code::INTERNAL, "message": error }))),
-            Err(failure) => failure.into(),
+            Answer::Error(error) => {
+                Outcome::Error(Json::of(&json!({ "code": code::INTERNAL, "message": error })))
+            }
+            Answer::TooLarge => too_large(),
         }
     }
+}
+
+fn header_text(response: &Response<Incoming>, name: HeaderName) -> Option<&str> {
+    response.headers().get(name)?.to_str().ok()
+}
+
+fn invalid_url() -> SourceError {
+    SourceError::new(ErrorKind::Refused, "the request's URL is not valid")
+}
+
+fn too_large() -> Outcome {
+    Failure::maybe_run(Reason::TooLarge, "the API's response is larger than max_result").into()
 }

@@ -7,10 +7,12 @@
 //! | `declared` | Tools, prompts and resources that are written out in the configuration |
 //! | `toolbox` | Tools, prompts and resources that are written in Rust |
 //!
-//! The last three share `api`, `output` and `prompt`, with which they make MCP results of their own.
+//! The last three make MCP results of their own, with `output` and `prompt`. `openapi` and `declared` make
+//! requests of a call's arguments with `encode`, and send them with `api`.
 
 mod api;
 mod declared;
+mod encode;
 mod instance;
 mod launcher;
 mod mcp;

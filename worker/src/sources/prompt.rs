@@ -5,11 +5,14 @@ use serde_json::{Value, json};
 
 /// A prompt's definition, whose arguments are the properties of `schema`.
 pub(crate) fn definition(name: &str, description: &str, schema: &Value) -> Json {
-    let arguments = schema["properties"].as_object().into_iter().flatten().map(|(name, property)| {
-        let required = schema["required"].as_array().is_some_and(|required| required.iter().any(|it| it == name));
-        json!({ "name": name, "description": property["description"].as_str().unwrap_or_default(), "required": required })
-    });
-    Json::of(&json!({ "name": name, "description": description, "arguments": arguments.collect::<Vec<_>>() }))
+    let mut arguments = Vec::new();
+    for (name, property) in schema["properties"].as_object().into_iter().flatten() {
+        let description = property["description"].as_str().unwrap_or_default();
+        let required =
+            schema["required"].as_array().is_some_and(|names| names.iter().any(|other| other == name));
+        arguments.push(json!({ "name": name, "description": description, "required": required }));
+    }
+    Json::of(&json!({ "name": name, "description": description, "arguments": arguments }))
 }
 
 /// One message from the user.

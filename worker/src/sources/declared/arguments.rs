@@ -1,8 +1,10 @@
 //! The values that fill a declared tool's placeholders.
 
-use crate::sources::api::text_of;
+use mcpq_config::Template;
 use mcpq_protocol::{Json, Object};
 use serde_json::Value;
+
+use crate::sources::encode::text_of;
 
 /// A call's arguments, with the defaults of their schema behind them.
 pub(super) struct Arguments<'a> {
@@ -20,12 +22,17 @@ impl Arguments<'_> {
         self.json(name).as_ref().map(text_of)
     }
 
+    /// `None` if the template names an argument that was left out.
+    pub(super) fn fill(&self, template: &Template) -> Option<String> {
+        template.fill(|name| self.text(name))
+    }
+
     /// What a template stands for: one text, or for a lone placeholder each item of a list, or nothing
     /// if an argument was left out.
-    pub(super) fn texts(&self, template: &mcpq_config::Template) -> Vec<String> {
+    pub(super) fn texts(&self, template: &Template) -> Vec<String> {
         match template.sole_argument().and_then(|name| self.json(name)?.read::<Vec<Json>>()) {
             Some(items) => items.iter().map(text_of).collect(),
-            None => template.fill(|name| self.text(name)).into_iter().collect(),
+            None => self.fill(template).into_iter().collect(),
         }
     }
 }

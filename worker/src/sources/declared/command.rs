@@ -3,14 +3,16 @@
 use mcpq_config::declared::Command;
 use mcpq_config::{Secret, Stdio, Template};
 use mcpq_protocol::{Failure, Outcome, Reason};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
 
 use super::arguments::Arguments;
 use crate::outbound::{Child, ErrorKind, SourceError};
-use crate::sources::api::refusal;
-use crate::sources::output::Output;
+use crate::sources::output::{Output, error_result};
 
-const MAX_ERRORS: usize = 16 << 10;
+const MAX_STDERR: u64 = 16 << 10;
+/// Well below what `exec` takes for one word.
+const MAX_WORD: usize = 100_000;
 
 pub(super) async fn run(
     command: &Command,
@@ -19,55 +21,62 @@ pub(super) async fn run(
 ) -> Result<Outcome, SourceError> {
     let words = match words(command, arguments) {
         Ok(words) => words,
-        Err(cause) => return Ok(refusal(cause)),
+        Err(cause) => return Ok(error_result(cause)),
     };
     // Dropping it, as a cancellation or a deadline does, kills its whole group.
     let mut child = Child::spawn(&Stdio { args: Secret::new(words), ..command.process.clone() })?;
-    let (stdin, stdout, stderr) =
-        (child.process.stdin.take(), child.process.stdout.take(), child.process.stderr.take());
-    let write = async {
-        let input =
-            command.stdin.as_ref().and_then(|it| it.fill(|name| arguments.text(name))).unwrap_or_default();
-        // A program may end without reading its input.
-        let _ = stdin?.write_all(input.as_bytes()).await;
-        Some(())
+    let input = command.stdin.as_ref().and_then(|template| arguments.fill(template)).unwrap_or_default();
+    let writing = write_stdin(child.process.stdin.take(), input);
+    let reading_stdout = read_stdout(child.process.stdout.take(), max_result);
+    let reading_stderr = read_stderr(child.process.stderr.take());
+    let other_streams = async {
+        let ((), stderr) = tokio::join!(writing, reading_stderr);
+        Ok::<_, Failure>(stderr)
     };
-    let too_large = || Failure::maybe_run(Reason::TooLarge, "the command's output is larger than max_result");
-    let output = async {
-        Some(read(stdout, max_result + 1, false).await)
-            .filter(|it| it.len() <= max_result)
-            .ok_or_else(too_large)
-    };
-    let rest = async { Ok(tokio::join!(write, read(stderr, MAX_ERRORS, true)).1) };
-    let (output, errors) = match tokio::try_join!(output, rest) {
+    let (stdout, stderr) = match tokio::try_join!(reading_stdout, other_streams) {
         Ok(streams) => streams,
         Err(failure) => return Ok(failure.into()),
     };
     let status = child.process.wait().await.map_err(|cause| SourceError::new(ErrorKind::Sent, cause))?;
-    Ok(match status.success() {
-        true => Outcome::Result(Output::of_bytes(None, &output).into_result(false)),
-        false => refusal(
-            format!("{status}\n{}", String::from_utf8_lossy(&[errors, output].concat())).trim_end().into(),
-        ),
-    })
+    if status.success() {
+        return Ok(Outcome::Result(Output::of_bytes(None, &stdout).into_result(false)));
+    }
+    let printed = [stderr, stdout].concat();
+    let report = format!("{status}\n{}", String::from_utf8_lossy(&printed));
+    Ok(error_result(report.trim_end().to_owned()))
 }
 
-/// The first `limit` bytes. With `drain`, the rest is read too, so that the program does not block.
-async fn read(stream: Option<impl AsyncRead + Unpin>, limit: usize, drain: bool) -> Vec<u8> {
+async fn write_stdin(stdin: Option<ChildStdin>, input: String) {
+    let Some(mut stdin) = stdin else { return };
+    // A program may end without reading its input.
+    let _ = stdin.write_all(input.as_bytes()).await;
+}
+
+async fn read_stdout(stdout: Option<ChildStdout>, limit: usize) -> Result<Vec<u8>, Failure> {
     let mut bytes = Vec::new();
-    if let Some(mut stream) = stream {
-        let _ = (&mut stream).take(limit as u64).read_to_end(&mut bytes).await;
-        if drain {
-            let _ = tokio::io::copy(&mut stream, &mut tokio::io::sink()).await;
-        }
+    if let Some(stdout) = stdout {
+        let _ = stdout.take(limit as u64 + 1).read_to_end(&mut bytes).await;
+    }
+    if bytes.len() > limit {
+        return Err(Failure::maybe_run(Reason::TooLarge, "the command's output is larger than max_result"));
+    }
+    Ok(bytes)
+}
+
+/// Keeps the start. The rest is read too, so that the program does not block.
+async fn read_stderr(stderr: Option<ChildStderr>) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    if let Some(mut stderr) = stderr {
+        let _ = (&mut stderr).take(MAX_STDERR).read_to_end(&mut bytes).await;
+        let _ = tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await;
     }
     bytes
 }
 
+/// The command line after the program's name, with its placeholders filled.
 fn words(command: &Command, arguments: &Arguments<'_>) -> Result<Vec<String>, String> {
-    /// Bounded well below what `exec` takes for one word.
-    const MAX_WORD: usize = 100_000;
-    let (mut words, mut options_ended) = (Vec::new(), false);
+    let mut words = Vec::new();
+    let mut options_ended = false;
     for word in command.process.args.expose() {
         let template = Template::parse(word);
         let name = template.arguments().next().unwrap_or_default();

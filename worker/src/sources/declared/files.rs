@@ -1,5 +1,6 @@
 //! Resources from files, and templates over folders. These block.
 
+use std::fs::File;
 use std::io::Read;
 use std::path::{Component, Path, PathBuf};
 
@@ -8,7 +9,7 @@ use mcpq_protocol::{Error, Failure, Json, Listing, Reason};
 use percent_encoding::percent_decode_str;
 use serde_json::json;
 
-use crate::sources::api::escape;
+use crate::sources::encode::escape;
 use crate::sources::output::Output;
 
 /// Files past this many in one folder can be read, but are not listed.
@@ -24,43 +25,52 @@ fn media_type<'a>(resource: &'a Resource, path: &Path) -> Option<&'a str> {
 }
 
 pub(super) fn list(settings: &Declared) -> Listing {
-    let describe = |uri: String, name: &str, of: &Resource, path: &Path| {
-        let mut definition = json!({ "uri": uri, "name": name, "description": of.description });
-        media_type(of, path).inspect(|it| definition["mimeType"] = json!(it));
-        Json::of(&definition)
-    };
-    let mut listing = Listing {
-        resources: settings
-            .resources
-            .iter()
-            .map(|it| describe(it.uri.clone(), &it.name, it, &it.path))
-            .collect(),
-        ..Listing::default()
-    };
+    let mut listing = Listing::default();
+    for resource in &settings.resources {
+        listing.resources.push(definition(&resource.uri, &resource.name, resource, &resource.path));
+    }
     for folder in &settings.folders {
-        let template = json!({ "uriTemplate": format!("{}{{+path}}", folder.uri), "name": folder.name, "description": folder.description });
-        listing.templates.push(Json::of(&template));
+        listing.templates.push(Json::of(&json!({
+            "uriTemplate": format!("{}{{+path}}", folder.uri),
+            "name": folder.name,
+            "description": folder.description,
+        })));
         for file in files_in(&folder.path) {
-            let uri = format!("{}{}", folder.uri, file.split('/').map(escape).collect::<Vec<_>>().join("/"));
-            listing.resources.push(describe(uri, &file, folder, Path::new(&file)));
+            let segments: Vec<String> = file.split('/').map(escape).collect();
+            let uri = format!("{}{}", folder.uri, segments.join("/"));
+            listing.resources.push(definition(&uri, &file, folder, Path::new(&file)));
         }
     }
     listing
 }
 
-/// Relative paths, in order. Links to folders are not followed, since they may loop.
+/// `declared` is the file's own entry in the configuration, or that of its folder.
+fn definition(uri: &str, name: &str, declared: &Resource, path: &Path) -> Json {
+    let mut definition = json!({ "uri": uri, "name": name, "description": declared.description });
+    if let Some(media_type) = media_type(declared, path) {
+        definition["mimeType"] = json!(media_type);
+    }
+    Json::of(&definition)
+}
+
+/// Relative paths, in order. Symbolic links to folders are not followed, since they may loop.
 fn files_in(folder: &Path) -> Vec<String> {
-    let (mut files, mut pending) = (Vec::new(), vec![String::new()]);
-    while let Some(parent) = pending.pop().filter(|_| files.len() < MAX_LISTED) {
-        for entry in std::fs::read_dir(folder.join(&parent)).into_iter().flatten().flatten() {
-            let Some(name) = entry.file_name().into_string().ok().filter(|name| !name.starts_with('.'))
-            else {
+    let mut files = Vec::new();
+    let mut unvisited = vec![String::new()];
+    while files.len() < MAX_LISTED
+        && let Some(parent) = unvisited.pop()
+    {
+        let Ok(entries) = std::fs::read_dir(folder.join(&parent)) else { continue };
+        for entry in entries.flatten() {
+            let Ok(name) = entry.file_name().into_string() else { continue };
+            if name.starts_with('.') {
                 continue;
-            };
-            match entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-                true => pending.push(format!("{parent}{name}/")),
-                false => files
-                    .extend(Some(format!("{parent}{name}")).filter(|file| within(folder, file).is_some())),
+            }
+            let path = format!("{parent}{name}");
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                unvisited.push(format!("{path}/"));
+            } else if resolve_within(folder, &path).is_some() {
+                files.push(path);
             }
         }
     }
@@ -69,32 +79,48 @@ fn files_in(folder: &Path) -> Vec<String> {
     files
 }
 
-/// The real path of a regular file, if it lies in `folder` once every link is resolved, and is not hidden.
-fn within(folder: &Path, relative: &str) -> Option<PathBuf> {
-    let is_plain = |path: &Path| {
-        path.components()
-            .all(|part| matches!(part, Component::Normal(name) if !name.as_encoded_bytes().starts_with(b".")))
-    };
-    let folder = folder.canonicalize().ok().filter(|_| is_plain(Path::new(relative)))?;
+/// The real path of a regular file, if it is not hidden and lies in `folder` once every symbolic link is
+/// resolved.
+fn resolve_within(folder: &Path, relative: &str) -> Option<PathBuf> {
+    if !is_plain(Path::new(relative)) {
+        return None;
+    }
+    let folder = folder.canonicalize().ok()?;
     let file = folder.join(relative).canonicalize().ok()?;
-    (is_plain(file.strip_prefix(&folder).ok()?) && file.is_file()).then_some(file)
+    let inside = file.strip_prefix(&folder).ok()?;
+    if is_plain(inside) && file.is_file() { Some(file) } else { None }
+}
+
+/// Whether a path only leads downwards, and through nothing hidden.
+fn is_plain(path: &Path) -> bool {
+    path.components().all(|part| match part {
+        Component::Normal(name) => !name.as_encoded_bytes().starts_with(b"."),
+        _ => false,
+    })
+}
+
+/// The file that a URI stands for, and the entry of the configuration that offers it.
+fn find<'a>(settings: &'a Declared, uri: &str) -> Option<(&'a Resource, PathBuf)> {
+    if let Some(resource) = settings.resources.iter().find(|resource| resource.uri == uri) {
+        return Some((resource, resource.path.clone()));
+    }
+    settings.folders.iter().find_map(|folder| {
+        let escaped = uri.strip_prefix(&folder.uri)?;
+        let relative = percent_decode_str(escaped).decode_utf8().ok()?;
+        Some((folder, resolve_within(&folder.path, &relative)?))
+    })
 }
 
 /// `None` if there is no such resource.
 pub(super) fn read(settings: &Declared, uri: &str, limit: usize) -> Option<Result<Json, Error>> {
-    let in_folder = |it: &'_ Resource| {
-        within(&it.path, &percent_decode_str(uri.strip_prefix(&it.uri)?).decode_utf8().ok()?)
-    };
-    let fixed = settings.resources.iter().find(|it| it.uri == uri).map(|it| (it, it.path.clone()));
-    let (resource, path) =
-        fixed.or_else(|| settings.folders.iter().find_map(|it| Some((it, in_folder(it)?))))?;
+    let (resource, path) = find(settings, uri)?;
     let mut bytes = Vec::new();
-    std::fs::File::open(&path).ok()?.take(limit as u64 + 1).read_to_end(&mut bytes).ok()?;
+    File::open(&path).ok()?.take(limit as u64 + 1).read_to_end(&mut bytes).ok()?;
     if bytes.len() > limit {
         return Some(Err(Failure::maybe_run(Reason::TooLarge, "the file is larger than max_result").into()));
     }
-    // Not read as JSON, which would put a file on one line.
     let media_type = media_type(resource, &path);
-    Some(Ok(Output::of_bytes(media_type.filter(|it| !it.ends_with("json")), &bytes)
-        .into_contents(uri, media_type)))
+    // Not read as JSON, which would put a file on one line.
+    let read_as = media_type.filter(|media_type| !media_type.ends_with("json"));
+    Some(Ok(Output::of_bytes(read_as, &bytes).into_contents(uri, media_type)))
 }

@@ -12,15 +12,17 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use mcpq_bus::Handle;
 use mcpq_config::declared::{self, Action};
-use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, ServerName, method};
+use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, Revision, ServerName, method};
 use serde_json::{Value, json};
 
 use self::arguments::Arguments;
-use super::api::{ApiClient, refusal};
+use super::api::ApiClient;
 use super::instance::{CallTrace, Instance, no_completions, own_listing};
+use super::output::error_result;
+use super::prompt;
 use crate::outbound::{ErrorKind, SourceError};
-use crate::sources::prompt;
 
+/// A server that is made of declarations.
 pub(crate) struct Declared {
     name: ServerName,
     settings: Arc<declared::Declared>,
@@ -38,7 +40,7 @@ impl Declared {
         Self { name, settings: Arc::new(settings.clone()), client, max_result }
     }
 
-    async fn act(
+    async fn run(
         &self,
         action: &Action,
         arguments: &Arguments<'_>,
@@ -49,31 +51,35 @@ impl Declared {
             Action::Command(command) => command::run(command, arguments, self.max_result).await,
             Action::Http(http) => match http::request(http, arguments) {
                 Ok(request) => Ok(self.client.send_for(request, call, trace).await?.into_result()),
-                Err(cause) => Ok(refusal(cause)),
+                Err(cause) => Ok(error_result(cause)),
             },
         }
     }
 
-    fn prompt(&self, name: &str, given: Object<'_>) -> Result<Json, Error> {
-        let declared = self
-            .settings
-            .prompts
-            .get(name)
-            .ok_or_else(|| Error::InvalidParams(format!("Unknown prompt: {name}")))?;
+    fn get_prompt(&self, name: &str, given: Object<'_>) -> Outcome {
+        let Some(declared) = self.settings.prompts.get(name) else {
+            return Error::InvalidParams(format!("Unknown prompt: {name}")).into();
+        };
         let arguments = Arguments { given, schema: &declared.schema };
         let mut required =
             declared.schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
         if let Some(missing) = required.find(|name| arguments.json(name).is_none()) {
-            return Err(Error::InvalidParams(format!(
-                "Invalid arguments for prompt {name}: {missing} is required"
-            )));
+            let message = format!("Invalid arguments for prompt {name}: {missing} is required");
+            return Error::InvalidParams(message).into();
         }
-        Ok(prompt::result(
-            &declared
-                .template
-                .fill(|name| Some(arguments.text(name).unwrap_or_default()))
-                .unwrap_or_default(),
-        ))
+        let text = declared.template.fill(|name| Some(arguments.text(name).unwrap_or_default()));
+        Outcome::Result(prompt::result(&text.unwrap_or_default()))
+    }
+
+    async fn read_resource(&self, uri: String, revision: Revision) -> Result<Outcome, SourceError> {
+        let settings = self.settings.clone();
+        let limit = self.max_result;
+        run_blocking(move || match files::read(&settings, &uri, limit) {
+            Some(Ok(contents)) => Outcome::Result(contents),
+            Some(Err(error)) => Outcome::from(error),
+            None => Outcome::from(Error::ResourceNotFound { uri, revision }),
+        })
+        .await
     }
 }
 
@@ -81,67 +87,54 @@ impl Declared {
 impl Instance for Declared {
     async fn call(&self, handle: &Handle, trace: &CallTrace) -> Result<Outcome, SourceError> {
         let call = handle.call();
-        let (params, subject) =
-            (Object::or_empty(call.params.as_ref()), call.subject.as_deref().unwrap_or_default());
+        let params = Object::or_empty(call.params.as_ref());
+        let subject = call.subject.as_deref().unwrap_or_default();
         let given = params.object("arguments").unwrap_or_default();
-        let done = match &*call.method {
-            method::CALL_TOOL => match self.settings.tools.get(subject) {
-                Some(tool) => {
-                    return self
-                        .act(&tool.action, &Arguments { given, schema: &tool.schema }, handle, trace)
-                        .await;
-                }
-                None => Err(Error::UnknownTool(subject.into())),
-            },
-            method::GET_PROMPT => self.prompt(subject, given),
-            method::READ_RESOURCE => {
-                let (settings, uri, limit, revision) =
-                    (self.settings.clone(), subject.to_owned(), self.max_result, call.caller.revision);
-                let read = move || {
-                    files::read(&settings, &uri, limit)
-                        .unwrap_or(Err(Error::ResourceNotFound { uri, revision }))
+        match &*call.method {
+            method::CALL_TOOL => {
+                let Some(tool) = self.settings.tools.get(subject) else {
+                    return Ok(Error::UnknownTool(subject.into()).into());
                 };
-                tokio::task::spawn_blocking(read)
-                    .await
-                    .map_err(|cause| SourceError::new(ErrorKind::Sent, cause))?
+                let arguments = Arguments { given, schema: &tool.schema };
+                self.run(&tool.action, &arguments, handle, trace).await
             }
-            method::COMPLETE => Ok(no_completions()),
-            other => match self.settings.notifications.get(other) {
-                Some(action) => {
-                    return self
-                        .act(
-                            action,
-                            &Arguments { given: params.clone(), schema: &Value::Null },
-                            handle,
-                            trace,
-                        )
-                        .await;
-                }
-                None => Err(Error::MethodNotFound(other.into())),
-            },
-        };
-        Ok(done.map_or_else(Outcome::from, Outcome::Result))
+            method::GET_PROMPT => Ok(self.get_prompt(subject, given)),
+            method::READ_RESOURCE => self.read_resource(subject.to_owned(), call.caller.revision).await,
+            method::COMPLETE => Ok(Outcome::Result(no_completions())),
+            other => {
+                let Some(action) = self.settings.notifications.get(other) else {
+                    return Ok(Error::MethodNotFound(other.into()).into());
+                };
+                let arguments = Arguments { given: params.clone(), schema: &Value::Null };
+                self.run(action, &arguments, handle, trace).await
+            }
+        }
     }
 
     async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError> {
-        let tool = |(name, it): (&String, &declared::Tool)| {
-            Json::of(
-                &json!({ "name": name, "description": it.description, "inputSchema": it.schema, "annotations": it.annotations }),
-            )
-        };
         let settings = self.settings.clone();
-        let files = tokio::task::spawn_blocking(move || files::list(&settings))
-            .await
-            .map_err(|cause| SourceError::new(ErrorKind::Sent, cause))?;
-        let prompts = self
-            .settings
-            .prompts
-            .iter()
-            .map(|(name, it)| prompt::definition(name, &it.description, &it.schema))
-            .collect();
-        Ok(own_listing(
-            &self.name,
-            Listing { tools: self.settings.tools.iter().map(tool).collect(), prompts, ..files },
-        ))
+        let mut listing = run_blocking(move || files::list(&settings)).await?;
+        for (name, tool) in &self.settings.tools {
+            listing.tools.push(tool_definition(name, tool));
+        }
+        for (name, declared) in &self.settings.prompts {
+            listing.prompts.push(prompt::definition(name, &declared.description, &declared.schema));
+        }
+        Ok(own_listing(&self.name, listing))
     }
+}
+
+fn tool_definition(name: &str, tool: &declared::Tool) -> Json {
+    Json::of(&json!({
+        "name": name,
+        "description": tool.description,
+        "inputSchema": tool.schema,
+        "annotations": tool.annotations,
+    }))
+}
+
+async fn run_blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, SourceError> {
+    tokio::task::spawn_blocking(work).await.map_err(|cause| SourceError::new(ErrorKind::Sent, cause))
 }

@@ -4,6 +4,8 @@ use serde_json::{Map, Value};
 
 use super::schema::clip;
 
+const MAX_NAME: usize = 50;
+
 /// A tool's input schema, as it is put together.
 #[derive(Default)]
 pub(super) struct Arguments {
@@ -12,28 +14,40 @@ pub(super) struct Arguments {
 }
 
 impl Arguments {
-    /// Adds one under a name that model APIs take and no other has, and gives that name.
+    /// Adds one under a name that model APIs take and no other has, and gives that name. `prefix` is put
+    /// before a name that is taken.
     pub(super) fn add(
         &mut self,
         name: &str,
-        place: &str,
+        prefix: &str,
         schema: Map<String, Value>,
         required: bool,
     ) -> String {
-        let words: Vec<_> = name
-            .split(|c: char| !c.is_ascii_alphanumeric() && !"_-.".contains(c))
-            .filter(|it| !it.is_empty())
-            .collect();
-        let plain = clip(&words.join("_"), 50).to_owned();
-        let candidates = [plain.clone(), format!("{place}_{plain}")]
-            .into_iter()
-            .chain((2..).map(|count| format!("{place}_{plain}_{count}")));
-        let name = candidates
-            .into_iter()
-            .find(|it| !it.is_empty() && !self.properties.contains_key(it))
-            .unwrap_or_default();
+        let name = self.unused_name(&sanitize(name), prefix);
         self.properties.insert(name.clone(), schema.into());
-        self.required.extend(required.then(|| name.clone()));
+        if required {
+            self.required.push(name.clone());
+        }
         name
     }
+
+    /// The first that is free of `name`, `prefix_name`, `prefix_name_2` and so on.
+    fn unused_name(&self, name: &str, prefix: &str) -> String {
+        if !name.is_empty() && !self.properties.contains_key(name) {
+            return name.to_owned();
+        }
+        let mut candidate = format!("{prefix}_{name}");
+        let mut count = 1;
+        while self.properties.contains_key(&candidate) {
+            count += 1;
+            candidate = format!("{prefix}_{name}_{count}");
+        }
+        candidate
+    }
+}
+
+fn sanitize(name: &str) -> String {
+    let is_separator = |c: char| !c.is_ascii_alphanumeric() && !"_-.".contains(c);
+    let words: Vec<&str> = name.split(is_separator).filter(|word| !word.is_empty()).collect();
+    clip(&words.join("_"), MAX_NAME).to_owned()
 }

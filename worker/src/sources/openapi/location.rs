@@ -10,9 +10,12 @@ pub(super) enum Location {
 
 impl Location {
     pub(super) fn parse(text: &str) -> Option<Self> {
-        [("path", Self::Path), ("query", Self::Query), ("header", Self::Header), ("cookie", Self::Cookie)]
-            .into_iter()
-            .find(|it| it.0 == text)
-            .map(|it| it.1)
+        match text {
+            "path" => Some(Self::Path),
+            "query" => Some(Self::Query),
+            "header" => Some(Self::Header),
+            "cookie" => Some(Self::Cookie),
+            _ => None,
+        }
     }
 }

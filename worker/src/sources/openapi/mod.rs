@@ -20,14 +20,17 @@ use http::Method;
 use mcpq_bus::Handle;
 use mcpq_config::{Description, OpenApi, Server};
 use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, UriTemplate, distinct_name, method};
-use serde_json::json;
+use serde_json::{Value, json};
+use url::Url;
 
 use self::document::Document;
 use self::operation::Operation;
-use super::api::{ApiClient, ApiRequest, refusal};
+use super::api::{ApiClient, ApiRequest};
 use super::instance::{CallTrace, Instance, no_completions, own_listing};
+use super::output::error_result;
 use crate::outbound::{ErrorKind, SourceError};
 
+/// A server that is made of an API's operations.
 pub(crate) struct Api {
     server: Arc<Server>,
     client: ApiClient,
@@ -43,38 +46,16 @@ impl Api {
         settings: &OpenApi,
         client: ApiClient,
     ) -> Result<Self, SourceError> {
-        let text = match &settings.description {
+        let text: Arc<str> = match &settings.description {
             Description::Text(text) => text.expose().clone(),
-            Description::Url(url) => {
-                // The API's credentials go to the API alone.
-                let is_apis_own = settings
-                    .base_url
-                    .as_ref()
-                    .is_some_and(|base| base.expose().origin() == url.expose().origin());
-                let fetched = client
-                    .send(ApiRequest::new(Method::GET, url.expose().to_string()), is_apis_own.then_some(&[]))
-                    .await?;
-                let body = fetched
-                    .body
-                    .filter(|_| fetched.status.is_success())
-                    .ok_or_else(|| format!("HTTP {}, or larger than max_result", fetched.status));
-                body.and_then(|body| Description::decode(body.into()))
-                    .map_err(|cause| {
-                        SourceError::new(
-                            ErrorKind::Refused,
-                            format!("the description cannot be fetched: {cause}"),
-                        )
-                    })?
-                    .into()
-            }
+            Description::Url(url) => fetch_description(&client, url.expose(), settings).await?.into(),
         };
         let settings = settings.clone();
         let read = move || Self::read(server, client, &Document::parse(&text)?, &settings);
-        tokio::task::spawn_blocking(read)
-            .await
-            .map_err(|cause| cause.to_string())
-            .flatten()
-            .map_err(|cause| SourceError::new(ErrorKind::Refused, cause))
+        match tokio::task::spawn_blocking(read).await {
+            Ok(api) => api.map_err(|cause| SourceError::new(ErrorKind::Refused, cause)),
+            Err(cause) => Err(SourceError::new(ErrorKind::Refused, cause)),
+        }
     }
 
     fn read(
@@ -91,19 +72,20 @@ impl Api {
             resources: Vec::new(),
         };
         let mut first_fault = None;
-        for place in document.operations().filter(|place| place.is_selected(settings)) {
-            match Operation::read(document, &place, settings) {
-                Ok(operation) => api.add(operation, place.name(settings), settings.resources),
+        for entry in document.operations().filter(|entry| entry.is_selected(settings)) {
+            match Operation::read(document, &entry, settings) {
+                Ok(operation) => api.add(operation, entry.tool_name(settings), settings.resources),
                 Err(cause) => {
-                    let operation = format!("{} {}", place.method, place.path);
+                    let operation = format!("{} {}", entry.method, entry.path);
                     tracing::warn!(server = %api.server.name, operation, cause, "an operation is left out");
                     first_fault.get_or_insert(format!("{operation}: {cause}"));
                 }
             }
         }
-        first_fault
-            .filter(|_| api.operations.is_empty())
-            .map_or(Ok(api), |fault| Err(format!("no operation can be served; {fault}")))
+        match first_fault {
+            Some(fault) if api.operations.is_empty() => Err(format!("no operation can be served; {fault}")),
+            _ => Ok(api),
+        }
     }
 
     fn add(&mut self, mut operation: Operation, mut name: String, as_resource: bool) {
@@ -117,20 +99,37 @@ impl Api {
         let mut definition = operation.definition.take();
         definition["name"] = json!(name);
         // Reading a resource asks for no approval, so a tool that needs one is not offered as a resource.
-        let template = operation.uri_template().filter(|_| as_resource && !server.approval.matches(&name));
-        if let Some(uri) = template.map(|path| format!("api://{}{path}", server.name))
-            && let Ok(template) = UriTemplate::parse(&uri)
-        {
-            let (list, key) = if uri.contains('{') {
-                (&mut self.listing.templates, "uriTemplate")
-            } else {
-                (&mut self.listing.resources, "uri")
-            };
-            list.push(Json::of(&json!({ key: uri, "name": name, "description": definition["description"] })));
-            self.resources.push((template, name.clone()));
+        if as_resource && !server.approval.matches(&name) {
+            self.add_resource(&operation, &name, &definition["description"]);
         }
         self.listing.tools.push(Json::of(&definition));
         self.operations.insert(name, operation);
+    }
+
+    /// Does nothing for an operation that a URI alone cannot call.
+    fn add_resource(&mut self, operation: &Operation, name: &str, description: &Value) {
+        let Some(path) = operation.uri_template() else { return };
+        let uri = format!("api://{}{path}", self.server.name);
+        let Ok(template) = UriTemplate::parse(&uri) else { return };
+        let (list, key) = if uri.contains('{') {
+            (&mut self.listing.templates, "uriTemplate")
+        } else {
+            (&mut self.listing.resources, "uri")
+        };
+        list.push(Json::of(&json!({ key: uri, "name": name, "description": description })));
+        self.resources.push((template, name.to_owned()));
+    }
+
+    async fn call_tool(&self, name: &str, call: &Handle, trace: &CallTrace) -> Result<Outcome, SourceError> {
+        let Some(operation) = self.operations.get(name) else {
+            return Ok(Error::UnknownTool(name.into()).into());
+        };
+        let params = Object::or_empty(call.call().params.as_ref());
+        let arguments = params.object("arguments").unwrap_or_default();
+        match request::build(operation, &arguments) {
+            Ok(request) => Ok(self.client.send_for(request, call, trace).await?.into_result()),
+            Err(cause) => Ok(error_result(cause)),
+        }
     }
 
     async fn read_resource(
@@ -144,37 +143,46 @@ impl Api {
             .iter()
             .filter_map(|(template, name)| Some((template.specificity(), template.matches(uri)?, name)));
         let Some((_, variables, name)) = matching.max_by_key(|(specificity, ..)| *specificity) else {
-            return Ok(
-                Error::ResourceNotFound { uri: uri.into(), revision: call.call().caller.revision }.into()
-            );
+            let revision = call.call().caller.revision;
+            return Ok(Error::ResourceNotFound { uri: uri.into(), revision }.into());
         };
-        Ok(match request::build(&self.operations[name], &Object::or_empty(Some(&Json::of(&variables)))) {
-            Ok(fetch) => self.client.send_for(fetch, call, trace).await?.into_contents(uri, call),
-            Err(cause) => Error::InvalidParams(cause).into(),
-        })
+        let variables = Json::of(&variables);
+        let arguments = Object::or_empty(Some(&variables));
+        match request::build(&self.operations[name], &arguments) {
+            Ok(request) => Ok(self.client.send_for(request, call, trace).await?.into_contents(uri, call)),
+            Err(cause) => Ok(Error::InvalidParams(cause).into()),
+        }
     }
 }
 
 #[async_trait]
 impl Instance for Api {
     async fn call(&self, handle: &Handle, trace: &CallTrace) -> Result<Outcome, SourceError> {
-        let (call, subject) = (handle.call(), handle.call().subject.as_deref().unwrap_or_default());
-        let params = Object::or_empty(call.params.as_ref());
-        Ok(match (&*call.method, self.operations.get(subject)) {
-            (method::CALL_TOOL, Some(operation)) => {
-                match request::build(operation, &params.object("arguments").unwrap_or_default()) {
-                    Ok(fetch) => self.client.send_for(fetch, handle, trace).await?.into_result(),
-                    Err(cause) => refusal(cause),
-                }
-            }
-            (method::CALL_TOOL, None) => Error::UnknownTool(subject.into()).into(),
-            (method::READ_RESOURCE, _) => self.read_resource(subject, handle, trace).await?,
-            (method::COMPLETE, _) => Outcome::Result(no_completions()),
-            (other, _) => Error::MethodNotFound(other.into()).into(),
-        })
+        let call = handle.call();
+        let subject = call.subject.as_deref().unwrap_or_default();
+        match &*call.method {
+            method::CALL_TOOL => self.call_tool(subject, handle, trace).await,
+            method::READ_RESOURCE => self.read_resource(subject, handle, trace).await,
+            method::COMPLETE => Ok(Outcome::Result(no_completions())),
+            other => Ok(Error::MethodNotFound(other.into()).into()),
+        }
     }
 
     async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError> {
         Ok(own_listing(&self.server.name, self.listing.clone()))
     }
+}
+
+async fn fetch_description(client: &ApiClient, url: &Url, settings: &OpenApi) -> Result<String, SourceError> {
+    // The API's credentials go to the API alone.
+    let is_apis_own = settings.base_url.as_ref().is_some_and(|base| base.expose().origin() == url.origin());
+    let request = ApiRequest::new(Method::GET, url.to_string());
+    let response = client.send(request, is_apis_own.then_some(&[])).await?;
+    let text = match response.body {
+        Some(body) if response.status.is_success() => Description::decode(body.into()),
+        _ => Err(format!("HTTP {}, or larger than max_result", response.status)),
+    };
+    text.map_err(|cause| {
+        SourceError::new(ErrorKind::Refused, format!("the description cannot be fetched: {cause}"))
+    })
 }

@@ -7,14 +7,14 @@ use url::Url;
 
 use super::arguments::Arguments;
 use super::body::Body;
-use super::document::{Document, Place, list};
+use super::document::{Document, OperationEntry, list};
 use super::location::Location;
 use super::schema::{Converter, clip};
 use super::style::Style;
 
 const MAX_DESCRIPTION: usize = 2000;
 /// The specification has these ignored, or they belong to the connection.
-const OWN_HEADERS: [&str; 7] =
+const RESERVED_HEADERS: [&str; 7] =
     ["accept", "content-type", "authorization", "host", "content-length", "transfer-encoding", "connection"];
 
 pub(super) struct Operation {
@@ -24,66 +24,81 @@ pub(super) struct Operation {
     pub(super) parameters: Vec<Parameter>,
     pub(super) body: Option<Body>,
     pub(super) accept: Option<String>,
-    pub(super) api_key: Option<(Parameter, Secret)>,
+    pub(super) api_key: Option<ApiKey>,
     /// Without a name. It is taken out once it is listed.
     pub(super) definition: Value,
 }
 
 pub(super) struct Parameter {
-    /// Its name among the tool's arguments, and in the request.
+    /// Its name among the tool's arguments.
     pub(super) argument: String,
+    /// Its name in the request.
     pub(super) name: String,
     pub(super) location: Location,
     pub(super) style: Style,
     required: bool,
 }
 
+/// The configured key, and the parameter that carries it.
+pub(super) struct ApiKey {
+    pub(super) parameter: Parameter,
+    pub(super) value: Secret,
+}
+
+impl Parameter {
+    /// A required parameter that the description does not list.
+    fn implied(argument: String, name: &str, location: Location) -> Self {
+        Self { argument, name: name.into(), location, style: Style::default_for(location), required: true }
+    }
+}
+
+impl ApiKey {
+    fn read(
+        document: &Document,
+        entry: &OperationEntry<'_>,
+        settings: &OpenApi,
+    ) -> Result<Option<Self>, String> {
+        let Some(value) = &settings.api_key else { return Ok(None) };
+        let scheme = document
+            .api_key_scheme(entry)
+            .ok_or("there is an `api_key`, but no apiKey scheme says where it goes; use `headers`")?;
+        let location = Location::parse(scheme.location).ok_or("the apiKey scheme has no known `in`")?;
+        let parameter = Parameter::implied("api_key".into(), scheme.name, location);
+        Ok(Some(Self { parameter, value: value.clone() }))
+    }
+}
+
 impl Operation {
-    pub(super) fn read(document: &Document, place: &Place<'_>, settings: &OpenApi) -> Result<Self, String> {
-        let api_key = settings.api_key.clone().map(|key| {
-            let (location, name) = document
-                .api_key_place(place)
-                .ok_or("there is an `api_key`, but no apiKey scheme says where it goes; use `headers`")?;
-            let location = Location::parse(location).ok_or("the apiKey scheme has no known `in`")?;
-            Ok::<_, String>((
-                Parameter {
-                    argument: "api_key".into(),
-                    name: name.into(),
-                    location,
-                    style: Style::default_for(location),
-                    required: true,
-                },
-                key,
-            ))
-        });
-        let (base, path) = (
-            document.base_url(place, settings)?,
-            format!("/{}", place.path.split('#').next().unwrap_or_default().trim_start_matches('/')),
-        );
-        let (method, api_key, accept) = (place.method.clone(), api_key.transpose()?, accept(document, place));
+    pub(super) fn read(
+        document: &Document,
+        entry: &OperationEntry<'_>,
+        settings: &OpenApi,
+    ) -> Result<Self, String> {
+        let path = entry.path.split('#').next().unwrap_or_default().trim_start_matches('/');
         let mut operation = Self {
-            method,
-            base,
-            path,
+            method: entry.method.clone(),
+            base: document.base_url(entry, settings)?,
+            path: format!("/{path}"),
             parameters: Vec::new(),
             body: None,
-            accept,
-            api_key,
+            accept: accept(document, entry),
+            api_key: ApiKey::read(document, entry, settings)?,
             definition: Value::Null,
         };
 
-        let (mut arguments, mut converter) = (Arguments::default(), Converter::new(document));
-        let declared = parameters(document, place)?;
+        let mut arguments = Arguments::default();
+        let mut converter = Converter::new(document);
+        let declared = parameters(document, entry)?;
         for parameter in &declared {
-            operation.add(parameter, document, settings, &mut arguments, &mut converter);
+            operation.add_parameter(parameter, document, settings, &mut arguments, &mut converter);
         }
-        operation.add_undeclared(&mut arguments);
-        operation.body = Body::read(document, place, &declared, &mut arguments, &mut converter)?;
-        operation.definition = definition(place, arguments);
+        operation.add_undeclared_parameters(&mut arguments);
+        operation.body = Body::read(document, entry, &declared, &mut arguments, &mut converter)?;
+        operation.definition = definition(entry, arguments);
         Ok(operation)
     }
 
-    fn add<'a>(
+    fn add_parameter<'a>(
         &mut self,
         parameter: &'a Value,
         document: &Document,
@@ -91,77 +106,86 @@ impl Operation {
         arguments: &mut Arguments,
         converter: &mut Converter<'a>,
     ) {
-        let [name, place] = ["name", "in"].map(|key| parameter[key].as_str().unwrap_or_default());
-        let Some(location) = Location::parse(place) else {
-            if !matches!(place, "body" | "formData") {
+        let name = parameter["name"].as_str().unwrap_or_default();
+        let location_name = parameter["in"].as_str().unwrap_or_default();
+        let Some(location) = Location::parse(location_name) else {
+            if !matches!(location_name, "body" | "formData") {
                 tracing::warn!(parameter = name, "a parameter is left out: its `in` is unknown");
             }
             return;
         };
-        // What the configuration sets is not a caller's to choose.
-        let (lower, credentials) = (name.to_lowercase(), &settings.credentials);
-        let is_set = OWN_HEADERS.contains(&&*lower)
-            || credentials.headers.contains_key(&lower)
-            || credentials.forward_headers.contains(&lower);
-        let is_key = self
-            .api_key
-            .as_ref()
-            .is_some_and(|(key, _)| key.location == location && key.name.eq_ignore_ascii_case(name));
-        if is_key || (location == Location::Header && is_set) {
+        if self.is_reserved(name, location, settings) {
             return;
         }
-        let media = parameter["content"].as_object().and_then(|content| content.values().next());
-        let mut schema = converter.convert(if document.is_swagger() {
+        // Swagger has a schema's keywords on the parameter itself.
+        let declared_schema = if document.is_swagger() {
             parameter
         } else {
+            let media = parameter["content"].as_object().and_then(|content| content.values().next());
             &media.unwrap_or(parameter)["schema"]
-        });
-        schema.extend(
-            parameter["description"]
-                .as_str()
-                .map(|text| ("description".into(), clip(text, MAX_DESCRIPTION / 2).into())),
-        );
+        };
+        let mut schema = converter.convert(declared_schema);
+        if let Some(description) = parameter["description"].as_str() {
+            schema.insert("description".into(), clip(description, MAX_DESCRIPTION / 2).into());
+        }
         let required = parameter["required"] == true || location == Location::Path;
-        let (argument, style) = (
-            arguments.add(name, place, schema, required),
-            Style::of(parameter, location, document.is_swagger()),
-        );
+        let argument = arguments.add(name, location_name, schema, required);
+        let style = Style::of(parameter, location, document.is_swagger());
         self.parameters.push(Parameter { argument, name: name.into(), location, style, required });
     }
 
+    /// Whether mcpq or the configuration sets this parameter, so that it is not a caller's to choose.
+    fn is_reserved(&self, name: &str, location: Location, settings: &OpenApi) -> bool {
+        if let Some(key) = &self.api_key
+            && key.parameter.location == location
+            && key.parameter.name.eq_ignore_ascii_case(name)
+        {
+            return true;
+        }
+        let header = name.to_lowercase();
+        location == Location::Header
+            && (RESERVED_HEADERS.contains(&header.as_str())
+                || settings.credentials.headers.contains_key(&header)
+                || settings.credentials.forward_headers.contains(&header))
+    }
+
     /// A variable of the path that no parameter describes still needs a value.
-    fn add_undeclared(&mut self, arguments: &mut Arguments) {
-        for name in self.path.split('{').skip(1).filter_map(|rest| Some(rest.split_once('}')?.0)) {
-            if !self.parameters.iter().any(|it| it.location == Location::Path && it.name == name) {
-                let argument =
-                    arguments.add(name, "path", Map::from_iter([("type".into(), "string".into())]), true);
-                self.parameters.push(Parameter {
-                    argument,
-                    name: name.into(),
-                    location: Location::Path,
-                    style: Style::default_for(Location::Path),
-                    required: true,
-                });
+    fn add_undeclared_parameters(&mut self, arguments: &mut Arguments) {
+        for after_brace in self.path.split('{').skip(1) {
+            let Some((name, _)) = after_brace.split_once('}') else { continue };
+            let is_declared = self
+                .parameters
+                .iter()
+                .any(|parameter| parameter.location == Location::Path && parameter.name == name);
+            if !is_declared {
+                let schema = Map::from_iter([("type".into(), "string".into())]);
+                let argument = arguments.add(name, "path", schema, true);
+                self.parameters.push(Parameter::implied(argument, name, Location::Path));
             }
         }
     }
 
     /// Its path as a URI template, if it is a GET that needs nothing but its path.
     pub(super) fn uri_template(&self) -> Option<String> {
-        let (in_path, others): (Vec<_>, Vec<_>) =
-            self.parameters.iter().partition(|it| it.location == Location::Path);
-        let rename = |path: String, it: &&Parameter| {
-            path.replace(&format!("{{{}}}", it.name), &format!("{{{}}}", it.argument))
-        };
-        (self.method == Method::GET && others.iter().all(|it| !it.required))
-            .then(|| in_path.iter().fold(self.path.clone(), rename))
+        if self.method != Method::GET {
+            return None;
+        }
+        let mut template = self.path.clone();
+        for Parameter { argument, name, location, required, .. } in &self.parameters {
+            if *location == Location::Path {
+                template = template.replace(&format!("{{{name}}}"), &format!("{{{argument}}}"));
+            } else if *required {
+                return None;
+            }
+        }
+        Some(template)
     }
 }
 
 /// The operation's own, and those of its path that it does not override.
-fn parameters<'a>(document: &'a Document, place: &Place<'a>) -> Result<Vec<&'a Value>, String> {
+fn parameters<'a>(document: &'a Document, entry: &OperationEntry<'a>) -> Result<Vec<&'a Value>, String> {
     let mut parameters: Vec<&Value> = Vec::new();
-    for parameter in list(&place.item["parameters"]).iter().chain(list(&place.operation["parameters"])) {
+    for parameter in list(&entry.path_item["parameters"]).iter().chain(list(&entry.operation["parameters"])) {
         let parameter = document.resolve(parameter)?;
         parameters.retain(|other| other["name"] != parameter["name"] || other["in"] != parameter["in"]);
         parameters.push(parameter);
@@ -169,46 +193,60 @@ fn parameters<'a>(document: &'a Document, place: &Place<'a>) -> Result<Vec<&'a V
     Ok(parameters)
 }
 
-/// JSON if it is on offer; otherwise whatever is.
-fn accept(document: &Document, place: &Place<'_>) -> Option<String> {
-    let successes = place.operation["responses"]
-        .as_object()
-        .into_iter()
-        .flatten()
-        .filter(|(status, _)| status.starts_with('2'));
-    let contents =
-        successes.filter_map(|(_, response)| document.resolve(response).ok()?["content"].as_object());
-    let produces = list(place.operation.get("produces").unwrap_or(&document.0["produces"]))
-        .iter()
-        .filter_map(Value::as_str);
-    let types: Vec<&str> =
-        contents.flat_map(|content| content.keys().map(String::as_str)).chain(produces).collect();
-    let json = types
-        .iter()
-        .find(|it| **it == "application/json")
-        .or_else(|| types.iter().find(|it| it.contains("json")));
-    json.map(ToString::to_string).or_else(|| (!types.is_empty()).then(|| types.join(", ")))
+/// The value of `Accept`: JSON if it is on offer, and otherwise whatever is.
+fn accept(document: &Document, entry: &OperationEntry<'_>) -> Option<String> {
+    let mut offered: Vec<&str> = Vec::new();
+    for (status, response) in entry.operation["responses"].as_object().into_iter().flatten() {
+        if status.starts_with('2')
+            && let Ok(response) = document.resolve(response)
+            && let Some(content) = response["content"].as_object()
+        {
+            offered.extend(content.keys().map(String::as_str));
+        }
+    }
+    offered.extend(document.list_for(entry, "produces").iter().filter_map(Value::as_str));
+    if offered.is_empty() {
+        return None;
+    }
+    if offered.contains(&"application/json") {
+        return Some("application/json".to_owned());
+    }
+    match offered.iter().copied().find(|media_type| media_type.contains("json")) {
+        Some(json) => Some(json.to_owned()),
+        None => Some(offered.join(", ")),
+    }
 }
 
-fn definition(place: &Place<'_>, Arguments { properties, required }: Arguments) -> Value {
-    let (operation, method) = (place.operation, &place.method);
-    let text = |key| {
-        operation[key].as_str().or(place.item[key].as_str()).map(str::trim).filter(|text| !text.is_empty())
-    };
-    let parts: Vec<_> = text("summary")
-        .into_iter()
-        .chain(text("description").filter(|it| Some(*it) != text("summary")))
-        .collect();
-    let description = if parts.is_empty() { format!("{method} {}", place.path) } else { parts.join("\n\n") };
-    let deprecated = if operation["deprecated"] == true { "Deprecated. " } else { "" };
+fn definition(entry: &OperationEntry<'_>, Arguments { properties, required }: Arguments) -> Value {
     let mut schema = json!({ "type": "object", "properties": properties });
     if !required.is_empty() {
         schema["required"] = json!(required);
     }
+    let method = &entry.method;
     let is_destructive = matches!(*method, Method::DELETE | Method::PUT | Method::PATCH);
     json!({
-        "description": format!("{deprecated}{}", clip(&description, MAX_DESCRIPTION)),
+        "description": tool_description(entry),
         "inputSchema": schema,
-        "annotations": { "readOnlyHint": method.is_safe(), "idempotentHint": method.is_idempotent(), "destructiveHint": is_destructive },
+        "annotations": {
+            "readOnlyHint": method.is_safe(),
+            "idempotentHint": method.is_idempotent(),
+            "destructiveHint": is_destructive,
+        },
     })
+}
+
+fn tool_description(entry: &OperationEntry<'_>) -> String {
+    let text = match (prose(entry, "summary"), prose(entry, "description")) {
+        (Some(summary), Some(description)) if summary != description => format!("{summary}\n\n{description}"),
+        (Some(text), _) | (None, Some(text)) => text.to_owned(),
+        (None, None) => format!("{} {}", entry.method, entry.path),
+    };
+    let deprecated = if entry.operation["deprecated"] == true { "Deprecated. " } else { "" };
+    format!("{deprecated}{}", clip(&text, MAX_DESCRIPTION))
+}
+
+/// The operation's text under `key`, or else that of its path. `None` if it is blank.
+fn prose<'a>(entry: &OperationEntry<'a>, key: &str) -> Option<&'a str> {
+    let text = entry.operation[key].as_str().or(entry.path_item[key].as_str())?.trim();
+    if text.is_empty() { None } else { Some(text) }
 }

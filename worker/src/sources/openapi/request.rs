@@ -1,75 +1,119 @@
 //! The request that an operation makes of its arguments. Only declared arguments are sent.
 
-use http::HeaderName;
 use http::header::{ACCEPT, CONTENT_TYPE, COOKIE};
+use http::{HeaderMap, HeaderName};
 use mcpq_protocol::{Json, Object};
-use url::Position;
+use percent_encoding::percent_decode_str;
+use url::{Position, Url};
 
 use super::location::Location;
-use super::operation::Operation;
-use crate::sources::api::{ApiRequest, check_segment, escape, header_value};
+use super::operation::{Operation, Parameter};
+use crate::sources::api::ApiRequest;
+use crate::sources::encode::{check_segment, escape, header_value};
+
+/// The parts of a request that parameters go in.
+struct Parts {
+    path: String,
+    query: Vec<String>,
+    cookies: Vec<String>,
+    headers: HeaderMap,
+}
 
 pub(super) fn build(operation: &Operation, arguments: &Object<'_>) -> Result<ApiRequest, String> {
-    let mut fetch = ApiRequest::new(operation.method.clone(), String::new());
-    let (mut path, mut cookies) = (operation.path.clone(), Vec::new());
-    let mut query: Vec<String> = operation.base.query().map(String::from).into_iter().collect();
-    // The key comes first and its name is kept, because an exploded object's members could repeat that name.
-    let key = operation.api_key.iter().map(|(parameter, key)| (parameter, Some(Json::of(key.expose()))));
-    let is_keys = |pair: &String, location| {
-        let key = operation.api_key.as_ref().filter(|(key, _)| key.location == location);
-        key.is_some_and(|(key, _)| pair.split('=').next() == Some(&escape(&key.name).to_string()))
+    let parts = Parts::fill(operation, arguments)?;
+    let body = match &operation.body {
+        Some(body) => body.encode(arguments)?,
+        None => None,
     };
-    let given = operation
-        .parameters
-        .iter()
-        .map(|parameter| (parameter, arguments.json(&parameter.argument).filter(|it| it.as_str() != "null")));
+    let mut request = ApiRequest::new(operation.method.clone(), parts.url(&operation.base));
+    request.headers = parts.headers;
+    if let Some(accept) = &operation.accept {
+        append_header(&mut request.headers, ACCEPT, accept)?;
+    }
+    if !parts.cookies.is_empty() {
+        append_header(&mut request.headers, COOKIE, &parts.cookies.join("; "))?;
+    }
+    if let Some(body) = body {
+        append_header(&mut request.headers, CONTENT_TYPE, &body.content_type)?;
+        request.body = body.bytes.into();
+    }
+    Ok(request)
+}
 
-    for (index, (parameter, value)) in key.chain(given).enumerate() {
-        let mut written = value
-            .map(|value| parameter.style.write(&parameter.name, &value, parameter.location))
-            .unwrap_or_default();
-        written.retain(|pair| index == 0 || !is_keys(pair, parameter.location) || !pair.contains('='));
+impl Parts {
+    fn fill(operation: &Operation, arguments: &Object<'_>) -> Result<Self, String> {
+        let mut parts = Self {
+            path: operation.path.clone(),
+            query: Vec::new(),
+            cookies: Vec::new(),
+            headers: HeaderMap::new(),
+        };
+        if let Some(query) = operation.base.query() {
+            parts.query.push(query.to_owned());
+        }
+        if let Some(key) = &operation.api_key {
+            let written = write(&key.parameter, &Json::of(key.value.expose()));
+            parts.add(&key.parameter, written)?;
+        }
+        for parameter in &operation.parameters {
+            let mut written = match arguments.json(&parameter.argument) {
+                Some(value) if value.as_str() != "null" => write(parameter, &value),
+                _ => Vec::new(),
+            };
+            // An exploded object's members could repeat the key's name.
+            if let Some(key) = &operation.api_key
+                && key.parameter.location == parameter.location
+            {
+                written.retain(|pair| !is_pair_named(pair, &key.parameter.name));
+            }
+            parts.add(parameter, written)?;
+        }
+        Ok(parts)
+    }
+
+    fn add(&mut self, parameter: &Parameter, written: Vec<String>) -> Result<(), String> {
         match parameter.location {
             Location::Path => {
                 let segment = written.concat();
-                check_segment(
-                    &parameter.argument,
-                    &percent_encoding::percent_decode_str(&segment).decode_utf8_lossy(),
-                )?;
-                path = path.replace(&format!("{{{}}}", parameter.name), &segment);
+                check_segment(&parameter.argument, &percent_decode_str(&segment).decode_utf8_lossy())?;
+                self.path = self.path.replace(&format!("{{{}}}", parameter.name), &segment);
             }
-            Location::Query => query.extend(written),
-            Location::Cookie => cookies.extend(written),
+            Location::Query => self.query.extend(written),
+            Location::Cookie => self.cookies.extend(written),
             Location::Header => {
                 let name = HeaderName::try_from(&parameter.name)
                     .map_err(|_| format!("{} is no valid header name", parameter.name))?;
                 for text in written {
-                    fetch.headers.insert(&name, header_value(&parameter.argument, &text)?);
+                    self.headers.insert(&name, header_value(&parameter.argument, &text)?);
                 }
             }
         }
+        Ok(())
     }
-    let body = operation.body.as_ref().map(|body| body.write(arguments)).transpose()?.flatten();
-    let cookies = (!cookies.is_empty()).then(|| cookies.join("; "));
-    for (name, value) in [
-        (ACCEPT, operation.accept.as_ref()),
-        (COOKIE, cookies.as_ref()),
-        (CONTENT_TYPE, body.as_ref().map(|it| &it.0)),
-    ] {
-        fetch.headers.extend(
-            value.map(|value| header_value(name.as_str(), value)).transpose()?.map(|value| (name, value)),
-        );
+
+    fn url(&self, base: &Url) -> String {
+        let base = base[..Position::AfterPath].trim_end_matches('/');
+        let separator = if self.query.is_empty() {
+            ""
+        } else if self.path.contains('?') {
+            "&"
+        } else {
+            "?"
+        };
+        [base, self.path.as_str(), separator, self.query.join("&").as_str()].concat()
     }
-    fetch.body = body.map(|(_, bytes)| bytes).unwrap_or_default().into();
-    let separator = if query.is_empty() {
-        ""
-    } else if path.contains('?') {
-        "&"
-    } else {
-        "?"
-    };
-    fetch.url =
-        [operation.base[..Position::AfterPath].trim_end_matches('/'), &path, separator, &query.join("&")]
-            .concat();
-    Ok(fetch)
+}
+
+fn write(parameter: &Parameter, value: &Json) -> Vec<String> {
+    parameter.style.write(&parameter.name, value, parameter.location)
+}
+
+fn is_pair_named(pair: &str, name: &str) -> bool {
+    pair.split_once('=').is_some_and(|(escaped_name, _)| escaped_name == escape(name))
+}
+
+fn append_header(headers: &mut HeaderMap, name: HeaderName, text: &str) -> Result<(), String> {
+    let value = header_value(name.as_str(), text)?;
+    headers.append(name, value);
+    Ok(())
 }

@@ -4,7 +4,7 @@ use mcpq_protocol::Json;
 use serde_json::Value;
 
 use super::location::Location;
-use crate::sources::api::{escape, text_of};
+use crate::sources::encode::{escape, text_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Style {
@@ -26,79 +26,49 @@ enum Kind {
     DeepObject,
 }
 
+/// A whole value or, where it is exploded, one of its items or members. Both fields are encoded.
+struct Part {
+    /// Set for a member of an object.
+    key: Option<String>,
+    value: String,
+}
+
 impl Style {
     pub(super) fn default_for(location: Location) -> Self {
         Self::of(&Value::Null, location, false)
     }
 
     pub(super) fn of(parameter: &Value, location: Location, is_swagger: bool) -> Self {
-        let usual =
+        let default_kind =
             if matches!(location, Location::Path | Location::Header) { Kind::Simple } else { Kind::Form };
         let name = parameter[if is_swagger { "collectionFormat" } else { "style" }].as_str();
         let (kind, delimiter) = match name.unwrap_or_default() {
             "label" => (Kind::Label, ","),
             "matrix" => (Kind::Matrix, ","),
             "deepObject" => (Kind::DeepObject, ","),
-            "spaceDelimited" | "ssv" => (usual, " "),
-            "pipeDelimited" | "pipes" => (usual, "|"),
-            "tsv" => (usual, "\t"),
-            _ => (usual, ","),
+            "spaceDelimited" | "ssv" => (default_kind, " "),
+            "pipeDelimited" | "pipes" => (default_kind, "|"),
+            "tsv" => (default_kind, "\t"),
+            _ => (default_kind, ","),
         };
         let explode = if is_swagger {
             name == Some("multi")
         } else {
             parameter["explode"].as_bool().unwrap_or(kind == Kind::Form && delimiter == ",")
         };
-        let as_json = parameter["content"]
-            .as_object()
-            .is_some_and(|content| content.keys().any(|it| it.contains("json")));
-        let as_json = as_json || parameter["contentType"].as_str().is_some_and(|it| it.contains("json"));
-        Self {
-            kind,
-            explode,
-            delimiter,
-            allow_reserved: parameter["allowReserved"] == true && location == Location::Query,
-            as_json,
-        }
+        let allow_reserved = parameter["allowReserved"] == true && location == Location::Query;
+        Self { kind, explode, delimiter, allow_reserved, as_json: has_json_content(parameter) }
     }
 
     /// The value as it goes in a path or a header, or its `name=value` pairs for a query, a form or a cookie.
     pub(super) fn write(self, name: &str, value: &Json, location: Location) -> Vec<String> {
-        let encode = |text: &str| match location {
-            Location::Header => text.to_owned(),
-            // Those that would end the value stay encoded.
-            _ if self.allow_reserved => ":/?@!$'()*,;="
-                .chars()
-                .fold(escape(text), |text, c| text.replace(&format!("%{:02X}", c as u8), &c.to_string())),
-            _ => escape(text),
-        };
-        let (name, text) = (escape(name), |value: &Json| encode(&text_of(value)));
+        let name = escape(name);
         if self.kind == Kind::DeepObject && !self.as_json && value.as_str().starts_with(['{', '[']) {
-            return deep(name, value, 0);
+            return deep_pairs(name, value, 0);
         }
-        let delimiter = if self.delimiter == "," { ",".into() } else { encode(self.delimiter) };
-        // Each part has the key that it is exploded under, if it has one of its own.
-        let parts: Vec<(Option<String>, String)> = match (value.object(), value.read::<Vec<Json>>()) {
-            _ if self.as_json => vec![(None, encode(value.as_str()))],
-            (Some(members), _) if self.explode => {
-                members.iter().map(|(key, value)| (Some(encode(key)), text(&value.into()))).collect()
-            }
-            (Some(members), _) => vec![(
-                None,
-                members
-                    .iter()
-                    .flat_map(|(key, value)| [encode(key), text(&value.into())])
-                    .collect::<Vec<_>>()
-                    .join(&delimiter),
-            )],
-            (_, Some(items)) if self.explode => items.iter().map(|item| (None, text(item))).collect(),
-            (_, Some(items)) => vec![(None, items.iter().map(text).collect::<Vec<_>>().join(&delimiter))],
-            _ => vec![(None, text(value))],
-        };
-        let bare = parts
-            .iter()
-            .map(|(key, value)| key.as_ref().map_or_else(|| value.clone(), |key| format!("{key}={value}")));
-        let named = parts.iter().map(|(key, value)| format!("{}={value}", key.as_ref().unwrap_or(&name)));
+        let parts = self.parts(value, location);
+        let bare = parts.iter().map(Part::bare);
+        let named = parts.iter().map(|part| part.named(&name));
         match self.kind {
             Kind::Simple => vec![bare.collect::<Vec<_>>().join(",")],
             Kind::Label => vec![bare.map(|part| format!(".{part}")).collect()],
@@ -106,18 +76,86 @@ impl Style {
             Kind::Form | Kind::DeepObject => named.collect(),
         }
     }
+
+    fn parts(self, value: &Json, location: Location) -> Vec<Part> {
+        if self.as_json {
+            return vec![Part::unkeyed(self.encode(value.as_str(), location))];
+        }
+        let encode_value = |value: &Json| self.encode(&text_of(value), location);
+        let texts: Vec<String> = if let Some(members) = value.object() {
+            let pairs = members
+                .iter()
+                .map(|(key, value)| [self.encode(key, location), encode_value(&Json::from(value))]);
+            if self.explode {
+                return pairs.map(|[key, value]| Part { key: Some(key), value }).collect();
+            }
+            pairs.flatten().collect()
+        } else if let Some(items) = value.read::<Vec<Json>>() {
+            let items = items.iter().map(encode_value);
+            if self.explode {
+                return items.map(Part::unkeyed).collect();
+            }
+            items.collect()
+        } else {
+            return vec![Part::unkeyed(encode_value(value))];
+        };
+        let delimiter =
+            if self.delimiter == "," { ",".to_owned() } else { self.encode(self.delimiter, location) };
+        vec![Part::unkeyed(texts.join(&delimiter))]
+    }
+
+    fn encode(self, text: &str, location: Location) -> String {
+        if location == Location::Header {
+            return text.to_owned();
+        }
+        let mut encoded = escape(text);
+        if self.allow_reserved {
+            // Those that would end the value stay encoded.
+            for reserved in ":/?@!$'()*,;=".chars() {
+                encoded = encoded.replace(&format!("%{:02X}", reserved as u8), &reserved.to_string());
+            }
+        }
+        encoded
+    }
+}
+
+impl Part {
+    fn unkeyed(value: String) -> Self {
+        Self { key: None, value }
+    }
+
+    /// `key=value`, or without a key just the value.
+    fn bare(&self) -> String {
+        match &self.key {
+            Some(key) => format!("{key}={}", self.value),
+            None => self.value.clone(),
+        }
+    }
+
+    /// `key=value`, or without a key `name=value`.
+    fn named(&self, name: &str) -> String {
+        format!("{}={}", self.key.as_deref().unwrap_or(name), self.value)
+    }
+}
+
+/// A parameter says so in `content`, and the encoding of a form's field in `contentType`.
+fn has_json_content(parameter: &Value) -> bool {
+    let mut media_types = parameter["content"].as_object().into_iter().flat_map(|content| content.keys());
+    media_types.any(|media_type| media_type.contains("json"))
+        || parameter["contentType"].as_str().is_some_and(|media_type| media_type.contains("json"))
 }
 
 /// `name[key]=value`, and by common custom `name[key][0]=value` for what lies deeper.
-fn deep(name: String, value: &Json, depth: usize) -> Vec<String> {
+fn deep_pairs(name: String, value: &Json, depth: usize) -> Vec<String> {
     const MAX_DEPTH: usize = 16;
-    let under = |key: &str, value: &Json| deep(format!("{name}%5B{}%5D", escape(key)), value, depth + 1);
+    let pairs_under =
+        |key: &str, value: &Json| deep_pairs(format!("{name}%5B{}%5D", escape(key)), value, depth + 1);
     match (value.object(), value.read::<Vec<Json>>()) {
         (Some(members), _) if depth < MAX_DEPTH => {
-            members.iter().flat_map(|(key, value)| under(key, &value.into())).collect()
+            members.iter().flat_map(|(key, value)| pairs_under(key, &value.into())).collect()
         }
         (_, Some(items)) if depth < MAX_DEPTH => {
-            items.iter().enumerate().flat_map(|(index, item)| under(&index.to_string(), item)).collect()
+            items.iter().enumerate().flat_map(|(index, item)| pairs_under(&index.to_string(), item)).collect()
         }
         _ => vec![format!("{name}={}", escape(&text_of(value)))],
     }
