@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use mcpq_protocol::{Json, Object, Outcome};
+use mcpq_protocol::{Error, Json, Object, Outcome};
 use serde_json::{Value, json};
 
 /// Binary even when their bytes happen to be valid UTF-8.
@@ -125,6 +125,13 @@ impl From<&str> for Output {
 /// or a prompt it becomes the JSON-RPC error "invalid params".
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ToolError(pub(crate) String);
+
+impl ToolError {
+    /// For a method whose result cannot say that it failed.
+    pub(crate) fn into_invalid_params(self) -> Error {
+        Error::InvalidParams(self.0)
+    }
+}
 
 impl<E: std::fmt::Display> From<E> for ToolError {
     fn from(error: E) -> Self {

@@ -9,7 +9,9 @@ use serde_json::{Value, json};
 use super::schema::schema_of;
 use crate::sources::output::ToolError;
 
-/// One running call.
+/// One running call, as its handler sees it: who is calling, and ways to report to them or ask them.
+///
+/// A clone stands for the same call, and can be moved to another task or thread.
 #[derive(Clone)]
 pub struct Context {
     handle: Handle,
@@ -21,7 +23,7 @@ impl Context {
         Self { handle, progress_token }
     }
 
-    /// The name of the caller's key, or the subject of their token.
+    /// The name of the caller's key, or the subject of their token. `None` if they have not signed in.
     pub fn principal(&self) -> Option<&str> {
         self.handle.call().caller.principal.as_deref()
     }
@@ -37,8 +39,12 @@ impl Context {
         let mut params = Object::default();
         params.put(meta::PROGRESS_TOKEN, token.clone());
         params.set("progress", &done);
-        total.inspect(|total| params.set("total", total));
-        message.inspect(|message| params.set("message", message));
+        if let Some(total) = total {
+            params.set("total", &total);
+        }
+        if let Some(message) = message {
+            params.set("message", message);
+        }
         self.handle.progress(params.to_json());
     }
 
@@ -47,22 +53,33 @@ impl Context {
         self.handle.log(level, Json::of(&json!({ "level": level, "data": message })));
     }
 
-    /// Asks the user to fill in a form made from `T`, whose fields must be flat. `None` if they decline.
+    /// Asks the user to fill in a form made from `T`, whose fields must be strings, numbers, booleans or
+    /// plain enums. Gives `None` if they decline or dismiss it.
+    ///
+    /// # Errors
+    /// As for [`ask`](Self::ask), and if the answer is no valid `T`.
     pub async fn elicit<T: DeserializeOwned + JsonSchema>(
         &self,
         message: &str,
     ) -> Result<Option<T>, ToolError> {
-        let mut answer = self
-            .ask(method::ELICIT, json!({ "message": message, "requestedSchema": schema_of::<T>() }))
-            .await?;
-        Ok((answer["action"] == "accept")
-            .then(|| serde_json::from_value(answer["content"].take()))
-            .transpose()?)
+        let params = json!({ "message": message, "requestedSchema": schema_of::<T>() });
+        let mut answer = self.ask(method::ELICIT, params).await?;
+        if answer["action"] != "accept" {
+            return Ok(None);
+        }
+        let content: T = serde_json::from_value(answer["content"].take())?;
+        Ok(Some(content))
     }
 
-    /// Sends the caller any of `sampling/createMessage`, `elicitation/create` and `roots/list`.
+    /// Sends the caller one of `sampling/createMessage`, `elicitation/create` and `roots/list`, and waits for
+    /// its result. Dropping the future withdraws the question.
+    ///
+    /// # Errors
+    /// If `method` is any other, if the client has not declared the capability for it, or if it answers with
+    /// an error.
     pub async fn ask(&self, method: &str, params: Value) -> Result<Value, ToolError> {
-        let (params, abilities) = (Json::of(&params), self.handle.call().caller.abilities);
+        let params = Json::of(&params);
+        let abilities = self.handle.call().caller.abilities;
         if !Abilities::needed_for(method, Some(&params)).is_some_and(|needed| abilities.covers(needed)) {
             return Err(format!("the client does not support {method}").into());
         }

@@ -21,7 +21,7 @@ use super::instance::{CallTrace, Instance, no_completions, own_listing};
 use super::output::ToolError;
 use crate::outbound::SourceError;
 
-/// A server whose tools run inside the worker.
+/// A server whose [tools](Tool), [resources](Resource) and [prompts](Prompt) run inside the worker.
 ///
 /// ```
 /// use mcpq_worker::{Tool, Toolbox};
@@ -32,24 +32,33 @@ use crate::outbound::SourceError;
 ///     terms: Vec<f64>,
 /// }
 ///
-/// let add = Tool::new("add", "Adds numbers.", async |sum: Sum, _| Ok(sum.terms.iter().sum::<f64>().to_string()));
+/// let add = Tool::new("add", "Adds numbers.", async |sum: Sum, _| {
+///     Ok(sum.terms.iter().sum::<f64>().to_string())
+/// });
 /// let toolbox = Toolbox::new("maths").tool(add.read_only());
 /// ```
 ///
-/// A handler is cancelled by being dropped. One that panics costs its own call and no other.
+/// A handler is cancelled by being dropped. One that panics ends its own call with `outcome_unknown`, and no
+/// other. Handlers share the worker's threads, so blocking work belongs in [`tokio::task::spawn_blocking`].
 pub struct Toolbox {
     server: Server,
     tools: Vec<Tool>,
     resources: Vec<Resource>,
     prompts: Vec<Prompt>,
-    handlers: Vec<(String, Handler<()>)>,
+    notification_handlers: Vec<(String, Handler<()>)>,
 }
 
 impl Toolbox {
     /// An empty server. At `/mcp` its tools and prompts get `name` and an underscore as their prefix.
     pub fn new(name: &str) -> Self {
         let server = Server::new(ServerName::from_label(name), Source::Rust);
-        Self { server, tools: Vec::new(), resources: Vec::new(), prompts: Vec::new(), handlers: Vec::new() }
+        Self {
+            server,
+            tools: Vec::new(),
+            resources: Vec::new(),
+            prompts: Vec::new(),
+            notification_handlers: Vec::new(),
+        }
     }
 
     /// Changes the settings that a server in a file has, such as its prefix, timeout or concurrency.
@@ -66,7 +75,7 @@ impl Toolbox {
         self
     }
 
-    /// Adds a resource or a template.
+    /// Adds a resource or a template. A URI that several match is read from the one that was added first.
     #[must_use]
     pub fn resource(mut self, resource: Resource) -> Self {
         self.resources.push(resource);
@@ -92,7 +101,7 @@ impl Toolbox {
         F: Future<Output = Result<(), ToolError>> + Send + 'static,
     {
         self.server.notifications.push(method.into());
-        self.handlers.push((method.into(), handler::typed(handler)));
+        self.notification_handlers.push((method.into(), handler::typed(handler)));
         self
     }
 
@@ -102,45 +111,47 @@ impl Toolbox {
 
     async fn run(&self, handle: &Handle) -> Result<Json, Error> {
         let call = handle.call();
-        let (params, subject) =
-            (Object::or_empty(call.params.as_ref()), call.subject.as_deref().unwrap_or_default());
-        let context = Context::new(
-            handle.clone(),
-            params.object(meta::KEY).and_then(|it| it.json(meta::PROGRESS_TOKEN)),
-        );
-        let arguments = params.raw("arguments").map(|it| it.get()).filter(|it| *it != "null").unwrap_or("{}");
-        let unknown = |kind| Error::InvalidParams(format!("Unknown {kind}: {subject}"));
+        let params = Object::or_empty(call.params.as_ref());
+        let subject = call.subject.as_deref().unwrap_or_default();
+        let progress_token = params.object(meta::KEY).and_then(|meta| meta.json(meta::PROGRESS_TOKEN));
+        let context = Context::new(handle.clone(), progress_token);
+        let arguments = match params.raw("arguments") {
+            Some(arguments) if arguments.get() != "null" => arguments.get(),
+            _ => "{}",
+        };
         match &*call.method {
-            method::CALL_TOOL => {
-                let tool =
-                    self.tools.iter().find(|tool| tool.name == subject).ok_or_else(|| unknown("tool"))?;
-                Ok(tool.call(arguments, context).await)
-            }
-            method::GET_PROMPT => {
-                let prompt = self
-                    .prompts
-                    .iter()
-                    .find(|prompt| prompt.name == subject)
-                    .ok_or_else(|| unknown("prompt"))?;
-                prompt.get(arguments, context).await
-            }
+            method::CALL_TOOL => match self.tools.iter().find(|tool| tool.name == subject) {
+                Some(tool) => Ok(tool.call(arguments, context).await),
+                None => Err(Error::InvalidParams(format!("Unknown tool: {subject}"))),
+            },
+            method::GET_PROMPT => match self.prompts.iter().find(|prompt| prompt.name == subject) {
+                Some(prompt) => prompt.get(arguments, context).await,
+                None => Err(Error::InvalidParams(format!("Unknown prompt: {subject}"))),
+            },
             method::READ_RESOURCE => {
-                let missing =
-                    || Error::ResourceNotFound { uri: subject.into(), revision: call.caller.revision };
-                let read = self.resources.iter().find_map(|resource| resource.read(subject, &context));
-                read.ok_or_else(missing)?.await
+                let reading = self.resources.iter().find_map(|resource| resource.read(subject, &context));
+                match reading {
+                    Some(reading) => reading.await,
+                    None => {
+                        Err(Error::ResourceNotFound { uri: subject.into(), revision: call.caller.revision })
+                    }
+                }
             }
             method::COMPLETE => Ok(no_completions()),
             other => {
-                let (_, handler) = self
-                    .handlers
-                    .iter()
-                    .find(|(method, _)| method == other)
-                    .ok_or_else(|| Error::MethodNotFound(other.into()))?;
-                let handled = handler(call.params.as_ref().map_or("{}", Json::as_str), context).await;
-                handled.map(|()| Json::empty_object()).map_err(|error| Error::InvalidParams(error.0))
+                let params = call.params.as_ref().map_or("{}", Json::as_str);
+                self.notify(other, params, context).await
             }
         }
+    }
+
+    async fn notify(&self, method: &str, params: &str, context: Context) -> Result<Json, Error> {
+        let Some((_, handler)) = self.notification_handlers.iter().find(|(handled, _)| handled == method)
+        else {
+            return Err(Error::MethodNotFound(method.into()));
+        };
+        handler(params, context).await.map_err(ToolError::into_invalid_params)?;
+        Ok(Json::empty_object())
     }
 }
 
@@ -151,16 +162,15 @@ impl Instance for Toolbox {
     }
 
     async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError> {
-        let resources = |templates| {
-            self.resources.iter().filter(move |it| it.is_template() == templates).map(Resource::definition)
-        };
-        let listing = Listing {
+        let mut listing = Listing {
             tools: self.tools.iter().map(Tool::definition).collect(),
             prompts: self.prompts.iter().map(Prompt::definition).collect(),
-            resources: resources(false).collect(),
-            templates: resources(true).collect(),
             ..Listing::default()
         };
+        for resource in &self.resources {
+            let list = if resource.is_template() { &mut listing.templates } else { &mut listing.resources };
+            list.push(resource.definition());
+        }
         Ok(own_listing(&self.server.name, listing))
     }
 }

@@ -18,7 +18,10 @@ pub struct Prompt {
 }
 
 impl Prompt {
-    /// The arguments are the fields of `A`, which are strings. The handler writes the user's message.
+    /// A prompt whose one message, from the user, is the text that `handler` gives.
+    ///
+    /// The arguments are the fields of `A`, each a `String` or, if it may be left out, an `Option<String>`.
+    /// Their doc comments become their descriptions.
     pub fn new<A, F>(
         name: &str,
         description: &str,
@@ -40,9 +43,7 @@ impl Prompt {
     }
 
     pub(super) async fn get(&self, arguments: &str, context: Context) -> Result<Json, Error> {
-        (self.handler)(arguments, context)
-            .await
-            .map(|text| prompt::result(&text))
-            .map_err(|error| Error::InvalidParams(error.0))
+        let text = (self.handler)(arguments, context).await.map_err(ToolError::into_invalid_params)?;
+        Ok(prompt::result(&text))
     }
 }

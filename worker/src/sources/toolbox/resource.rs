@@ -1,5 +1,7 @@
 //! A resource, or a template for many.
 
+use std::collections::BTreeMap;
+
 use mcpq_protocol::{Error, Json, UriTemplate};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::json;
@@ -18,7 +20,7 @@ pub struct Resource {
 }
 
 impl Resource {
-    /// A resource at a fixed URI. The handler runs for every read.
+    /// A resource at a fixed URI. The handler runs for every read, and gives text or an [`Output`].
     pub fn new<O, F>(
         uri: &str,
         name: &str,
@@ -33,7 +35,9 @@ impl Resource {
         Self { uri: uri.into(), name: name.into(), description: description.into(), template: None, handler }
     }
 
-    /// The variables of the RFC 6570 template are the fields of `A`, which are strings.
+    /// The resources whose URIs match an RFC 6570 template, such as `note://{title}`.
+    ///
+    /// The template's variables reach the handler as the fields of `A`, which must be strings.
     ///
     /// # Panics
     /// If `template` is malformed.
@@ -75,14 +79,15 @@ impl Resource {
     ) -> Option<impl Future<Output = Result<Json, Error>>> {
         let variables = match &self.template {
             Some(template) => template.matches(uri)?,
-            None => (uri == self.uri).then(Default::default)?,
+            None if uri == self.uri => BTreeMap::new(),
+            None => return None,
         };
-        let output = (self.handler)(Json::of(&variables).as_str(), context.clone());
-        Some(async {
-            output
-                .await
-                .map(|output| output.into_contents(uri, None))
-                .map_err(|error| Error::InvalidParams(error.0))
+        let reading = (self.handler)(Json::of(&variables).as_str(), context.clone());
+        Some(async move {
+            match reading.await {
+                Ok(output) => Ok(output.into_contents(uri, None)),
+                Err(error) => Err(error.into_invalid_params()),
+            }
         })
     }
 }

@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 
 /// A self-contained schema, without the names of Rust types.
 pub(super) fn schema_of<T: JsonSchema>() -> Value {
-    let settings =
-        SchemaSettings::draft2020_12().with(|it| (it.inline_subschemas, it.meta_schema) = (true, None));
+    let mut settings = SchemaSettings::draft2020_12();
+    settings.inline_subschemas = true;
+    settings.meta_schema = None;
     let mut schema = settings.into_generator().into_root_schema_for::<T>();
     schema.remove("title");
     schema.ensure_object().entry("properties").or_insert(json!({}));

@@ -6,8 +6,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::context::Context;
-use super::handler::Handler;
-use super::handler::typed;
+use super::handler::{Handler, typed};
 use super::schema::schema_of;
 use crate::sources::output::{Output, ToolError};
 
@@ -19,7 +18,11 @@ pub struct Tool {
 }
 
 impl Tool {
-    /// The input schema is derived from `A`, doc comments included. An error becomes an `isError` result.
+    /// A tool that runs `handler` for each call.
+    ///
+    /// The input schema is derived from `A`, whose doc comments become its descriptions. The handler gives
+    /// text or an [`Output`]. An error from it becomes a result with `isError` set, as do arguments that are
+    /// no valid `A`.
     pub fn new<A, O, F>(
         name: &str,
         description: &str,
@@ -34,13 +37,13 @@ impl Tool {
         Self { name: name.into(), definition, handler: typed(handler) }
     }
 
-    /// Marks the tool as changing nothing, which also makes it safe to retry.
+    /// Marks the tool as changing nothing (`readOnlyHint`), which also makes it safe to retry.
     #[must_use]
     pub fn read_only(self) -> Self {
         self.annotate("readOnlyHint", true)
     }
 
-    /// Marks a second run as harmless, which makes it safe to retry.
+    /// Marks a second run as harmless (`idempotentHint`), which makes it safe to retry.
     #[must_use]
     pub fn idempotent(self) -> Self {
         self.annotate("idempotentHint", true)
