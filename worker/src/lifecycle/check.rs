@@ -10,7 +10,9 @@ use crate::sources::Launcher;
 /// What a server offers in each era that it speaks, or why it cannot be used.
 pub type Report = Result<Vec<(Era, Listing)>, String>;
 
-/// Starts a server, reads its lists, and stops it.
+/// Starts a server, reads its lists, and stops it. No bus is needed, and no tool is called.
+///
+/// Starting and listing each get the server's `startup_timeout`. Of `limits`, only `max_result` applies.
 pub async fn check(server: Server, limits: &Limits) -> Report {
     let launcher = Launcher::new(server, limits.max_result, None);
     let instance = launcher.start(Arc::default(), None).await.map_err(|error| error.to_string())?;

@@ -15,18 +15,44 @@ use tokio_util::sync::CancellationToken;
 
 use crate::service::Service;
 
+const LEAVE_TIMEOUT: Duration = Duration::from_millis(500);
+
 /// The services that a worker runs, by the names of their servers.
 pub(super) type Services = Arc<Mutex<BTreeMap<ServerName, Arc<Service>>>>;
+
+type Catalog = BTreeMap<ServerName, Publication>;
 
 pub(crate) struct Publisher {
     bus: Bus,
     services: Services,
+    /// `None` once the worker has left the cluster.
     member: Mutex<Option<Member>>,
-    /// The pool, and every server of its files.
-    pool: Mutex<Option<(String, BTreeSet<ServerName>)>>,
+    /// `None` until the worker is configured.
+    pool: Mutex<Option<Pool>>,
     wake: Arc<Notify>,
     /// Every server has been through its first start, and been published if that worked.
     pub(crate) published: CancellationToken,
+}
+
+/// The pool of workers that this one belongs to.
+#[derive(Clone)]
+struct Pool {
+    name: String,
+    /// Every server of the pool's files, whether or not this worker runs it.
+    declared: BTreeSet<ServerName>,
+}
+
+impl Pool {
+    /// The servers that the pool has in the catalog, and no longer declares.
+    fn obsolete_servers<'a>(&self, catalog: &'a Catalog) -> Vec<&'a ServerName> {
+        let mut obsolete = Vec::new();
+        for (name, row) in catalog {
+            if row.pool == self.name && row.version.is_some() && !self.declared.contains(name) {
+                obsolete.push(name);
+            }
+        }
+        obsolete
+    }
 }
 
 impl Publisher {
@@ -48,28 +74,29 @@ impl Publisher {
     }
 
     pub(crate) fn configure(&self, pool: String, declared: BTreeSet<ServerName>) {
-        *self.pool.lock() = Some((pool, declared));
+        *self.pool.lock() = Some(Pool { name: pool, declared });
         self.wake.notify_one();
     }
 
     pub(crate) fn update_member(&self, update: impl FnOnce(&mut Member)) {
-        self.member.lock().as_mut().map(update);
+        if let Some(member) = self.member.lock().as_mut() {
+            update(member);
+        }
         self.wake.notify_one();
     }
 
     pub(crate) async fn leave(&self) {
         let Some(member) = self.member.lock().take() else { return };
         // Otherwise the report lapses by itself.
-        let _ = tokio::time::timeout(Duration::from_millis(500), self.bus.leave(&member)).await;
+        let _ = tokio::time::timeout(LEAVE_TIMEOUT, self.bus.leave(&member)).await;
     }
 
     pub(crate) async fn run(self: Arc<Self>) {
         let mut offered = HashMap::new();
         loop {
-            let pause = if self.publish(&mut offered).await.is_ok() {
-                Member::INTERVAL
-            } else {
-                Member::INTERVAL / 8
+            let pause = match self.publish(&mut offered).await {
+                Ok(()) => Member::INTERVAL,
+                Err(_) => Member::INTERVAL / 8,
             };
             let _ = tokio::time::timeout(pause, self.wake.notified()).await;
         }
@@ -77,11 +104,8 @@ impl Publisher {
 
     /// `offered` holds the version of each definition as of the previous round.
     async fn publish(&self, offered: &mut HashMap<ServerName, String>) -> Result<(), Unavailable> {
-        let (Some(mut member), Some((pool, declared))) =
-            (self.member.lock().clone(), self.pool.lock().clone())
-        else {
-            return Ok(());
-        };
+        let Some(mut member) = self.member.lock().clone() else { return Ok(()) };
+        let Some(pool) = self.pool.lock().clone() else { return Ok(()) };
         let services = self.services.lock().clone();
         member.servers = services.iter().map(|(name, service)| (name.clone(), service.status())).collect();
         self.bus.report(&member).await?;
@@ -90,32 +114,25 @@ impl Publisher {
         }
 
         let catalog = self.bus.catalog().await?;
-        let listed = |name: &ServerName| catalog.get(name).and_then(|row| row.version.as_ref());
-        let is_obsolete = |(name, row): &(&ServerName, &Publication)| {
-            row.pool == pool && row.version.is_some() && !declared.contains(*name)
-        };
-        let obsolete: Vec<_> = catalog.iter().filter(is_obsolete).map(|(name, _)| name).collect();
-        let settled = |(name, status): (_, &ServerStatus)| {
-            status.state == ServerState::Ready && status.version.as_ref() == listed(name)
-        };
-        // The roster is as large as the cluster, so it is read only when something is amiss.
-        let mut others = if obsolete.is_empty() && member.servers.iter().all(settled) {
+        let obsolete = pool.obsolete_servers(&catalog);
+        // The list of members is as large as the cluster, so it is read only when something is amiss.
+        let mut others = if obsolete.is_empty() && is_all_ready_and_listed(&member, &catalog) {
             Vec::new()
         } else {
             self.bus.members().await?
         };
         others.retain(|other| other.id != member.id && !other.draining);
-        let elsewhere =
-            |name: &ServerName| others.iter().filter_map(|other| other.servers.get(name)).collect::<Vec<_>>();
 
         for (name, service) in &services {
-            let others = elsewhere(name);
-            service.set_ready_elsewhere(others.iter().any(|other| other.state == ServerState::Ready));
-            self.offer(service, &pool, listed(name), &others, offered).await?;
+            let elsewhere = statuses_of(name, &others);
+            service.set_ready_elsewhere(elsewhere.iter().any(|status| status.state == ServerState::Ready));
+            self.offer(service, &pool.name, listed_version(&catalog, name), &elsewhere, offered).await?;
         }
-        for name in obsolete.into_iter().filter(|name| elsewhere(name).is_empty()) {
-            tracing::info!(server = %name, "removing a server that is no longer configured");
-            self.bus.publish(name, &pool, None).await?;
+        for name in obsolete {
+            if statuses_of(name, &others).is_empty() {
+                tracing::info!(server = %name, "removing a server that is no longer configured");
+                self.bus.publish(name, &pool.name, None).await?;
+            }
         }
         offered.retain(|name, _| services.contains_key(name));
         if member.servers.values().all(|status| status.state != ServerState::Starting) {
@@ -124,24 +141,44 @@ impl Publisher {
         Ok(())
     }
 
+    /// Publishes a service's definition, if it should replace the version that is `listed`.
     async fn offer(
         &self,
         service: &Service,
         pool: &str,
         listed: Option<&String>,
-        others: &[&ServerStatus],
+        elsewhere: &[&ServerStatus],
         offered: &mut HashMap<ServerName, String>,
     ) -> Result<(), Unavailable> {
         let Some((version, definition)) = service.definition() else { return Ok(()) };
-        let held = |version: Option<&String>| {
-            version.is_some() && others.iter().any(|other| other.version.as_ref() == version)
+        let is_new_to_cluster = match offered.get(service.name()) {
+            Some(previous) => *previous != version,
+            None => !is_held(&version, elsewhere),
         };
-        let before = offered.get(service.name());
-        let is_news = before != Some(&version) && (before.is_some() || !held(Some(&version)));
-        if listed != Some(&version) && (is_news || !held(listed)) {
+        let is_listed_one_held = listed.is_some_and(|listed| is_held(listed, elsewhere));
+        if listed != Some(&version) && (is_new_to_cluster || !is_listed_one_held) {
             self.bus.publish(service.name(), pool, Some(&definition)).await?;
         }
         offered.insert(service.name().clone(), version);
         Ok(())
     }
+}
+
+fn listed_version<'a>(catalog: &'a Catalog, server: &ServerName) -> Option<&'a String> {
+    catalog.get(server)?.version.as_ref()
+}
+
+fn is_all_ready_and_listed(member: &Member, catalog: &Catalog) -> bool {
+    member.servers.iter().all(|(name, status)| {
+        status.state == ServerState::Ready && status.version.as_ref() == listed_version(catalog, name)
+    })
+}
+
+/// A server's status on each of the members that run it.
+fn statuses_of<'a>(server: &ServerName, members: &'a [Member]) -> Vec<&'a ServerStatus> {
+    members.iter().filter_map(|member| member.servers.get(server)).collect()
+}
+
+fn is_held(version: &str, statuses: &[&ServerStatus]) -> bool {
+    statuses.iter().any(|status| status.version.as_deref() == Some(version))
 }

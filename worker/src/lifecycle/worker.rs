@@ -15,7 +15,9 @@ use super::publisher::{Publisher, Services};
 use crate::service::{Service, WorkerMetrics};
 use crate::sources::{Launcher, Toolbox};
 
-/// Serves the configured servers, and any Rust tools, until it is [drained](Self::drain).
+/// Takes calls from the bus and runs them on the configured servers and on any [`Toolbox`]es.
+///
+/// End it with [`drain`](Self::drain). Dropping it does not stop its servers.
 pub struct Worker {
     bus: Bus,
     telemetry: Telemetry,
@@ -28,8 +30,19 @@ pub struct Worker {
     _background: [AbortOnDropHandle<()>; 2],
 }
 
+/// A server that the worker is to run.
+struct WantedServer {
+    server: Server,
+    /// Set if its tools are written in Rust.
+    toolbox: Option<Arc<Toolbox>>,
+}
+
 impl Worker {
-    /// Starts every server of `config`, and `toolboxes` beside them. Needs a Tokio runtime.
+    /// Starts every server of `config`, and `toolboxes` beside them, in the background: see
+    /// [`started`](Self::started). A toolbox takes the place of a configured server of the same name.
+    ///
+    /// # Panics
+    /// Outside a Tokio runtime.
     pub fn start(bus: Bus, telemetry: Telemetry, config: &Config, toolboxes: Vec<Toolbox>) -> Self {
         let services = Services::default();
         let publisher = Arc::new(Publisher::new(bus.clone(), services.clone()));
@@ -51,31 +64,30 @@ impl Worker {
         worker
     }
 
-    /// Starts new and changed servers, and drains the ones that they replace. Others keep running.
+    /// Starts new and changed servers, and drains those that are replaced or removed. Others keep running.
     pub fn reconfigure(&self, config: &Config) {
-        let toolboxes = self.toolboxes.iter().map(|toolbox| (toolbox.server(), Some(toolbox.clone())));
-        let wanted = config.servers.values().map(|server| (server.clone(), None)).chain(toolboxes);
-        let mut wanted: BTreeMap<ServerName, (Server, _)> =
-            wanted.map(|it| (it.0.name.clone(), it)).collect();
+        let max_result = config.limits.max_result;
+        let mut wanted = self.wanted_servers(config);
         let declared = config.declared.iter().chain(wanted.keys()).cloned().collect();
 
         let mut services = self.services.lock();
         services.retain(|name, service| {
-            let unchanged =
-                |(server, _): &(Server, _)| service.is_made_from(server, config.limits.max_result);
-            if wanted.get(name).is_some_and(unchanged) {
-                return wanted.remove(name).is_some();
-            }
-            if !wanted.contains_key(name) {
-                self.metrics.forget(name);
+            match wanted.get(name) {
+                Some(same) if service.is_made_from(&same.server, max_result) => {
+                    wanted.remove(name);
+                    return true;
+                }
+                Some(_) => {}
+                None => self.metrics.forget(name),
             }
             // Nothing hurries a reload, so running calls get all of their time.
             service.drain(Duration::MAX);
             false
         });
-        for (name, (server, toolbox)) in wanted {
-            let launcher = Launcher::new(server, config.limits.max_result, toolbox);
-            let (tracer, metrics) = (self.telemetry.tracer.clone(), self.metrics.of(&name));
+        for (name, WantedServer { server, toolbox }) in wanted {
+            let launcher = Launcher::new(server, max_result, toolbox);
+            let tracer = self.telemetry.tracer.clone();
+            let metrics = self.metrics.for_server(&name);
             let service = Service::new(launcher, self.bus.clone(), tracer, metrics, self.publisher.waker());
             self.running.spawn(service.clone().run());
             services.insert(name, service);
@@ -84,39 +96,56 @@ impl Worker {
         self.publisher.configure(config.worker.pool.clone(), declared);
     }
 
-    /// Resolves once every server has been tried, and those that started are in the catalog.
+    fn wanted_servers(&self, config: &Config) -> BTreeMap<ServerName, WantedServer> {
+        let mut wanted = BTreeMap::new();
+        for server in config.servers.values() {
+            wanted.insert(server.name.clone(), WantedServer { server: server.clone(), toolbox: None });
+        }
+        for toolbox in &self.toolboxes {
+            let server = toolbox.server();
+            wanted.insert(server.name.clone(), WantedServer { server, toolbox: Some(toolbox.clone()) });
+        }
+        wanted
+    }
+
+    /// Resolves once every server has been tried, and those that started are in the catalog. It
+    /// covers only the first start: it does not wait again after [`reconfigure`](Self::reconfigure).
     pub async fn started(&self) {
         self.publisher.published.cancelled().await;
     }
 
-    /// The servers that cannot take calls now.
+    /// The servers that cannot take calls now, because they are starting or failing.
     pub fn unready(&self) -> Vec<ServerName> {
         let services = self.services.lock();
         services
             .iter()
-            .filter(|(_, it)| it.status().state != ServerState::Ready)
+            .filter(|(_, service)| service.status().state != ServerState::Ready)
             .map(|(name, _)| name.clone())
             .collect()
     }
 
-    /// Puts a problem of the process, such as a faulty reload, in `mcpq status`.
+    /// Puts a problem of the process, such as a faulty reload, in `mcpq status`. `None` clears it.
     pub fn report(&self, problem: Option<String>) {
         self.publisher.update_member(|member| member.last_error = problem);
     }
 
-    /// Takes no new calls, and gives running ones `timeout` to end. After that, retry-safe ones go to
-    /// other workers and the rest get `outcome_unknown`. Then children are stopped.
+    /// Takes no new calls, and gives running ones `timeout` to end. After that, those that have not reached
+    /// their tool or are safe to retry go to other workers, and the rest get `outcome_unknown`. Then the
+    /// servers are stopped, and the worker leaves the cluster.
     pub async fn drain(&self, timeout: Duration) {
         /// Time to report the last outcomes and stop the children.
         const STOP_TIMEOUT: Duration = Duration::from_secs(5);
         self.publisher.update_member(|member| member.draining = true);
-        self.services.lock().values().for_each(|service| service.drain(timeout));
+        for service in self.services.lock().values() {
+            service.drain(timeout);
+        }
         self.running.close();
         let _ = tokio::time::timeout(timeout + STOP_TIMEOUT, self.running.wait()).await;
         self.publisher.leave().await;
     }
 }
 
+/// Tells the services of the bus's notices that concern them.
 async fn pass_notices(bus: Bus, services: Services) {
     let mut notices = bus.notices();
     loop {
@@ -128,10 +157,20 @@ async fn pass_notices(bus: Bus, services: Services) {
         let services = services.lock();
         match notice {
             Notice::WatchesChanged(server) => {
-                services.get(&server).into_iter().for_each(|it| it.watches_changed())
+                if let Some(service) = services.get(&server) {
+                    service.watches_changed();
+                }
             }
-            Notice::Resync => services.values().for_each(|it| it.watches_changed()),
-            Notice::SessionEnded(session) => services.values().for_each(|it| it.session_ended(session)),
+            Notice::Resync => {
+                for service in services.values() {
+                    service.watches_changed();
+                }
+            }
+            Notice::SessionEnded(session) => {
+                for service in services.values() {
+                    service.session_ended(session);
+                }
+            }
             _ => {}
         }
     }

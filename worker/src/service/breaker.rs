@@ -4,38 +4,42 @@ use tokio::time::Instant;
 
 pub(super) struct Breaker {
     settings: mcpq_config::Breaker,
-    failures: usize,
+    consecutive_failures: usize,
     /// When the next trial may start. Set while the breaker is open.
     next_trial: Option<Instant>,
 }
 
 impl Breaker {
     pub(super) fn new(settings: mcpq_config::Breaker) -> Self {
-        Self { settings, failures: 0, next_trial: None }
+        Self { settings, consecutive_failures: 0, next_trial: None }
     }
 
     pub(super) fn is_open(&self) -> bool {
         self.next_trial.is_some()
     }
 
+    /// Whether it is open, and not yet due for a trial.
     pub(super) fn is_cooling(&self, now: Instant) -> bool {
         self.next_trial.is_some_and(|trial| now < trial)
     }
 
     /// Whether a call may go. A trial that never reports only delays the next by one cooldown.
     pub(super) fn admit(&mut self, now: Instant) -> bool {
-        let admitted = !self.is_cooling(now);
-        if admitted && self.is_open() {
+        if self.is_cooling(now) {
+            return false;
+        }
+        if self.is_open() {
             self.next_trial = Some(now + self.settings.cooldown);
         }
-        admitted
+        true
     }
 
     /// Notes whether the server answered, and says whether that opened or closed the breaker.
     pub(super) fn record(&mut self, answered: bool, now: Instant) -> bool {
         let was_open = self.is_open();
-        self.failures = if answered { 0 } else { self.failures.saturating_add(1) };
-        self.next_trial = (self.failures >= self.settings.failures).then(|| now + self.settings.cooldown);
+        self.consecutive_failures = if answered { 0 } else { self.consecutive_failures.saturating_add(1) };
+        let should_open = self.consecutive_failures >= self.settings.failures;
+        self.next_trial = if should_open { Some(now + self.settings.cooldown) } else { None };
         self.is_open() != was_open
     }
 }

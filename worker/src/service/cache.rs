@@ -1,5 +1,8 @@
 //! Fills the result cache, and has identical calls wait for the one that runs, on any worker.
+//!
+//! The call that runs is the leader. It holds a lock on the bus, which lapses unless it is renewed.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
 use mcpq_bus::{Bus, CacheKey, CallId, Handle};
@@ -7,8 +10,9 @@ use mcpq_config::Cache;
 use mcpq_protocol::{Json, Outcome};
 
 /// How long the others wait for a leader that has gone quiet.
-const LEAD: Duration = Duration::from_secs(3);
-const POLL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(100);
+const LOCK_TTL: Duration = Duration::from_secs(3);
+const FIRST_POLL_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_POLL_PAUSE: Duration = Duration::from_millis(100);
 
 /// The cached result, or else that of `run`. With the bus away, the call simply runs.
 pub(super) async fn get_or_run(
@@ -18,61 +22,84 @@ pub(super) async fn get_or_run(
     handle: &Handle,
     run: impl Future<Output = Outcome>,
 ) -> Outcome {
-    let (lead, mut pause) = (format!("cache-lead:{}", key.digest), POLL.start);
-    loop {
-        let leads =
-            !matches!(bus.claim(&lead, &handle.id(), LEAD).await, Ok(Some(leader)) if leader != handle.id());
-        // After the claim, because a leader stores its result before it steps down.
-        if let Ok(Some(result)) = bus.cached(key).await {
-            if leads {
-                let _ = bus.take::<CallId>(&lead).await;
-            }
-            return Outcome::Result(result);
-        }
-        if leads {
-            break;
-        }
-        tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(POLL.end);
+    let lock_key = format!("cache-lead:{}", key.digest);
+    if let Some(result) = wait_for_result_or_lock(bus, key, &lock_key, handle).await {
+        return Outcome::Result(result);
     }
-    let (_lead, asked_before) = (Lead(bus, &lead), handle.questions());
-    let keep_leading = async {
-        loop {
-            tokio::time::sleep(LEAD / 3).await;
-            let _ = bus.put(&lead, &handle.id(), LEAD).await;
-        }
-    };
+    let lock = LeaderLock { bus, key: &lock_key };
+    let questions_before = handle.questions();
     let outcome = tokio::select! {
         outcome = run => outcome,
-        outcome = keep_leading => outcome,
+        never = lock.keep_renewed(handle) => match never {},
     };
     // A result that depends on the caller's answers is not a function of the arguments.
     if let Outcome::Result(result) = &outcome
-        && let Some(life) = life_of(result, settings)
-            .filter(|_| outcome.label() == "ok" && handle.questions() == asked_before)
+        && let Some(ttl) = ttl_of(result, settings)
+        && outcome.label() == "ok"
+        && handle.questions() == questions_before
     {
-        let _ = bus.cache(key, result, life).await;
+        let _ = bus.cache(key, result, ttl).await;
     }
     outcome
 }
 
-/// Steps down when dropped, so that the others need not wait out a leader that was cancelled.
-struct Lead<'a>(&'a Bus, &'a str);
+/// The cached result, or `None` once this call is the leader.
+async fn wait_for_result_or_lock(bus: &Bus, key: &CacheKey, lock_key: &str, handle: &Handle) -> Option<Json> {
+    let mut pause = FIRST_POLL_PAUSE;
+    loop {
+        let is_leader = match bus.claim(lock_key, &handle.id(), LOCK_TTL).await {
+            Ok(Some(leader)) => leader == handle.id(),
+            Ok(None) | Err(_) => true,
+        };
+        // After the claim, because a leader stores its result before it releases the lock.
+        if let Ok(Some(result)) = bus.cached(key).await {
+            if is_leader {
+                let _ = bus.take::<CallId>(lock_key).await;
+            }
+            return Some(result);
+        }
+        if is_leader {
+            return None;
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(LONGEST_POLL_PAUSE);
+    }
+}
 
-impl Drop for Lead<'_> {
+/// Is released when dropped, so that the others need not wait out a leader that was cancelled.
+struct LeaderLock<'a> {
+    bus: &'a Bus,
+    key: &'a str,
+}
+
+impl LeaderLock<'_> {
+    async fn keep_renewed(&self, leader: &Handle) -> Infallible {
+        loop {
+            tokio::time::sleep(LOCK_TTL / 3).await;
+            let _ = self.bus.put(self.key, &leader.id(), LOCK_TTL).await;
+        }
+    }
+}
+
+impl Drop for LeaderLock<'_> {
     fn drop(&mut self) {
-        let (bus, key) = (self.0.clone(), self.1.to_owned());
+        let bus = self.bus.clone();
+        let key = self.key.to_owned();
         tokio::spawn(async move { bus.take::<CallId>(&key).await });
     }
 }
 
 /// How long a result may be cached, if at all, by the settings and by the server's own hints.
-fn life_of(result: &Json, settings: &Cache) -> Option<Duration> {
-    let hints = Some(result).filter(|it| it.as_str().len() <= settings.max_size)?.object()?;
+fn ttl_of(result: &Json, settings: &Cache) -> Option<Duration> {
+    if result.as_str().len() > settings.max_size {
+        return None;
+    }
+    let hints = result.object()?;
     let is_complete = hints.string("resultType").is_none_or(|kind| kind == "complete");
     let may_share = !settings.shared || hints.string("cacheScope").as_deref() != Some("private");
-    let life = hints
-        .read::<f64>("ttlMs")
-        .map_or(settings.ttl, |millis| settings.ttl.min(Duration::from_millis(millis as u64)));
-    (is_complete && may_share && !life.is_zero()).then_some(life)
+    let ttl = match hints.read::<f64>("ttlMs") {
+        Some(millis) => settings.ttl.min(Duration::from_millis(millis as u64)),
+        None => settings.ttl,
+    };
+    if is_complete && may_share && !ttl.is_zero() { Some(ttl) } else { None }
 }

@@ -4,6 +4,7 @@ use mcpq_protocol::ServerName;
 use mcpq_telemetry::Metrics;
 use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
+/// The metrics of all servers, each labelled by `server`.
 pub(crate) struct WorkerMetrics {
     queue_wait: HistogramVec,
     run: HistogramVec,
@@ -31,41 +32,45 @@ pub(crate) struct ServerMetrics {
 
 impl WorkerMetrics {
     pub(crate) fn new(metrics: &Metrics) -> Self {
-        let by = &["server"];
+        let labels = &["server"];
         Self {
             queue_wait: metrics.durations(
                 "queue_wait_seconds",
                 "Time from queueing to a worker taking the call.",
-                by,
+                labels,
             ),
             run: metrics.durations(
                 "run_duration_seconds",
                 "Time that a worker spent on a call, retries included.",
-                by,
+                labels,
             ),
             retries: metrics.counters(
                 "retries_total",
                 "Calls tried again after a broken connection or a lost worker.",
-                by,
+                labels,
             ),
             restarts: metrics.counters(
                 "child_restarts_total",
                 "Restarts of a child process or upstream session.",
-                by,
+                labels,
             ),
-            slots: metrics.gauges("slots", "Calls that this worker may run at once.", by),
-            slots_in_use: metrics.gauges("slots_in_use", "Calls that this worker is running.", by),
-            up: metrics.gauges("server_up", "1 while this worker is connected to the server.", by),
-            breaker_open: metrics.gauges("breaker_open", "1 while the server's circuit breaker is open.", by),
+            slots: metrics.gauges("slots", "Calls that this worker may run at once.", labels),
+            slots_in_use: metrics.gauges("slots_in_use", "Calls that this worker is running.", labels),
+            up: metrics.gauges("server_up", "1 while this worker is connected to the server.", labels),
+            breaker_open: metrics.gauges(
+                "breaker_open",
+                "1 while the server's circuit breaker is open.",
+                labels,
+            ),
             instances: metrics.gauges(
                 "isolated_instances",
                 "Children or upstream sessions kept for one caller each.",
-                by,
+                labels,
             ),
         }
     }
 
-    pub(crate) fn of(&self, server: &ServerName) -> ServerMetrics {
+    pub(crate) fn for_server(&self, server: &ServerName) -> ServerMetrics {
         let label = &[server.as_str()];
         ServerMetrics {
             queue_wait: self.queue_wait.with_label_values(label),
