@@ -83,7 +83,7 @@ pub(crate) fn no_completions() -> Json {
     Json::of(&json!({ "completion": { "values": [] } }))
 }
 
-/// Stands in for a server that turns away all but signed-in callers, each of whom gets an instance of their own.
+/// Stands in for a server that turns away all but signed-in callers, each of whom gets their own instance.
 pub(crate) struct NeedsCredential;
 
 #[async_trait]

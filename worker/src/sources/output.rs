@@ -23,8 +23,8 @@ enum Kind {
 }
 
 impl Output {
-    /// `value` as JSON. A tool's result has it as `structuredContent`, and again as text for clients that read
-    /// only that. A resource has it as text of type `application/json`.
+    /// `value` as JSON. A tool's result has it as `structuredContent`, and again as text for clients that
+    /// read only that. A resource has it as text of type `application/json`.
     ///
     /// # Errors
     /// If `value` cannot be serialised as JSON.

@@ -35,7 +35,7 @@ impl Resource {
         Self { uri: uri.into(), name: name.into(), description: description.into(), template: None, handler }
     }
 
-    /// The resources whose URIs match an RFC 6570 template, such as `note://{title}`.
+    /// The resources whose URIs match an RFC 6570 template, such as `notes://note/{title}`.
     ///
     /// The template's variables reach the handler as the fields of `A`, which must be strings.
     ///

@@ -24,7 +24,7 @@ const WRITE_BACKLOG: usize = 256;
 const MAX_LOG_LINE: usize = 4096;
 /// How much of its last line on stderr goes into the cause of a child's end.
 const MAX_LAST_LINE_CHARS: usize = 200;
-/// How long to wait for the output of a child that has exited, and for the exit of one whose output has ended.
+/// How long to wait for the output of a child that has exited, or the exit of one whose output has ended.
 const EXIT_GRACE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Stdio {
