@@ -1,13 +1,13 @@
 //! Writing to a terminal, or to whatever stands in for one.
 
 /// `println!` for output that may be piped into something that stops reading.
-macro_rules! say {
+macro_rules! outln {
     ($($argument:tt)*) => {{
         use std::io::Write;
         let _ = writeln!(std::io::stdout(), $($argument)*);
     }};
 }
-pub(crate) use say;
+pub(crate) use outln;
 
 /// Text from servers may hold control characters, which would drive the terminal.
 pub(crate) fn printable(text: &str) -> String {
@@ -26,6 +26,6 @@ pub(crate) fn print_table<const N: usize>(headings: [&str; N], rows: impl IntoIt
             .zip(widths)
             .map(|(cell, width)| format!("{cell:width$}  ", width = width.min(200)))
             .collect();
-        say!("{}", line.trim_end());
+        outln!("{}", line.trim_end());
     }
 }

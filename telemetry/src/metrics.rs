@@ -5,8 +5,8 @@ use prometheus::{
     GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
-/// From a call that never leaves memory to one that runs for minutes.
-const SECONDS: &[f64] =
+/// In seconds, from a call that never leaves memory to one that runs for minutes.
+const DURATION_BUCKETS: &[f64] =
     &[0.00025, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10., 30., 60., 300.];
 
 /// Names are given without the `mcpq_` that they all begin with.
@@ -35,7 +35,7 @@ impl Metrics {
 
     pub fn durations(&self, name: &str, help: &str, labels: &[&str]) -> HistogramVec {
         self.register(HistogramVec::new(
-            HistogramOpts::from(options(name, help)).buckets(SECONDS.into()),
+            HistogramOpts::from(options(name, help)).buckets(DURATION_BUCKETS.into()),
             labels,
         ))
     }

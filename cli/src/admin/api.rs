@@ -17,9 +17,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::overview::Overview;
 use super::problem::Problem;
 use super::state::AdminState;
+use super::status::ClusterStatus;
 
 const MAX_RECORDS: usize = 10_000;
 
@@ -50,8 +50,8 @@ struct Subject {
 
 /// A worker serves only the status: it has no audit trail to put an action in.
 pub(super) fn router(is_gateway: bool) -> Router<Arc<AdminState>> {
-    let router =
-        Router::new().route("/status", get(async |it: Operator| ok(&Overview::read(&it.state.bus).await?)));
+    let router = Router::new()
+        .route("/status", get(async |it: Operator| ok(&ClusterStatus::read(&it.state.bus).await?)));
     if !is_gateway {
         return router;
     }

@@ -5,7 +5,7 @@ use axum::response::Redirect;
 use axum::routing::get;
 use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
 
-const POLICY: &str =
+const SECURITY_POLICY: &str =
     "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 macro_rules! files {
@@ -35,7 +35,7 @@ pub(super) fn router<S: Clone + Send + Sync + 'static>() -> Router<S> {
             };
             let headers = [
                 (CONTENT_TYPE, kind),
-                (CONTENT_SECURITY_POLICY, POLICY),
+                (CONTENT_SECURITY_POLICY, SECURITY_POLICY),
                 (X_CONTENT_TYPE_OPTIONS, "nosniff"),
                 (CACHE_CONTROL, "no-cache"),
             ];

@@ -3,9 +3,9 @@
 mod api;
 mod console;
 mod guard;
-mod overview;
 mod problem;
 mod state;
+mod status;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -18,8 +18,8 @@ use mcpq_telemetry::Metrics;
 use tokio::net::TcpListener;
 
 use self::guard::Guard;
-pub(crate) use self::overview::Overview;
 pub(crate) use self::state::AdminState;
+pub(crate) use self::status::ClusterStatus;
 
 /// Serves until it is dropped. `readiness` names what keeps the process from taking calls.
 pub(crate) async fn serve(

@@ -11,7 +11,7 @@ use mcpq_protocol::Json;
 use crate::client;
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
-use crate::terminal::{self, say};
+use crate::terminal::{self, outln};
 
 #[derive(clap::Args)]
 #[group(id = "audit")]
@@ -57,7 +57,7 @@ impl Args {
         };
         records.reverse();
         if json {
-            records.iter().for_each(|record| say!("{:?}", Json::of(record)));
+            records.iter().for_each(|record| outln!("{:?}", Json::of(record)));
             return Ok(ExitCode::SUCCESS);
         }
         let rows = records.into_iter().map(|it| {

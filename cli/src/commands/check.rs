@@ -9,7 +9,7 @@ use mcpq_protocol::{Era, ListKind, Listing, Object, ServerName, exposed_name};
 
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
-use crate::terminal::{printable, say};
+use crate::terminal::{outln, printable};
 
 const SERVERS_AT_ONCE: usize = 8;
 
@@ -25,7 +25,7 @@ pub(crate) async fn run(flags: &CommonFlags, connect: bool) -> Result<ExitCode, 
     config.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     warn_of_shared_children(&config);
     let names: Vec<_> = config.servers.keys().map(ServerName::as_str).collect();
-    say!(
+    outln!(
         "The configuration is valid. Servers: {}",
         if names.is_empty() { "none".into() } else { names.join(", ") }
     );
@@ -60,11 +60,11 @@ async fn try_servers(config: &Config) -> bool {
     let (mut all_work, mut owners) = (true, BTreeMap::new());
     while let Some((server, report)) = reports.next().await {
         let listings = report.unwrap_or_else(|cause| {
-            say!("{}: FAILED: {}", server.name, printable(&cause));
+            outln!("{}: FAILED: {}", server.name, printable(&cause));
             all_work = false;
             Vec::new()
         });
-        listings.iter().for_each(|(era, listing)| say!("{}: {}", server.name, summary(*era, listing)));
+        listings.iter().for_each(|(era, listing)| outln!("{}: {}", server.name, summary(*era, listing)));
         let tools = listings.iter().take(1).flat_map(|(_, listing)| &listing.tools);
         for tool in tools
             .filter_map(|tool| Some(Object::or_empty(Some(tool)).string("name")?.into_owned()))

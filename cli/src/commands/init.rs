@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use crate::error::Error;
 use crate::settings::setup::DEFAULT_FILE;
-use crate::terminal::say;
+use crate::terminal::outln;
 
 #[derive(clap::Args)]
 #[group(id = "init")]
@@ -30,7 +30,7 @@ impl Args {
             }
         };
         create(&self.output, &text)?;
-        say!("Next: mcpq check --connect --config {0}, then mcpq run --config {0}", self.output.display());
+        outln!("Next: mcpq check --connect --config {0}, then mcpq run --config {0}", self.output.display());
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -44,7 +44,7 @@ pub(super) fn create(path: &Path, text: &str) -> Result<(), Error> {
         .mode(0o600)
         .open(path)
         .and_then(|mut file| file.write_all(text.as_bytes()));
-    written.map(|()| say!("Wrote {}", path.display())).map_err(|cause| match cause.kind() {
+    written.map(|()| outln!("Wrote {}", path.display())).map_err(|cause| match cause.kind() {
         std::io::ErrorKind::AlreadyExists => {
             Error::failed(format!("{} exists already, and was left as it is", path.display()))
         }

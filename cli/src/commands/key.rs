@@ -6,12 +6,12 @@ use mcpq_bus::Token;
 use mcpq_protocol::{Json, sha256};
 
 use crate::error::Error;
-use crate::terminal::say;
+use crate::terminal::outln;
 
 /// The key alone goes to standard output, so that a script can capture it.
 pub(crate) fn run(name: &str) -> Result<ExitCode, Error> {
     let key = format!("mcpq_{}{}", Token::random(), Token::random());
-    say!("{key}");
+    outln!("{key}");
     eprintln!("\nThat is the key, and it is not stored anywhere. This admits it:\n");
     eprintln!(
         "auth:\n  keys:\n    - {{ name: {:?}, sha256: \"{}\" }}",

@@ -21,7 +21,7 @@ use self::args::{Args, Command};
 use crate::error::Error;
 use crate::node::{self, Roles};
 use crate::settings::setup;
-use crate::terminal::say;
+use crate::terminal::outln;
 
 /// Runs the command line that this process was started with, and gives the code to exit with.
 ///
@@ -70,6 +70,6 @@ async fn run(Args { flags, command }: Args, toolboxes: Vec<Toolbox>) -> Result<E
 }
 
 fn print(text: &[u8]) -> Result<ExitCode, Error> {
-    say!("{}", String::from_utf8_lossy(text).trim_end());
+    outln!("{}", String::from_utf8_lossy(text).trim_end());
     Ok(ExitCode::SUCCESS)
 }

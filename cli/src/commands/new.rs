@@ -12,7 +12,7 @@ use super::init::create;
 use super::tools::{self, Session};
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
-use crate::terminal::say;
+use crate::terminal::outln;
 
 #[derive(Subcommand)]
 pub(crate) enum Kind {
@@ -93,7 +93,7 @@ fn write_server(flags: &CommonFlags, name: &ServerName, text: &str) -> Result<()
         .chain([&file])
         .map(|it| format!(" --config {}", it.display()))
         .collect();
-    say!("Serve it with: mcpq run{flags}");
+    outln!("Serve it with: mcpq run{flags}");
     Ok(())
 }
 
@@ -111,7 +111,7 @@ fn worker(name: &ServerName) -> Result<ExitCode, Error> {
         include_str!("../../templates/worker.toml").replace("NAME", name.as_str()).replace("SOURCE", &source);
     create(&folder.join("Cargo.toml"), &manifest)?;
     create(&folder.join("src/main.rs"), include_str!("../../examples/worker.rs"))?;
-    say!("Run it with: cd {name} && cargo run");
+    outln!("Run it with: cd {name} && cargo run");
     Ok(ExitCode::SUCCESS)
 }
 

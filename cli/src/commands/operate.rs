@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::client::admin::ask;
 use crate::error::Error;
 use crate::settings::CommonFlags;
-use crate::terminal::{self, printable, say};
+use crate::terminal::{self, outln, printable};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -84,7 +84,7 @@ impl Command {
     pub(crate) async fn run(self, flags: &CommonFlags) -> Result<ExitCode, Error> {
         let list = async |path| ask::<Vec<Value>>(flags, Method::GET, path, None).await;
         let change = async |method, path: &str, body, done: &str| {
-            ask::<Value>(flags, method, path, body).await.map(|_| say!("{done}"))
+            ask::<Value>(flags, method, path, body).await.map(|_| outln!("{done}"))
         };
         match self {
             Self::Approvals { decision: None } => print(
@@ -162,12 +162,12 @@ fn print<const N: usize>(keys: [&str; N], rows: &[Value]) {
 
 fn print_changes(changes: &[Value]) {
     if changes.is_empty() {
-        say!("No pinned tool has changed.");
+        outln!("No pinned tool has changed.");
     }
     for change in changes {
         let [server, tool, version] =
             ["server", "tool", "version"].map(|key| printable(change[key].as_str().unwrap_or_default()));
-        say!(
+        outln!(
             "{server} {tool}, version {version}{}",
             if change["pinned"].is_null() { ", is new" } else { "" }
         );
@@ -187,6 +187,6 @@ fn print_difference(path: &str, before: &Value, after: &Value) {
     for (sign, value) in
         [('-', before), ('+', after)].into_iter().filter(|(_, value)| before != after && !value.is_null())
     {
-        say!("  {sign} {}", printable(&format!("{path}: {value}")));
+        outln!("  {sign} {}", printable(&format!("{path}: {value}")));
     }
 }

@@ -7,13 +7,13 @@ use http::Method;
 use mcpq_bus::Member;
 use mcpq_config::Scope;
 
-use crate::admin::Overview;
+use crate::admin::ClusterStatus;
 use crate::client;
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
-use crate::terminal::{self, say};
+use crate::terminal::{self, outln};
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 #[group(id = "status")]
@@ -25,32 +25,32 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(flags: &CommonFlags, args: &Args) -> Result<ExitCode, Error> {
     let config = setup::load(&setup::files(flags), &Scope::Bus)?;
-    let overview = match setup::redis_flag(flags)?
+    let status = match setup::redis_flag(flags)?
         .or_else(|| config.redis.url.clone())
         .filter(|_| flags.admin_url.is_none())
     {
         Some(url) => {
             let bus = setup::redis_bus(url, &config)?;
-            bus.ready(PATIENCE).await.map_err(Error::failed)?;
-            Overview::read(&bus).await.map_err(Error::failed)?
+            bus.ready(CONNECT_TIMEOUT).await.map_err(Error::failed)?;
+            ClusterStatus::read(&bus).await.map_err(Error::failed)?
         }
         None => client::admin::ask(flags, Method::GET, "status", None).await?,
     };
     match args.json {
-        true => say!("{}", serde_json::to_string_pretty(&overview).map_err(Error::failed)?),
-        false => print(&overview),
+        true => outln!("{}", serde_json::to_string_pretty(&status).map_err(Error::failed)?),
+        false => print(&status),
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn print(overview: &Overview) {
-    let processes = [("gateway", &overview.gateways), ("worker", &overview.workers)];
+fn print(status: &ClusterStatus) {
+    let processes = [("gateway", &status.gateways), ("worker", &status.workers)];
     let rows = processes
         .into_iter()
         .flat_map(|(role, members)| members.iter().map(move |member| process_row(role, member)));
     terminal::print_table(["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"], rows);
-    say!();
-    let rows = overview.servers.iter().map(|it| {
+    outln!();
+    let rows = status.servers.iter().map(|it| {
         [
             it.name.to_string(),
             it.state.clone(),

@@ -31,9 +31,9 @@ pub(crate) fn runtime(threads: Option<NonZeroUsize>) -> Result<Runtime, Error> {
 /// Every connection takes a descriptor, and the usual soft limit is 1,024.
 pub(crate) fn raise_file_limit() {
     /// Children inherit the limit, and some take long to start under a huge one.
-    const ENOUGH: u64 = 262_144;
+    const MAX_OPEN_FILES: u64 = 262_144;
     let limit = getrlimit(Resource::Nofile);
-    let wanted = limit.maximum.map_or(ENOUGH, |maximum| maximum.min(ENOUGH));
+    let wanted = limit.maximum.map_or(MAX_OPEN_FILES, |maximum| maximum.min(MAX_OPEN_FILES));
     if limit.current.is_some_and(|current| current < wanted) {
         // Where it cannot be raised, the limit in force still works.
         let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });

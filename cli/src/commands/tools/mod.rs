@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 pub(crate) use self::session::{Session, Source};
 use crate::error::Error;
 use crate::settings::CommonFlags;
-use crate::terminal::{self, say};
+use crate::terminal::{self, outln};
 
 /// What a shell reports for SIGINT.
 const INTERRUPTED: u8 = 130;
@@ -48,7 +48,7 @@ impl List {
         let (tools, whole) = (session.tools().await, session.check_servers());
         session.close().await;
         match (&self.name, tools?) {
-            (None, tools) if self.json => say!("{:#}", json!(tools)),
+            (None, tools) if self.json => outln!("{:#}", json!(tools)),
             (None, tools) => print_tools(&tools),
             (Some(name), tools) => {
                 let tool = tools
@@ -60,9 +60,9 @@ impl List {
                         .as_str()
                         .unwrap_or_default()
                         .lines()
-                        .for_each(|line| say!("{}", terminal::printable(line)));
+                        .for_each(|line| outln!("{}", terminal::printable(line)));
                 }
-                say!("{:#}", if self.json { &tool } else { &tool["inputSchema"] });
+                outln!("{:#}", if self.json { &tool } else { &tool["inputSchema"] });
             }
         }
         whole.map(|()| ExitCode::SUCCESS)
@@ -117,9 +117,9 @@ pub(crate) async fn call(
     let (Ok(raw) | Err(raw)) = &response;
     let body: Value = raw.read().unwrap_or_default();
     match &response {
-        _ if as_json => say!("{raw:?}"),
+        _ if as_json => outln!("{raw:?}"),
         Ok(_) if body["content"][0].is_null() && !body["structuredContent"].is_null() => {
-            say!("{:#}", body["structuredContent"])
+            outln!("{:#}", body["structuredContent"])
         }
         Ok(_) => body["content"].as_array().into_iter().flatten().for_each(print_block),
         Err(_) => eprintln!("mcpq: {}", terminal::printable(body["message"].as_str().unwrap_or_default())),
@@ -135,10 +135,10 @@ pub(crate) async fn call(
 fn print_block(block: &Value) {
     match block["text"].as_str().or(block["resource"]["text"].as_str()).or(block["uri"].as_str()) {
         Some(text) if std::io::stdout().is_terminal() => {
-            text.lines().for_each(|line| say!("{}", terminal::printable(line)))
+            text.lines().for_each(|line| outln!("{}", terminal::printable(line)))
         }
-        Some(text) => say!("{}", text.strip_suffix('\n').unwrap_or(text)),
-        None => say!(
+        Some(text) => outln!("{}", text.strip_suffix('\n').unwrap_or(text)),
+        None => outln!(
             "[{} content; --json shows it]",
             terminal::printable(block["mimeType"].as_str().unwrap_or("binary"))
         ),

@@ -23,7 +23,7 @@ use crate::node::demo;
 use crate::settings::{CommonFlags, setup};
 use crate::terminal::printable;
 
-const CANCEL_PATIENCE: Duration = Duration::from_secs(2);
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct Source {
@@ -169,7 +169,7 @@ impl Session {
         }
         let params = Some(Json::of(&json!({ "requestId": id })));
         let cancel = Message::Notification(Notification { method: method::CANCELLED.into(), params });
-        let _ = tokio::time::timeout(CANCEL_PATIENCE, self.client.send(&cancel, &drop)).await;
+        let _ = tokio::time::timeout(CANCEL_TIMEOUT, self.client.send(&cancel, &drop)).await;
         None
     }
 

@@ -7,7 +7,7 @@ use mcpq_protocol::ServerName;
 use serde::{Deserialize, Serialize};
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Overview {
+pub(crate) struct ClusterStatus {
     pub(crate) gateways: Vec<Member>,
     pub(crate) workers: Vec<Member>,
     pub(crate) servers: Vec<Server>,
@@ -28,7 +28,7 @@ pub(crate) struct Server {
     pub(crate) last_error: Option<String>,
 }
 
-impl Overview {
+impl ClusterStatus {
     pub(crate) async fn read(bus: &Bus) -> Result<Self, Unavailable> {
         let (gateways, workers): (Vec<_>, Vec<_>) =
             bus.members().await?.into_iter().partition(|it| it.role == Role::Gateway);
