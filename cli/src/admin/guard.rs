@@ -1,7 +1,7 @@
 //! Who may use the admin API: the holder of its token or, on loopback without one, any local program
 //! that is not a web page from elsewhere.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
@@ -14,52 +14,69 @@ use mcpq_protocol::sha256;
 
 use super::problem::Problem;
 
-pub(super) struct Guard {
+pub(super) enum Guard {
     /// Digests are compared, so timing says nothing about the token.
-    token: Option<String>,
-    on_loopback: bool,
+    Token { digest: String },
+    /// There is no token, and the listener is on loopback.
+    LocalPrograms,
+    /// There is no token, and the listener is beyond loopback.
+    Closed,
 }
 
 impl Guard {
-    pub(super) fn new(token: Option<String>, on_loopback: bool) -> Self {
-        Self {
-            token: token
-                .filter(|token| !token.trim().is_empty())
-                .map(|token| sha256(token.trim().as_bytes())),
-            on_loopback,
+    /// `address` is the listener's, if it is known.
+    pub(super) fn new(token: Option<&str>, address: Option<SocketAddr>) -> Self {
+        let token = token.unwrap_or_default().trim();
+        if !token.is_empty() {
+            Self::Token { digest: sha256(token.as_bytes()) }
+        } else if address.is_some_and(|address| address.ip().is_loopback()) {
+            Self::LocalPrograms
+        } else {
+            Self::Closed
         }
     }
 
     fn admit(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or_default());
-        let refuse = |why: &str| Err(Problem(StatusCode::FORBIDDEN, why.into()));
-        if let Some(token) = &self.token {
-            let shown = text(AUTHORIZATION.as_str())
-                .and_then(|value| value.strip_prefix("Bearer "))
-                .map(|it| sha256(it.trim().as_bytes()));
-            return (shown.as_ref() == Some(token)).then_some(()).ok_or_else(|| {
-                Problem(StatusCode::UNAUTHORIZED, "the admin token is missing or wrong".into())
-            });
+        match self {
+            Self::Token { digest } => require_token(headers, digest),
+            Self::LocalPrograms => require_local_program(headers),
+            Self::Closed => {
+                Err(Problem::forbidden("beyond loopback the admin API is off until MCPQ_ADMIN_TOKEN is set"))
+            }
         }
-        if !self.on_loopback {
-            return refuse("beyond loopback the admin API is off until MCPQ_ADMIN_TOKEN is set");
-        }
-        let host = text(HOST.as_str()).unwrap_or_default();
-        let is_local = |name: &str| {
-            name == "localhost"
-                || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|it| it.is_loopback())
-        };
-        if !host.parse::<Authority>().is_ok_and(|it| is_local(it.host())) {
-            return refuse("without a token, the admin API answers only to a loopback name");
-        }
-        let is_own_page =
-            text(ORIGIN.as_str()).is_none_or(|origin| origin.strip_prefix("http://") == Some(host));
-        if !is_own_page || text("sec-fetch-site").is_some_and(|site| !matches!(site, "same-origin" | "none"))
-        {
-            return refuse("another site's page may not use the admin API");
-        }
-        Ok(())
     }
+}
+
+fn require_token(headers: &HeaderMap, digest: &str) -> Result<(), Problem> {
+    let token = header_text(headers, AUTHORIZATION.as_str()).and_then(|value| value.strip_prefix("Bearer "));
+    if token.is_none_or(|token| sha256(token.trim().as_bytes()) != digest) {
+        return Err(Problem::new(StatusCode::UNAUTHORIZED, "the admin token is missing or wrong"));
+    }
+    Ok(())
+}
+
+fn require_local_program(headers: &HeaderMap) -> Result<(), Problem> {
+    let host = header_text(headers, HOST.as_str()).unwrap_or_default();
+    if !host.parse::<Authority>().is_ok_and(|authority| is_loopback_name(authority.host())) {
+        return Err(Problem::forbidden("without a token, the admin API answers only to a loopback name"));
+    }
+    let is_other_origin = header_text(headers, ORIGIN.as_str())
+        .is_some_and(|origin| origin.strip_prefix("http://") != Some(host));
+    let is_other_site =
+        header_text(headers, "sec-fetch-site").is_some_and(|site| !matches!(site, "same-origin" | "none"));
+    if is_other_origin || is_other_site {
+        return Err(Problem::forbidden("another site's page may not use the admin API"));
+    }
+    Ok(())
+}
+
+fn is_loopback_name(name: &str) -> bool {
+    name == "localhost" || name.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+}
+
+/// A value that is not text counts as empty, not as absent.
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
 pub(super) async fn check(State(guard): State<Arc<Guard>>, request: Request, next: Next) -> Response {

@@ -37,17 +37,15 @@ pub(crate) async fn serve(
         }
         ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], registry.render())
     };
-    let on_loopback = listener.local_addr().is_ok_and(|address| address.ip().is_loopback());
-    let guard = Arc::new(Guard::new(token, on_loopback));
-    let api = api::router(state.gateway.is_some()).layer(from_fn_with_state(guard, guard::check));
+    let guard = Arc::new(Guard::new(token.as_deref(), listener.local_addr().ok()));
+    let api = api::router(&state).layer(from_fn_with_state(guard, guard::check));
     let router = mcpq_telemetry::probes(readiness)
         .route("/metrics", get(metrics))
         .nest("/api", api)
         .merge(console::router())
         .with_state(Arc::new(state));
-    if let Err(cause) =
-        axum::serve(listener, router.into_make_service_with_connect_info::<SocketAddr>()).await
-    {
+    let service = router.into_make_service_with_connect_info::<SocketAddr>();
+    if let Err(cause) = axum::serve(listener, service).await {
         tracing::error!(%cause, "the admin listener has failed");
     }
 }

@@ -7,16 +7,38 @@ use mcpq_bus::Unavailable;
 use serde_json::json;
 
 /// A status, and the message that goes in the body.
-pub(super) struct Problem(pub(super) StatusCode, pub(super) String);
+pub(super) struct Problem {
+    status: StatusCode,
+    message: String,
+}
+
+impl Problem {
+    pub(super) fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { status, message: message.into() }
+    }
+
+    pub(super) fn bad_request(message: &str) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub(super) fn forbidden(message: &str) -> Self {
+        Self::new(StatusCode::FORBIDDEN, message)
+    }
+
+    pub(super) fn no_such(what: &str) -> Self {
+        Self::new(StatusCode::NOT_FOUND, format!("there is no such {what}"))
+    }
+}
 
 impl From<Unavailable> for Problem {
     fn from(cause: Unavailable) -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, cause.to_string())
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause.to_string())
     }
 }
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        (self.0, [(CONTENT_TYPE, "application/json")], json!({ "error": self.1 }).to_string()).into_response()
+        let body = json!({ "error": self.message }).to_string();
+        (self.status, [(CONTENT_TYPE, "application/json")], body).into_response()
     }
 }
