@@ -10,11 +10,12 @@ use serde::{Deserialize, Serialize};
 pub(crate) struct ClusterStatus {
     pub(crate) gateways: Vec<Member>,
     pub(crate) workers: Vec<Member>,
-    pub(crate) servers: Vec<Server>,
+    pub(crate) servers: Vec<ServerSummary>,
 }
 
+/// One server, over all the workers that run it.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Server {
+pub(crate) struct ServerSummary {
     pub(crate) name: ServerName,
     /// `ready`, `degraded`, `failing`, `starting` or `no workers`.
     pub(crate) state: String,
@@ -30,27 +31,36 @@ pub(crate) struct Server {
 
 impl ClusterStatus {
     pub(crate) async fn read(bus: &Bus) -> Result<Self, Unavailable> {
+        let members = bus.members().await?;
         let (gateways, workers): (Vec<_>, Vec<_>) =
-            bus.members().await?.into_iter().partition(|it| it.role == Role::Gateway);
-        let listed =
-            bus.catalog().await?.into_iter().filter(|(_, row)| row.version.is_some()).map(|(name, _)| name);
-        let names: BTreeSet<_> =
-            listed.chain(workers.iter().flat_map(|worker| worker.servers.keys().cloned())).collect();
+            members.into_iter().partition(|member| member.role == Role::Gateway);
+        let mut names = BTreeSet::new();
+        for (name, row) in bus.catalog().await? {
+            if row.version.is_some() {
+                names.insert(name);
+            }
+        }
+        names.extend(workers.iter().flat_map(|worker| worker.servers.keys().cloned()));
         let mut servers = Vec::new();
         for name in names {
-            servers.push(Server::read(bus, name, &workers).await?);
+            servers.push(ServerSummary::read(bus, name, &workers).await?);
         }
         Ok(Self { gateways, workers, servers })
     }
 }
 
-impl Server {
+impl ServerSummary {
     async fn read(bus: &Bus, name: ServerName, workers: &[Member]) -> Result<Self, Unavailable> {
         let definition = bus.definition(&name).await?;
-        let depth = bus.depth(&name, definition.as_ref().map_or(1, |it| it.terms.partitions)).await?;
-        let statuses: Vec<_> =
-            workers.iter().filter(|it| !it.draining).filter_map(|it| it.servers.get(&name)).collect();
-        let count = |state| statuses.iter().filter(|it| it.state == state).count();
+        let partitions = definition.as_ref().map_or(1, |definition| definition.terms.partitions);
+        let depth = bus.depth(&name, partitions).await?;
+        let first_listing = definition.as_ref().and_then(|definition| definition.listings.first());
+        let statuses: Vec<_> = workers
+            .iter()
+            .filter(|worker| !worker.draining)
+            .filter_map(|worker| worker.servers.get(&name))
+            .collect();
+        let count = |state| statuses.iter().filter(|status| status.state == state).count();
         let state = match (count(ServerState::Ready), count(ServerState::Failing)) {
             _ if statuses.is_empty() => "no workers",
             (0, 0) => "starting",
@@ -59,15 +69,17 @@ impl Server {
             _ => "degraded",
         };
         // A worker that is failing now has the error that matters.
-        let errors = statuses.iter().filter(|it| it.last_error.is_some());
-        let last_error =
-            errors.max_by_key(|it| it.state == ServerState::Failing).and_then(|it| it.last_error.clone());
+        let last_error = statuses
+            .iter()
+            .filter(|status| status.last_error.is_some())
+            .max_by_key(|status| status.state == ServerState::Failing)
+            .and_then(|status| status.last_error.clone());
         Ok(Self {
             state: state.into(),
-            tools: definition.and_then(|it| Some(it.listings.first()?.1.tools.len())).unwrap_or(0),
+            tools: first_listing.map_or(0, |(_, listing)| listing.tools.len()),
             workers: statuses.len(),
             workers_ready: count(ServerState::Ready),
-            slots: statuses.iter().map(|it| it.slots).sum(),
+            slots: statuses.iter().map(|status| status.slots).sum(),
             waiting: depth.waiting,
             running: depth.running,
             oldest_seconds: depth.oldest.as_secs_f64(),
