@@ -13,12 +13,12 @@ pub(super) const MAX_BODY: usize = 256 << 20;
 /// A request that got no response.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot reach {host}: {}", error.cause())]
-pub(super) struct Unanswered {
+pub(super) struct SendError {
     host: String,
     error: mcpq_http_client::Error,
 }
 
-impl Unanswered {
+impl SendError {
     pub(super) fn may_have_arrived(&self) -> bool {
         self.error.may_have_arrived()
     }
@@ -30,7 +30,7 @@ pub(super) async fn send(
     uri: &Uri,
     headers: HeaderMap,
     body: Bytes,
-) -> Result<Response<Incoming>, Unanswered> {
+) -> Result<Response<Incoming>, SendError> {
     let mut request = Request::new(Full::new(body));
     *request.method_mut() = method;
     *request.uri_mut() = uri.clone();
@@ -38,7 +38,7 @@ pub(super) async fn send(
     HttpClient::unpooled().send(request).await.map_err(|error| {
         let name = uri.host().unwrap_or_default();
         let host = uri.port().map_or_else(|| name.to_owned(), |port| format!("{name}:{port}"));
-        Unanswered { host, error }
+        SendError { host, error }
     })
 }
 
