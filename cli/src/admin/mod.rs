@@ -19,7 +19,7 @@ use tokio::net::TcpListener;
 
 use self::guard::Guard;
 pub(crate) use self::state::AdminState;
-pub(crate) use self::status::ClusterStatus;
+pub(crate) use self::status::{ClusterStatus, ServerSummary};
 
 /// Serves until it is dropped. `readiness` names what keeps the process from taking calls.
 pub(crate) async fn serve(

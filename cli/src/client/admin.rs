@@ -1,9 +1,9 @@
-//! The commands' side of the admin API.
+//! The commands' side of the admin API. A `path` is what follows `/api/`.
 
 use std::time::Duration;
 
 use http::header::AUTHORIZATION;
-use http::{HeaderMap, Method};
+use http::{HeaderMap, HeaderValue, Method, Uri};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -12,39 +12,58 @@ use crate::error::Error;
 use crate::settings::CommonFlags;
 use crate::terminal::printable;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const DEFAULT_URL: &str = "http://127.0.0.1:9464";
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// `path` is what follows `/api/`.
-pub(crate) async fn ask<T: DeserializeOwned>(
+pub(crate) async fn get<T: DeserializeOwned>(flags: &CommonFlags, path: &str) -> Result<T, Error> {
+    call(flags, Method::GET, path, None).await
+}
+
+pub(crate) async fn post(flags: &CommonFlags, path: &str, body: Option<Value>) -> Result<Value, Error> {
+    call(flags, Method::POST, path, body).await
+}
+
+pub(crate) async fn delete(flags: &CommonFlags, path: &str) -> Result<Value, Error> {
+    call(flags, Method::DELETE, path, None).await
+}
+
+async fn call<T: DeserializeOwned>(
     flags: &CommonFlags,
     method: Method,
     path: &str,
     body: Option<Value>,
 ) -> Result<T, Error> {
-    let base = flags.admin_url.as_deref().unwrap_or("http://127.0.0.1:9464").trim_end_matches('/');
-    let uri =
+    let base = flags.admin_url.as_deref().unwrap_or(DEFAULT_URL).trim_end_matches('/');
+    let uri: Uri =
         format!("{base}/api/{path}").parse().map_err(|_| Error::Usage("--admin-url is no URL".into()))?;
-    let token =
-        flags.admin_token.as_ref().map(|token| format!("Bearer {}", token.trim()).try_into()).transpose();
-    let headers = HeaderMap::from_iter(
-        token
-            .map_err(|_| Error::Usage("--admin-token cannot go in a header".into()))?
-            .map(|it| (AUTHORIZATION, it)),
-    );
+    let headers = auth_headers(flags)?;
     let exchange = async {
         let body = body.map(|body| body.to_string()).unwrap_or_default();
         let response = request::send(method, &uri, headers, body.into()).await.map_err(Error::failed)?;
         Ok::<_, Error>((response.status(), request::read_whole(response).await?))
     };
-    let (status, body) = tokio::time::timeout(PATIENCE, exchange)
+    let (status, body) = tokio::time::timeout(REQUEST_TIMEOUT, exchange)
         .await
         .map_err(|_| Error::failed("the admin listener does not answer"))??;
-    let answer = serde_json::from_slice(&body).ok().filter(|_| status.is_success());
-    answer.ok_or_else(|| {
-        let problem: Value = serde_json::from_slice(&body).unwrap_or_default();
-        Error::failed(problem["error"].as_str().map_or_else(
-            || format!("{base} answered {status}; is it a gateway's admin listener?"),
-            printable,
-        ))
-    })
+    if status.is_success()
+        && let Ok(answer) = serde_json::from_slice::<T>(&body)
+    {
+        return Ok(answer);
+    }
+    let problem: Value = serde_json::from_slice(&body).unwrap_or_default();
+    let message = match problem["error"].as_str() {
+        Some(message) => printable(message),
+        None => format!("{base} answered {status}; is it a gateway's admin listener?"),
+    };
+    Err(Error::Failed(message))
+}
+
+fn auth_headers(flags: &CommonFlags) -> Result<HeaderMap, Error> {
+    let mut headers = HeaderMap::new();
+    if let Some(token) = &flags.admin_token {
+        let value = HeaderValue::try_from(format!("Bearer {}", token.trim()))
+            .map_err(|_| Error::Usage("--admin-token cannot go in a header".into()))?;
+        headers.insert(AUTHORIZATION, value);
+    }
+    Ok(headers)
 }

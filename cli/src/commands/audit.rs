@@ -7,6 +7,7 @@ use mcpq_audit::Query;
 use mcpq_bus::audit::Record;
 use mcpq_config::Scope;
 use mcpq_protocol::Json;
+use serde_json::Value;
 
 use crate::client;
 use crate::error::Error;
@@ -41,52 +42,64 @@ pub(crate) struct Args {
 impl Args {
     pub(crate) async fn run(self, flags: &CommonFlags) -> Result<ExitCode, Error> {
         let Self { kind, principal, server, tool, outcome, since, limit, json } = self;
-        let moment = |ago| {
-            SystemTime::now().checked_sub(ago).unwrap_or(SystemTime::UNIX_EPOCH).max(SystemTime::UNIX_EPOCH)
-        };
-        let since = since.map(|ago| humantime::format_rfc3339_millis(moment(ago)).to_string());
+        let since = since.map(timestamp_ago);
         let query = Query { kind, principal, server, tool, outcome, since, limit };
-        let mut records: Vec<Record> = match &flags.admin_url {
-            Some(_) => {
-                client::admin::ask(flags, http::Method::GET, &format!("audit?{}", query_string(&query)), None)
-                    .await?
-            }
-            None => mcpq_audit::read(&setup::load(&setup::files(flags), &Scope::Audit)?.audit, &query)
-                .await
-                .map_err(Error::failed)?,
-        };
+        let mut records = read(flags, &query).await?;
         records.reverse();
         if json {
-            records.iter().for_each(|record| outln!("{:?}", Json::of(record)));
-            return Ok(ExitCode::SUCCESS);
+            for record in &records {
+                outln!("{:?}", Json::of(record));
+            }
+        } else {
+            let headings =
+                ["TIME", "KIND", "PRINCIPAL", "ACTION", "SERVER", "TOOL", "OUTCOME", "MS", "DETAIL"];
+            terminal::print_table(headings, records.into_iter().map(record_row));
         }
-        let rows = records.into_iter().map(|it| {
-            let [principal, server, tool, detail] =
-                [it.principal, it.server, it.tool, it.detail].map(Option::unwrap_or_default);
-            [
-                it.time,
-                it.kind,
-                principal,
-                it.action,
-                server,
-                tool,
-                it.outcome,
-                format!("{:.1}", it.duration_ms),
-                detail,
-            ]
-        });
-        terminal::print_table(
-            ["TIME", "KIND", "PRINCIPAL", "ACTION", "SERVER", "TOOL", "OUTCOME", "MS", "DETAIL"],
-            rows,
-        );
         Ok(ExitCode::SUCCESS)
     }
 }
 
+/// The matching records, newest first.
+async fn read(flags: &CommonFlags, query: &Query) -> Result<Vec<Record>, Error> {
+    if flags.admin_url.is_some() {
+        let path = format!("audit?{}", query_string(query));
+        return client::admin::get(flags, &path).await;
+    }
+    let config = setup::load(&setup::files(flags), &Scope::Audit)?;
+    mcpq_audit::read(&config.audit, query).await.map_err(Error::failed)
+}
+
+/// In RFC 3339, and no earlier than 1970.
+fn timestamp_ago(age: Duration) -> String {
+    let time = SystemTime::now().checked_sub(age).unwrap_or(SystemTime::UNIX_EPOCH);
+    humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string()
+}
+
 fn query_string(query: &Query) -> String {
-    let fields = serde_json::json!(query);
-    let pairs = fields.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
-    let pairs =
-        pairs.map(|(key, value)| (key, value.as_str().map_or_else(|| value.to_string(), String::from)));
-    url::form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish()
+    let mut serializer = url::form_urlencoded::Serializer::new(String::new());
+    if let Value::Object(fields) = serde_json::json!(query) {
+        for (key, value) in fields {
+            let text = match value {
+                Value::Null => continue,
+                Value::String(text) => text,
+                other => other.to_string(),
+            };
+            serializer.append_pair(&key, &text);
+        }
+    }
+    serializer.finish()
+}
+
+fn record_row(record: Record) -> [String; 9] {
+    [
+        record.time,
+        record.kind,
+        record.principal.unwrap_or_default(),
+        record.action,
+        record.server.unwrap_or_default(),
+        record.tool.unwrap_or_default(),
+        record.outcome,
+        format!("{:.1}", record.duration_ms),
+        record.detail.unwrap_or_default(),
+    ]
 }

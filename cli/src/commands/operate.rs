@@ -1,13 +1,13 @@
 //! The commands that match the admin API: approvals, grants, pins, switches and the cache.
 
+use std::collections::BTreeSet;
 use std::process::ExitCode;
 
 use clap::Subcommand;
-use http::Method;
 use mcpq_bus::Token;
 use serde_json::{Value, json};
 
-use crate::client::admin::ask;
+use crate::client::admin;
 use crate::error::Error;
 use crate::settings::CommonFlags;
 use crate::terminal::{self, outln, printable};
@@ -82,82 +82,97 @@ pub(crate) enum Accept {
 
 impl Command {
     pub(crate) async fn run(self, flags: &CommonFlags) -> Result<ExitCode, Error> {
-        let list = async |path| ask::<Vec<Value>>(flags, Method::GET, path, None).await;
-        let change = async |method, path: &str, body, done: &str| {
-            ask::<Value>(flags, method, path, body).await.map(|_| outln!("{done}"))
-        };
         match self {
-            Self::Approvals { decision: None } => print(
-                ["id", "asked", "principal", "toolset", "server", "tool", "arguments"],
-                &list("approvals").await?,
-            ),
-            Self::Approvals { decision: Some(Decision::Approve { id }) } => {
-                change(Method::POST, &format!("approvals/{id}/approve"), None, "Approved.").await?
-            }
-            Self::Approvals { decision: Some(Decision::Deny { id }) } => {
-                change(Method::POST, &format!("approvals/{id}/deny"), None, "Denied.").await?
-            }
-            Self::Grants { change: None } => {
-                print(["id", "principal", "toolset", "server", "tool", "expires"], &list("grants").await?)
-            }
-            Self::Grants {
-                change: Some(GrantChange::Add { principal, server, tool, toolset, duration }),
-            } => {
-                let grant = json!({ "principal": principal, "server": server, "tool": tool, "toolset": toolset, "duration": duration });
-                print(["id", "expires"], &[ask(flags, Method::POST, "grants", Some(grant)).await?]);
-            }
-            Self::Grants { change: Some(GrantChange::Revoke { id }) } => {
-                change(Method::DELETE, &format!("grants/{id}"), None, "Revoked.").await?
-            }
-            Self::Pins { accept: None } => print_changes(&list("pins").await?),
-            Self::Pins { accept: Some(Accept::Accept { server, tool, seen }) } => {
-                change(
-                    Method::POST,
-                    "pins",
-                    Some(json!({ "server": server, "tool": tool, "version": seen })),
-                    "Accepted.",
-                )
-                .await?;
-            }
-            Self::Disable { server: None, .. } => print(["server", "tool"], &list("switches").await?),
-            Self::Disable { server, tool } => {
-                change(
-                    Method::POST,
-                    "switches",
-                    Some(json!({ "server": server, "tool": tool, "on": false })),
-                    "Switched off.",
-                )
-                .await?
+            Self::Approvals { decision } => approvals(flags, decision).await?,
+            Self::Grants { change } => grants(flags, change).await?,
+            Self::Pins { accept } => pins(flags, accept).await?,
+            Self::Disable { server: None, .. } => list(flags, "switches", ["server", "tool"]).await?,
+            Self::Disable { server: Some(server), tool } => {
+                let body = json!({ "server": server, "tool": tool, "on": false });
+                admin::post(flags, "switches", Some(body)).await?;
+                outln!("Switched off.");
             }
             Self::Enable { server, tool } => {
-                change(
-                    Method::POST,
-                    "switches",
-                    Some(json!({ "server": server, "tool": tool, "on": true })),
-                    "Switched on.",
-                )
-                .await?
+                let body = json!({ "server": server, "tool": tool, "on": true });
+                admin::post(flags, "switches", Some(body)).await?;
+                outln!("Switched on.");
             }
             Self::Invalidate { server, tool } => {
-                change(
-                    Method::POST,
-                    "cache/invalidate",
-                    Some(json!({ "server": server, "tool": tool })),
-                    "Forgotten.",
-                )
-                .await?
+                let body = json!({ "server": server, "tool": tool });
+                admin::post(flags, "cache/invalidate", Some(body)).await?;
+                outln!("Forgotten.");
             }
         }
         Ok(ExitCode::SUCCESS)
     }
 }
 
-fn print<const N: usize>(keys: [&str; N], rows: &[Value]) {
-    let headings = keys.map(str::to_uppercase);
-    terminal::print_table(
-        headings.each_ref().map(String::as_str),
-        rows.iter().map(|row| keys.map(|key| row[key].as_str().unwrap_or("-").into())),
-    );
+async fn approvals(flags: &CommonFlags, decision: Option<Decision>) -> Result<(), Error> {
+    match decision {
+        None => {
+            let columns = ["id", "asked", "principal", "toolset", "server", "tool", "arguments"];
+            list(flags, "approvals", columns).await?;
+        }
+        Some(Decision::Approve { id }) => {
+            admin::post(flags, &format!("approvals/{id}/approve"), None).await?;
+            outln!("Approved.");
+        }
+        Some(Decision::Deny { id }) => {
+            admin::post(flags, &format!("approvals/{id}/deny"), None).await?;
+            outln!("Denied.");
+        }
+    }
+    Ok(())
+}
+
+async fn grants(flags: &CommonFlags, change: Option<GrantChange>) -> Result<(), Error> {
+    match change {
+        None => list(flags, "grants", ["id", "principal", "toolset", "server", "tool", "expires"]).await?,
+        Some(GrantChange::Add { principal, server, tool, toolset, duration }) => {
+            let body = json!({
+                "principal": principal,
+                "server": server,
+                "tool": tool,
+                "toolset": toolset,
+                "duration": duration,
+            });
+            let grant = admin::post(flags, "grants", Some(body)).await?;
+            print_rows(["id", "expires"], &[grant]);
+        }
+        Some(GrantChange::Revoke { id }) => {
+            admin::delete(flags, &format!("grants/{id}")).await?;
+            outln!("Revoked.");
+        }
+    }
+    Ok(())
+}
+
+async fn pins(flags: &CommonFlags, accept: Option<Accept>) -> Result<(), Error> {
+    match accept {
+        None => {
+            let changes: Vec<Value> = admin::get(flags, "pins").await?;
+            print_changes(&changes);
+        }
+        Some(Accept::Accept { server, tool, seen }) => {
+            let body = json!({ "server": server, "tool": tool, "version": seen });
+            admin::post(flags, "pins", Some(body)).await?;
+            outln!("Accepted.");
+        }
+    }
+    Ok(())
+}
+
+async fn list<const N: usize>(flags: &CommonFlags, path: &str, columns: [&str; N]) -> Result<(), Error> {
+    let rows: Vec<Value> = admin::get(flags, path).await?;
+    print_rows(columns, &rows);
+    Ok(())
+}
+
+/// Each of `columns` is a key of the rows.
+fn print_rows<const N: usize>(columns: [&str; N], rows: &[Value]) {
+    let headings = columns.map(str::to_uppercase);
+    let cells = rows.iter().map(|row| columns.map(|key| row[key].as_str().unwrap_or("-").to_owned()));
+    terminal::print_table(headings.each_ref().map(String::as_str), cells);
 }
 
 fn print_changes(changes: &[Value]) {
@@ -167,26 +182,27 @@ fn print_changes(changes: &[Value]) {
     for change in changes {
         let [server, tool, version] =
             ["server", "tool", "version"].map(|key| printable(change[key].as_str().unwrap_or_default()));
-        outln!(
-            "{server} {tool}, version {version}{}",
-            if change["pinned"].is_null() { ", is new" } else { "" }
-        );
+        let remark = if change["pinned"].is_null() { ", is new" } else { "" };
+        outln!("{server} {tool}, version {version}{remark}");
         print_difference("", &change["pinned"], &change["current"]);
     }
 }
 
 /// Each value that differs, under its path.
 fn print_difference(path: &str, before: &Value, after: &Value) {
-    let keys: std::collections::BTreeSet<_> =
-        [before, after].into_iter().filter_map(Value::as_object).flat_map(|it| it.keys()).collect();
-    if !keys.is_empty() && [before, after].iter().all(|it| it.is_object() || it.is_null()) {
-        return keys
-            .into_iter()
-            .for_each(|key| print_difference(&format!("{path}/{key}"), &before[key], &after[key]));
-    }
-    for (sign, value) in
-        [('-', before), ('+', after)].into_iter().filter(|(_, value)| before != after && !value.is_null())
-    {
-        outln!("  {sign} {}", printable(&format!("{path}: {value}")));
+    let sides = [before, after];
+    let keys: BTreeSet<_> =
+        sides.into_iter().filter_map(Value::as_object).flat_map(|object| object.keys()).collect();
+    let are_objects = sides.iter().all(|side| side.is_object() || side.is_null());
+    if are_objects && !keys.is_empty() {
+        for key in keys {
+            print_difference(&format!("{path}/{key}"), &before[key], &after[key]);
+        }
+    } else if before != after {
+        for (sign, value) in [('-', before), ('+', after)] {
+            if !value.is_null() {
+                outln!("  {sign} {}", printable(&format!("{path}: {value}")));
+            }
+        }
     }
 }

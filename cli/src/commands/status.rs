@@ -3,11 +3,10 @@
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
-use http::Method;
 use mcpq_bus::Member;
 use mcpq_config::Scope;
 
-use crate::admin::ClusterStatus;
+use crate::admin::{ClusterStatus, ServerSummary};
 use crate::client;
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
@@ -24,58 +23,66 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(flags: &CommonFlags, args: &Args) -> Result<ExitCode, Error> {
-    let config = setup::load(&setup::files(flags), &Scope::Bus)?;
-    let status = match setup::redis_flag(flags)?
-        .or_else(|| config.redis.url.clone())
-        .filter(|_| flags.admin_url.is_none())
-    {
-        Some(url) => {
-            let bus = setup::redis_bus(url, &config)?;
-            bus.ready(CONNECT_TIMEOUT).await.map_err(Error::failed)?;
-            ClusterStatus::read(&bus).await.map_err(Error::failed)?
-        }
-        None => client::admin::ask(flags, Method::GET, "status", None).await?,
-    };
-    match args.json {
-        true => outln!("{}", serde_json::to_string_pretty(&status).map_err(Error::failed)?),
-        false => print(&status),
+    let status = read(flags).await?;
+    if args.json {
+        outln!("{}", serde_json::to_string_pretty(&status).map_err(Error::failed)?);
+    } else {
+        print_tables(&status);
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn print(status: &ClusterStatus) {
-    let processes = [("gateway", &status.gateways), ("worker", &status.workers)];
-    let rows = processes
-        .into_iter()
-        .flat_map(|(role, members)| members.iter().map(move |member| process_row(role, member)));
-    terminal::print_table(["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"], rows);
+async fn read(flags: &CommonFlags) -> Result<ClusterStatus, Error> {
+    let config = setup::load(&setup::files(flags), &Scope::Bus)?;
+    let redis_url = setup::redis_flag(flags)?.or_else(|| config.redis.url.clone());
+    match redis_url {
+        Some(url) if flags.admin_url.is_none() => {
+            let bus = setup::redis_bus(url, &config)?;
+            bus.ready(CONNECT_TIMEOUT).await.map_err(Error::failed)?;
+            ClusterStatus::read(&bus).await.map_err(Error::failed)
+        }
+        _ => client::admin::get(flags, "status").await,
+    }
+}
+
+fn print_tables(status: &ClusterStatus) {
+    let gateways = status.gateways.iter().map(|member| process_row("gateway", member));
+    let workers = status.workers.iter().map(|member| process_row("worker", member));
+    let headings = ["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"];
+    terminal::print_table(headings, gateways.chain(workers));
     outln!();
-    let rows = status.servers.iter().map(|it| {
-        [
-            it.name.to_string(),
-            it.state.clone(),
-            format!("{}/{}", it.workers_ready, it.workers),
-            it.tools.to_string(),
-            format!("{}/{}", it.running, it.slots),
-            it.waiting.to_string(),
-            format!("{:.1}s", it.oldest_seconds),
-            it.last_error.clone().unwrap_or_default(),
-        ]
-    });
-    terminal::print_table(
-        ["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"],
-        rows,
-    );
+    let headings = ["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"];
+    terminal::print_table(headings, status.servers.iter().map(server_row));
 }
 
 fn process_row(role: &str, member: &Member) -> [String; 7] {
-    let seconds =
-        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().saturating_sub(member.started);
-    let (size, unit) = [(86_400, "d"), (3_600, "h"), (60, "m")]
-        .into_iter()
-        .find(|(size, _)| seconds >= 2 * size)
-        .unwrap_or((1, "s"));
+    let up = uptime(member);
     let state = if member.draining { "draining" } else { "up" };
-    let (up, error) = (format!("{}{unit}", seconds / size), member.last_error.as_deref().unwrap_or_default());
+    let error = member.last_error.as_deref().unwrap_or_default();
     [role, &member.id, &member.host, &member.version, &up, state, error].map(String::from)
+}
+
+fn server_row(server: &ServerSummary) -> [String; 8] {
+    [
+        server.name.to_string(),
+        server.state.clone(),
+        format!("{}/{}", server.workers_ready, server.workers),
+        server.tools.to_string(),
+        format!("{}/{}", server.running, server.slots),
+        server.waiting.to_string(),
+        format!("{:.1}s", server.oldest_seconds),
+        server.last_error.clone().unwrap_or_default(),
+    ]
+}
+
+/// In the largest unit of which there are at least two.
+fn uptime(member: &Member) -> String {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+    let seconds = now.saturating_sub(member.started);
+    for (unit_seconds, unit) in [(86_400, "d"), (3_600, "h"), (60, "m")] {
+        if seconds >= 2 * unit_seconds {
+            return format!("{}{unit}", seconds / unit_seconds);
+        }
+    }
+    format!("{seconds}s")
 }
