@@ -1,6 +1,8 @@
-//! `mcpq init`.
+//! `mcpq init`: writes a first configuration file.
 
-use std::io::Write;
+use std::fs::File;
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -25,29 +27,31 @@ impl Args {
             None => include_str!("../../templates/mcpq.yaml").into(),
             Some(file) => {
                 let (yaml, warnings) = mcpq_config::import(&file)?;
-                warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+                for warning in &warnings {
+                    eprintln!("warning: {warning}");
+                }
                 yaml
             }
         };
-        create(&self.output, &text)?;
+        create_file(&self.output, &text)?;
         outln!("Next: mcpq check --connect --config {0}, then mcpq run --config {0}", self.output.display());
         Ok(ExitCode::SUCCESS)
     }
 }
 
 /// Writes a file that must not exist yet. Only its owner can read it, since it may come to hold keys.
-pub(super) fn create(path: &Path, text: &str) -> Result<(), Error> {
-    use std::os::unix::fs::OpenOptionsExt;
-    let written = std::fs::File::options()
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(path)
-        .and_then(|mut file| file.write_all(text.as_bytes()));
-    written.map(|()| outln!("Wrote {}", path.display())).map_err(|cause| match cause.kind() {
-        std::io::ErrorKind::AlreadyExists => {
-            Error::failed(format!("{} exists already, and was left as it is", path.display()))
+pub(super) fn create_file(path: &Path, text: &str) -> Result<(), Error> {
+    let file = File::options().write(true).create_new(true).mode(0o600).open(path);
+    let written = file.and_then(|mut file| file.write_all(text.as_bytes()));
+    let path = path.display();
+    match written {
+        Ok(()) => {
+            outln!("Wrote {path}");
+            Ok(())
         }
-        _ => Error::failed(format!("cannot write {}: {cause}", path.display())),
-    })
+        Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {
+            Err(Error::failed(format!("{path} exists already, and was left as it is")))
+        }
+        Err(cause) => Err(Error::failed(format!("cannot write {path}: {cause}"))),
+    }
 }

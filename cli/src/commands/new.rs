@@ -8,8 +8,8 @@ use mcpq_config::{Config, Scope};
 use mcpq_protocol::ServerName;
 use serde_json::json;
 
-use super::init::create;
-use super::tools::{self, Session};
+use super::init::create_file;
+use super::tools::{self, Format, Session};
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
 use crate::terminal::outln;
@@ -64,19 +64,17 @@ impl Kind {
     pub(crate) async fn run(self, flags: &CommonFlags) -> Result<ExitCode, Error> {
         let (name, template) = match &self {
             Self::Openapi(api) => return api.run(flags).await,
-            Self::Worker(Named { name }) => return worker(name),
-            Self::Tool(it) => (&it.name, include_str!("../../templates/tool.yaml")),
-            Self::Prompt(it) => (&it.name, include_str!("../../templates/prompt.yaml")),
-            Self::Resource(it) => (&it.name, include_str!("../../templates/resource.yaml")),
-            Self::Template(it) => (&it.name, include_str!("../../templates/template.yaml")),
-            Self::Notification(it) => (&it.name, include_str!("../../templates/notification.yaml")),
+            Self::Worker(Named { name }) => return write_worker_project(name),
+            Self::Tool(Named { name }) => (name, include_str!("../../templates/tool.yaml")),
+            Self::Prompt(Named { name }) => (name, include_str!("../../templates/prompt.yaml")),
+            Self::Resource(Named { name }) => (name, include_str!("../../templates/resource.yaml")),
+            Self::Template(Named { name }) => (name, include_str!("../../templates/template.yaml")),
+            Self::Notification(Named { name }) => (name, include_str!("../../templates/notification.yaml")),
         };
         write_server(flags, name, &template.replace("NAME", name.as_str()))?;
         // What the new server points at, unless the user has one already.
         match &self {
-            Self::Resource(_) if !Path::new(&format!("{name}.md")).exists() => {
-                create(format!("{name}.md").as_ref(), &format!("# {name}\n"))?
-            }
+            Self::Resource(_) => write_sample_resource(name)?,
             Self::Template(_) => std::fs::create_dir_all(name.as_str()).map_err(Error::failed)?,
             _ => {}
         }
@@ -86,81 +84,95 @@ impl Kind {
 
 fn write_server(flags: &CommonFlags, name: &ServerName, text: &str) -> Result<(), Error> {
     let file = PathBuf::from(format!("{name}.yaml"));
-    create(&file, text)?;
-    let flags: String = setup::files(flags)
-        .iter()
-        .filter(|it| **it != file)
-        .chain([&file])
-        .map(|it| format!(" --config {}", it.display()))
-        .collect();
-    outln!("Serve it with: mcpq run{flags}");
+    create_file(&file, text)?;
+    let mut files = setup::files(flags);
+    files.retain(|other| *other != file);
+    files.push(file);
+    let config_flags: String = files.iter().map(|file| format!(" --config {}", file.display())).collect();
+    outln!("Serve it with: mcpq run{config_flags}");
     Ok(())
 }
 
-fn worker(name: &ServerName) -> Result<ExitCode, Error> {
+fn write_sample_resource(name: &ServerName) -> Result<(), Error> {
+    let file = PathBuf::from(format!("{name}.md"));
+    if file.exists() {
+        return Ok(());
+    }
+    create_file(&file, &format!("# {name}\n"))
+}
+
+fn write_worker_project(name: &ServerName) -> Result<ExitCode, Error> {
     let folder = Path::new(name.as_str());
     std::fs::create_dir(folder)
         .and_then(|()| std::fs::create_dir(folder.join("src")))
         .map_err(|cause| Error::failed(format!("cannot make the folder {name}: {cause}")))?;
     // The source that this binary was built from is the one that is sure to match it.
-    let source = match env!("CARGO_MANIFEST_DIR") {
-        folder if Path::new(folder).join("Cargo.toml").exists() => format!("path = {}", json!(folder)),
-        _ => concat!("version = \"", env!("CARGO_PKG_VERSION"), "\"").into(),
+    let built_from = env!("CARGO_MANIFEST_DIR");
+    let source = if Path::new(built_from).join("Cargo.toml").exists() {
+        format!("path = {}", json!(built_from))
+    } else {
+        concat!("version = \"", env!("CARGO_PKG_VERSION"), "\"").to_owned()
     };
     let manifest =
         include_str!("../../templates/worker.toml").replace("NAME", name.as_str()).replace("SOURCE", &source);
-    create(&folder.join("Cargo.toml"), &manifest)?;
-    create(&folder.join("src/main.rs"), include_str!("../../examples/worker.rs"))?;
+    create_file(&folder.join("Cargo.toml"), &manifest)?;
+    create_file(&folder.join("src/main.rs"), include_str!("../../examples/worker.rs"))?;
     outln!("Run it with: cd {name} && cargo run");
     Ok(ExitCode::SUCCESS)
 }
 
 impl Api {
     async fn run(&self, flags: &CommonFlags) -> Result<ExitCode, Error> {
-        let keys = [
+        let yaml = self.to_yaml();
+        let session = Session::local(self.preview_config(&yaml)?, Vec::new(), Vec::new()).await?;
+        let outcome = self.list_or_try(&session).await;
+        session.close().await;
+        let code = outcome?;
+        if self.write {
+            write_server(flags, &self.name, &yaml)?;
+        } else {
+            eprintln!("\nNarrow it with --tag and --pick, call one with --try, and keep it with --write.");
+        }
+        Ok(code)
+    }
+
+    fn to_yaml(&self) -> String {
+        let settings = [
             ("openapi", json!(self.spec)),
             ("base_url", json!(self.base_url)),
             ("tags", json!(self.tag)),
             ("include", json!(self.pick)),
         ];
-        let lines: String = keys
+        let lines: String = settings
             .iter()
             .filter(|(_, value)| !value.is_null() && *value != json!([]))
             .map(|(key, value)| format!("    {key}: {value}\n"))
             .collect();
-        let text = format!(
-            "servers:\n  {}:\n{lines}    # Credentials: api_key, bearer, basic, oauth or headers.\n",
-            self.name
-        );
-        let mut config = Config::parse(
-            &format!("{}.yaml", self.name),
-            &text,
-            &Scope::Worker { only: Vec::new() },
-            &|name| std::env::var(name).ok(),
-        )?;
-        config.servers.values_mut().for_each(|server| server.prefix.clear());
-
-        let session = Session::local(config, Vec::new(), Vec::new()).await?;
-        let done = self.explore(&session).await;
-        session.close().await;
-        let code = done?;
-        match self.write {
-            true => write_server(flags, &self.name, &text)?,
-            false => {
-                eprintln!("\nNarrow it with --tag and --pick, call one with --try, and keep it with --write.")
-            }
-        }
-        Ok(code)
+        let name = &self.name;
+        format!("servers:\n  {name}:\n{lines}    # Credentials: api_key, bearer, basic, oauth or headers.\n")
     }
 
-    async fn explore(&self, session: &Session) -> Result<ExitCode, Error> {
-        let operations = Some(session.tools().await?)
-            .filter(|it| !it.is_empty())
-            .ok_or_else(|| Error::failed("there is no operation to serve"))?;
+    /// The configuration in `yaml`, with operations under their own names.
+    fn preview_config(&self, yaml: &str) -> Result<Config, Error> {
+        let file_name = format!("{}.yaml", self.name);
+        let scope = Scope::Worker { only: Vec::new() };
+        let mut config = Config::parse(&file_name, yaml, &scope, &|name| std::env::var(name).ok())?;
+        for server in config.servers.values_mut() {
+            server.prefix.clear();
+        }
+        Ok(config)
+    }
+
+    async fn list_or_try(&self, session: &Session) -> Result<ExitCode, Error> {
+        let operations = session.tools().await?;
+        if operations.is_empty() {
+            return Err(Error::failed("there is no operation to serve"));
+        }
         let Some(name) = self.attempt.first() else {
-            tools::print_tools(&operations);
+            tools::print_tools(&operations, Format::Text);
             return Ok(ExitCode::SUCCESS);
         };
-        tools::call(session, name, &tools::arguments(self.attempt.get(1).cloned())?, false).await
+        let arguments = tools::read_arguments(self.attempt.get(1).cloned())?;
+        tools::call(session, name, &arguments, Format::Text).await
     }
 }

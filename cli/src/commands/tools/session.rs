@@ -6,9 +6,7 @@ use std::time::Duration;
 use mcpq_bus::{Memory, Token};
 use mcpq_config::{Access, Auth, Config, Key, Scope, Secret, Selection, Shutdown};
 use mcpq_gateway::Gateway;
-use mcpq_protocol::{
-    Id, Json, Message, Notification, Object, Request, Response, Revision, meta, method, sha256,
-};
+use mcpq_protocol::{Id, Json, Message, Notification, Object, Request, Revision, meta, method, sha256};
 use mcpq_telemetry::Telemetry;
 use mcpq_worker::{Toolbox, Worker};
 use serde_json::{Value, json};
@@ -16,7 +14,7 @@ use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::prompt;
+use super::{incoming, prompt};
 use crate::client::McpClient;
 use crate::error::Error;
 use crate::node::demo;
@@ -37,7 +35,13 @@ pub(crate) struct Source {
 
 pub(crate) struct Session {
     client: McpClient,
-    local: Option<(Worker, AbortOnDropHandle<()>)>,
+    local: Option<LocalNode>,
+}
+
+/// A gateway and a worker in this process, for the length of one command.
+struct LocalNode {
+    worker: Worker,
+    _gateway: AbortOnDropHandle<()>,
 }
 
 impl Source {
@@ -47,95 +51,84 @@ impl Source {
         mut toolboxes: Vec<Toolbox>,
     ) -> Result<Session, Error> {
         if let Some(url) = &self.url {
-            return Session::greet(McpClient::new(url, &self.header, Duration::ZERO)?, None).await;
+            let client = McpClient::new(url, &self.header, Duration::ZERO)?;
+            return Session::initialize(client, None).await;
         }
         let files = setup::files(flags);
-        toolboxes.extend((files.is_empty() && toolboxes.is_empty()).then(demo::toolbox));
-        Session::local(setup::load(&files, &Scope::Worker { only: Vec::new() })?, toolboxes, self.header)
-            .await
+        if files.is_empty() && toolboxes.is_empty() {
+            toolboxes.push(demo::toolbox());
+        }
+        let config = setup::load(&files, &Scope::Worker { only: Vec::new() })?;
+        Session::local(config, toolboxes, self.header).await
     }
 }
 
 impl Session {
+    /// Starts the servers of `config` behind a gateway in this process, and connects to it.
     pub(crate) async fn local(
         mut config: Config,
         toolboxes: Vec<Toolbox>,
         mut headers: Vec<String>,
     ) -> Result<Self, Error> {
         // The port is open for a moment, to this process alone.
-        let (key, access) =
-            (Token::random().to_string(), Access { own: Selection::default(), toolsets: None });
-        config.auth = Auth {
-            keys: vec![Key {
-                name: "local".into(),
-                sha256: Secret::new(sha256(key.as_bytes())),
-                expires: None,
-                access,
-            }],
-            jwt: None,
-        };
+        let key = Token::random().to_string();
+        config.auth = single_key_auth(&key);
         headers.push(format!("X-API-Key: {key}"));
-        let (bus, telemetry) = (Memory::new(config.gateway.session_idle).join(), Telemetry::default());
+
+        let bus = Memory::new(config.gateway.session_idle).join();
+        let telemetry = Telemetry::default();
         let listener = TcpListener::bind("127.0.0.1:0").await.map_err(Error::failed)?;
-        let client = McpClient::new(
-            &format!("http://{}/mcp", listener.local_addr().map_err(Error::failed)?),
-            &headers,
-            Duration::ZERO,
-        )?;
-        let (gateway, worker) = (
-            Arc::new(Gateway::start(bus.clone(), &telemetry, &config)),
-            Worker::start(bus, telemetry, &config, toolboxes),
-        );
-        let serving = AbortOnDropHandle::new(tokio::spawn(async move {
-            gateway.serve(listener, std::future::pending::<Shutdown>()).await
-        }));
-        worker.started().await;
-        Self::greet(client, Some((worker, serving))).await
+        let address = listener.local_addr().map_err(Error::failed)?;
+        let client = McpClient::new(&format!("http://{address}/mcp"), &headers, Duration::ZERO)?;
+
+        let gateway = Arc::new(Gateway::start(bus.clone(), &telemetry, &config));
+        let worker = Worker::start(bus, telemetry, &config, toolboxes);
+        let serve = async move { gateway.serve(listener, std::future::pending::<Shutdown>()).await };
+        let node = LocalNode { worker, _gateway: AbortOnDropHandle::new(tokio::spawn(serve)) };
+        node.worker.started().await;
+        Self::initialize(client, Some(node)).await
     }
 
-    async fn greet(client: McpClient, local: Option<(Worker, AbortOnDropHandle<()>)>) -> Result<Self, Error> {
+    async fn initialize(client: McpClient, local: Option<LocalNode>) -> Result<Self, Error> {
         let capabilities = if prompt::is_possible() { json!({ "elicitation": {} }) } else { json!({}) };
         // In this revision bad arguments are an error, which tells them from a tool's own failure.
-        let hello = json!({ "protocolVersion": Revision::V2025_06_18, "capabilities": capabilities, "clientInfo": meta::implementation() });
+        let params = json!({
+            "protocolVersion": Revision::V2025_06_18,
+            "capabilities": capabilities,
+            "clientInfo": meta::implementation(),
+        });
         let session = Self { client, local };
-        session.request(method::INITIALIZE, Json::of(&hello)).await.map_err(failure)?;
-        session
-            .client
-            .send(
-                &Message::Notification(Notification { method: method::INITIALIZED.into(), params: None }),
-                &drop,
-            )
-            .await;
+        session.request(method::INITIALIZE, Json::of(&params)).await.map_err(unreached)?;
+        session.notify(method::INITIALIZED, None).await;
         Ok(session)
     }
 
     /// Fails if a server that was started for this command has not come up.
     pub(super) fn check_servers(&self) -> Result<(), Error> {
-        match self.local.iter().flat_map(|(worker, _)| worker.unready()).next() {
-            Some(server) => {
-                Err(Error::Unreached(format!("{server} did not start; `mcpq check --connect` says why")))
-            }
-            None => Ok(()),
+        if let Some(node) = &self.local
+            && let Some(server) = node.worker.unready().first()
+        {
+            return Err(Error::Unreached(format!("{server} did not start; `mcpq check --connect` says why")));
         }
+        Ok(())
     }
 
     pub(crate) async fn close(self) {
         self.client.close().await;
-        if let Some((worker, _serving)) = self.local {
-            worker.drain(Duration::ZERO).await;
+        if let Some(node) = self.local {
+            node.worker.drain(Duration::ZERO).await;
         }
     }
 
     pub(crate) async fn tools(&self) -> Result<Vec<Value>, Error> {
-        let (mut tools, mut params) = (Vec::new(), json!({}));
+        let mut tools = Vec::new();
+        let mut params = json!({});
         loop {
-            let mut page: Value = self
-                .request("tools/list", Json::of(&params))
-                .await
-                .map_err(failure)?
-                .read()
-                .unwrap_or_default();
-            tools.append(page["tools"].as_array_mut().unwrap_or(&mut Vec::new()));
+            let result = self.request("tools/list", Json::of(&params)).await.map_err(unreached)?;
+            let mut page: Value = result.read().unwrap_or_default();
+            if let Some(listed) = page["tools"].as_array_mut() {
+                tools.append(listed);
+            }
             if page["nextCursor"].is_null() || page["nextCursor"] == params["cursor"] {
                 return Ok(tools);
             }
@@ -145,93 +138,82 @@ impl Session {
 
     /// A tool's input schema, or nothing where there is nobody to prompt.
     pub(super) async fn schema_to_prompt_for(&self, name: &str) -> Result<Value, Error> {
-        let tools = if prompt::is_possible() { self.tools().await? } else { Vec::new() };
-        Ok(tools
-            .into_iter()
-            .find(|tool| tool["name"] == name)
-            .map(|mut tool| tool["inputSchema"].take())
-            .unwrap_or_default())
-    }
-
-    /// Shows progress and log lines on standard error, and puts the server's questions to the user.
-    pub(super) async fn request(&self, method: &str, params: Json) -> Result<Json, Json> {
-        self.request_as(&Id::string(&Token::random().to_string()), method, params).await
+        if !prompt::is_possible() {
+            return Ok(Value::Null);
+        }
+        let tool = self.tools().await?.into_iter().find(|tool| tool["name"] == name);
+        Ok(tool.map(|mut tool| tool["inputSchema"].take()).unwrap_or_default())
     }
 
     /// Calls a tool. `None` if the user interrupts it, which cancels it.
     pub(super) async fn call(&self, params: Json) -> Option<Result<Json, Json>> {
-        let id = Id::string(&Token::random().to_string());
-        let mut call = std::pin::pin!(self.request_as(&id, method::CALL_TOOL, params));
+        let id = random_id();
+        let mut call = std::pin::pin!(self.request_with_id(&id, method::CALL_TOOL, params));
         tokio::select! {
             biased;
             Ok(()) = tokio::signal::ctrl_c() => {}
             response = &mut call => return Some(response),
         }
-        let params = Some(Json::of(&json!({ "requestId": id })));
-        let cancel = Message::Notification(Notification { method: method::CANCELLED.into(), params });
-        let _ = tokio::time::timeout(CANCEL_TIMEOUT, self.client.send(&cancel, &drop)).await;
+        let params = Json::of(&json!({ "requestId": id }));
+        let _ = tokio::time::timeout(CANCEL_TIMEOUT, self.notify(method::CANCELLED, Some(params))).await;
         None
     }
 
-    async fn request_as(&self, id: &Id, method: &str, params: Json) -> Result<Json, Json> {
+    async fn notify(&self, method: &str, params: Option<Json>) {
+        let notification = Message::Notification(Notification { method: method.into(), params });
+        self.client.send(&notification, &drop).await;
+    }
+
+    async fn request(&self, method: &str, params: Json) -> Result<Json, Json> {
+        self.request_with_id(&random_id(), method, params).await
+    }
+
+    /// Shows progress and log lines on standard error, and puts the server's questions to the user.
+    async fn request_with_id(&self, id: &Id, method: &str, params: Json) -> Result<Json, Json> {
         let request =
             Message::Request(Request { id: id.clone(), method: method.into(), params: Some(params) });
-        let (sender, mut messages) = mpsc::unbounded_channel();
-        let send = async move { self.client.send(&request, &|message| drop(sender.send(message))).await };
+        let (sender, mut messages) = mpsc::unbounded_channel::<Message>();
+        let send = async move {
+            let sink = |message: Message| {
+                let _ = sender.send(message);
+            };
+            self.client.send(&request, &sink).await;
+        };
         let receive = async {
             while let Some(message) = messages.recv().await {
                 match message {
                     Message::Response(response) => return response.body,
-                    Message::Notification(notification) => show(&notification),
-                    Message::Request(question) => self.client.send(&answer(question).await, &drop).await,
+                    Message::Notification(notification) => incoming::show(&notification),
+                    Message::Request(question) => {
+                        let answer = incoming::answer(question).await;
+                        self.client.send(&answer, &drop).await;
+                    }
                 }
             }
             Err(Json::of(&json!({ "message": "there was no answer" })))
         };
-        tokio::join!(send, receive).1
+        let ((), response) = tokio::join!(send, receive);
+        response
     }
 }
 
-fn failure(error: Json) -> Error {
-    Error::Unreached(printable(&Object::or_empty(Some(&error)).string("message").unwrap_or_default()))
+/// Admits the holder of `key` to everything, and nobody else.
+fn single_key_auth(key: &str) -> Auth {
+    let entry = Key {
+        name: "local".into(),
+        sha256: Secret::new(sha256(key.as_bytes())),
+        expires: None,
+        access: Access { own: Selection::default(), toolsets: None },
+    };
+    Auth { keys: vec![entry], jwt: None }
 }
 
-fn show(notification: &Notification) {
-    let params: Value = notification.params.as_ref().and_then(Json::read).unwrap_or_default();
-    let text = |value: &Value| {
-        value
-            .as_str()
-            .map_or_else(|| if value.is_null() { String::new() } else { value.to_string() }, String::from)
-    };
-    let line = match &*notification.method {
-        method::PROGRESS if params["total"].is_null() => {
-            format!("[{}] {}", params["progress"], text(&params["message"]))
-        }
-        method::PROGRESS => {
-            format!("[{}/{}] {}", params["progress"], params["total"], text(&params["message"]))
-        }
-        method::LOG => format!("[{}] {}", text(&params["level"]), text(&params["data"])),
-        _ => return,
-    };
-    eprintln!("{}", printable(line.trim_end()));
+fn random_id() -> Id {
+    Id::string(&Token::random().to_string())
 }
 
-async fn answer(Request { id, params, .. }: Request) -> Message {
-    let form = tokio::task::spawn_blocking(move || {
-        let params: Value = params.and_then(|it| it.read()).unwrap_or_default();
-        params["message"]
-            .as_str()
-            .unwrap_or_default()
-            .lines()
-            .for_each(|line| eprintln!("{}", printable(line)));
-        let mut content = Object::default();
-        prompt::fill_all(&params["requestedSchema"], &mut content).ok()?;
-        // A form with nothing to fill in is still a question.
-        Some(match !content.is_empty() || prompt::confirm().ok()? {
-            true => json!({ "action": "accept", "content": content }),
-            false => json!({ "action": "decline" }),
-        })
-    });
-    let result = form.await.ok().flatten().unwrap_or(json!({ "action": "cancel" }));
-    Message::Response(Response { id: Some(id), body: Ok(Json::of(&result)) })
+fn unreached(error: Json) -> Error {
+    let error = Object::or_empty(Some(&error));
+    let message = error.string("message").unwrap_or_default();
+    Error::Unreached(printable(&message))
 }
