@@ -1,5 +1,8 @@
 //! Writing to a terminal, or to whatever stands in for one.
 
+/// A longer cell is printed whole, but the others are not padded to match it.
+const MAX_COLUMN_WIDTH: usize = 200;
+
 /// `println!` for output that may be piped into something that stops reading.
 macro_rules! outln {
     ($($argument:tt)*) => {{
@@ -16,16 +19,16 @@ pub(crate) fn printable(text: &str) -> String {
 
 /// Aligned columns under their headings.
 pub(crate) fn print_table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
-    let rows = rows.into_iter().map(|row| row.map(|cell| printable(&cell)));
-    let rows: Vec<_> = [headings.map(String::from)].into_iter().chain(rows).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let mut table = vec![headings.map(String::from)];
     for row in rows {
-        let line: String = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell:width$}  ", width = width.min(200)))
-            .collect();
+        table.push(row.map(|cell| printable(&cell)));
+    }
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        let widest = table.iter().map(|row| row[column].chars().count()).max();
+        widest.unwrap_or(0).min(MAX_COLUMN_WIDTH)
+    });
+    for row in table {
+        let line: String = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  ")).collect();
         outln!("{}", line.trim_end());
     }
 }

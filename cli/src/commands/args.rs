@@ -2,8 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use super::tools::{self};
-use super::{audit, init, new, operate, status, stdio};
+use super::{audit, init, new, operate, status, stdio, tools};
 use crate::settings::CommonFlags;
 
 /// Puts MCP servers behind one URL. Without a command, `run`.

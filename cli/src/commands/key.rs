@@ -1,4 +1,4 @@
-//! `mcpq key`.
+//! `mcpq key`: makes an API key, and the entry of the configuration that admits it.
 
 use std::process::ExitCode;
 
@@ -13,10 +13,8 @@ pub(crate) fn run(name: &str) -> Result<ExitCode, Error> {
     let key = format!("mcpq_{}{}", Token::random(), Token::random());
     outln!("{key}");
     eprintln!("\nThat is the key, and it is not stored anywhere. This admits it:\n");
-    eprintln!(
-        "auth:\n  keys:\n    - {{ name: {:?}, sha256: \"{}\" }}",
-        Json::of(name),
-        sha256(key.as_bytes())
-    );
+    let quoted_name = Json::of(name);
+    let digest = sha256(key.as_bytes());
+    eprintln!("auth:\n  keys:\n    - {{ name: {quoted_name:?}, sha256: \"{digest}\" }}");
     Ok(ExitCode::SUCCESS)
 }

@@ -14,7 +14,7 @@ mod tools;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-use mcpq_telemetry::logs::Filter;
+use mcpq_telemetry::logs::{self, Filter};
 use mcpq_worker::Toolbox;
 
 use self::args::{Args, Command};
@@ -29,20 +29,30 @@ use crate::terminal::outln;
 /// runtime of its own, so call it from a plain `fn main`. Logging is set up unless the program has done so.
 pub fn main_with(toolboxes: Vec<Toolbox>) -> ExitCode {
     let args = Args::parse();
+    init_logs(&args);
+    match run_to_completion(args, toolboxes) {
+        Ok(code) => code,
+        Err(error) => {
+            eprintln!("{error}");
+            error.exit_code()
+        }
+    }
+}
+
+fn init_logs(args: &Args) {
     let serves =
         matches!(args.command, None | Some(Command::Run | Command::Gateway | Command::Worker { .. }));
-    let usual = Filter::new().with_default(if serves { tracing::Level::INFO } else { tracing::Level::WARN });
-    mcpq_telemetry::logs::init(args.flags.log_format.into(), args.flags.log.clone().unwrap_or(usual));
-    let outcome = setup::runtime(args.flags.threads).and_then(|runtime| {
-        let outcome = runtime.block_on(run(args, toolboxes));
-        // A read of standard input cannot be interrupted, and must not hold up the exit.
-        runtime.shutdown_background();
-        outcome
-    });
-    outcome.unwrap_or_else(|error| {
-        eprintln!("{error}");
-        error.exit_code()
-    })
+    let default_level = if serves { tracing::Level::INFO } else { tracing::Level::WARN };
+    let filter = args.flags.log.clone().unwrap_or_else(|| Filter::new().with_default(default_level));
+    logs::init(args.flags.log_format.into(), filter);
+}
+
+fn run_to_completion(args: Args, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {
+    let runtime = setup::runtime(args.flags.threads)?;
+    let outcome = runtime.block_on(run(args, toolboxes));
+    // A read of standard input cannot be interrupted, and must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn run(Args { flags, command }: Args, toolboxes: Vec<Toolbox>) -> Result<ExitCode, Error> {

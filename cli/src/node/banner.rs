@@ -4,20 +4,37 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use crate::terminal::outln;
 
-pub(super) fn print(listen: Option<SocketAddr>, admin: SocketAddr, is_demo: bool, for_a_person: bool) {
-    let url = listen.map(|address| format!("http://{}/mcp", reachable(address)));
-    url.as_ref().inspect(|url| outln!("MCP endpoint: {url}"));
-    outln!("Admin: http://{}", reachable(admin));
-    if is_demo {
-        outln!(
-            "\nServing the demo tools. For your own: mcpq run --config FILE (mcpq.yaml, or a desktop mcp.json)"
-        );
-    }
-    if let Some(url) = url.filter(|_| for_a_person) {
-        outln!("\nConnect a client with this in its MCP settings:");
-        outln!(r#"  {{ "mcpServers": {{ "mcpq": {{ "type": "http", "url": "{url}" }} }} }}"#);
-        outln!("or open the console at http://{}/console/, or try it from a shell:", reachable(admin));
-        outln!(r#"  curl {url} -d '{{"jsonrpc":"2.0","id":1,"method":"tools/list"}}'"#);
+pub(super) struct Banner {
+    /// Where clients connect. `None` in a worker.
+    pub(super) address: Option<SocketAddr>,
+    pub(super) admin_address: SocketAddr,
+    pub(super) serves_demo: bool,
+    /// Whether to tell a person how to connect.
+    pub(super) shows_hints: bool,
+}
+
+impl Banner {
+    pub(super) fn print(&self) {
+        let url = self.address.map(|address| format!("http://{}/mcp", reachable(address)));
+        let admin_url = format!("http://{}", reachable(self.admin_address));
+        if let Some(url) = &url {
+            outln!("MCP endpoint: {url}");
+        }
+        outln!("Admin: {admin_url}");
+        if self.serves_demo {
+            outln!(
+                "\nServing the demo tools. \
+                 For your own: mcpq run --config FILE (mcpq.yaml, or a desktop mcp.json)"
+            );
+        }
+        if self.shows_hints
+            && let Some(url) = &url
+        {
+            outln!("\nConnect a client with this in its MCP settings:");
+            outln!(r#"  {{ "mcpServers": {{ "mcpq": {{ "type": "http", "url": "{url}" }} }} }}"#);
+            outln!("or open the console at {admin_url}/console/, or try it from a shell:");
+            outln!(r#"  curl {url} -d '{{"jsonrpc":"2.0","id":1,"method":"tools/list"}}'"#);
+        }
     }
 }
 

@@ -22,10 +22,10 @@ pub(crate) fn toolbox() -> Toolbox {
             "demo://greetings/{name}",
             "greeting",
             "A greeting for anyone.",
-            async |it: Person, _| Ok(format!("Hello, {}!", it.name)),
+            async |person: Person, _| Ok(format!("Hello, {}!", person.name)),
         ))
-        .prompt(Prompt::new("greet", "Asks the model to greet someone.", async |it: Person, _| {
-            Ok(format!("Write a short, warm greeting for {}.", it.name))
+        .prompt(Prompt::new("greet", "Asks the model to greet someone.", async |person: Person, _| {
+            Ok(format!("Write a short, warm greeting for {}.", person.name))
         }))
 }
 

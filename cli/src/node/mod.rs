@@ -17,6 +17,7 @@ use mcpq_telemetry::{Telemetry, Tracer};
 use mcpq_worker::Toolbox;
 use tokio_util::task::AbortOnDropHandle;
 
+use self::banner::Banner;
 use self::reload::{NEEDS_AUTH, Watcher};
 pub(crate) use self::roles::Roles;
 use self::running::Node;
@@ -65,7 +66,8 @@ pub(crate) async fn run(
     let admin = admin::serve(admin_listener, token, node.admin_state(), telemetry.metrics.clone(), readiness);
     let _admin = AbortOnDropHandle::new(tokio::spawn(admin));
     let _watcher = AbortOnDropHandle::new(tokio::spawn(watcher.run(node.clone(), telemetry.metrics)));
-    banner::print(address, admin_address, is_demo && roles.has_worker(), matches!(roles, Roles::Both));
+    let serves_demo = is_demo && roles.has_worker();
+    Banner { address, admin_address, serves_demo, shows_hints: matches!(roles, Roles::Both) }.print();
     // Spawned, so that on a runtime with several threads it does not sit on the one that is not among them.
     tokio::spawn(node.serve(listener)).await.map_err(Error::failed)?;
     telemetry.tracer.flush().await;

@@ -17,7 +17,8 @@ pub(crate) const DEFAULT_FILE: &str = "mcpq.yaml";
 /// gains until a core is full. More processes scale better than more threads.
 pub(crate) fn runtime(threads: Option<NonZeroUsize>) -> Result<Runtime, Error> {
     let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-    let mut builder = match threads.map_or((cores / 2).clamp(1, 4), NonZeroUsize::get) {
+    let default_threads = (cores / 2).clamp(1, 4);
+    let mut builder = match threads.map_or(default_threads, NonZeroUsize::get) {
         1 => Builder::new_current_thread(),
         threads => {
             let mut builder = Builder::new_multi_thread();
@@ -42,10 +43,11 @@ pub(crate) fn raise_file_limit() {
 
 /// The files named, or else `./mcpq.yaml` if there is one.
 pub(crate) fn files(flags: &CommonFlags) -> Vec<PathBuf> {
-    match flags.config.is_empty() {
-        true => Some(PathBuf::from(DEFAULT_FILE)).filter(|file| file.exists()).into_iter().collect(),
-        false => flags.config.clone(),
+    if !flags.config.is_empty() {
+        return flags.config.clone();
     }
+    let default_file = PathBuf::from(DEFAULT_FILE);
+    if default_file.exists() { vec![default_file] } else { Vec::new() }
 }
 
 pub(crate) fn load(files: &[PathBuf], scope: &Scope) -> Result<Config, Faults> {
@@ -58,16 +60,9 @@ pub(crate) fn redis_flag(flags: &CommonFlags) -> Result<Option<RedisUrl>, Error>
 }
 
 pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
-    let variable = std::env::var("MCPQ_ENCRYPTION_KEYS").unwrap_or_default();
-    let keys = variable
-        .split(',')
-        .map(str::trim)
-        .filter(|key| !key.is_empty())
-        .map(mcpq_config::Redis::encryption_key);
-    let keys: Vec<_> = keys
-        .collect::<Result<_, _>>()
-        .map_err(|cause| Error::Usage(format!("each of MCPQ_ENCRYPTION_KEYS {cause}")))?;
-    let (redis, reveal) = (&config.redis, |secret: &Secret| secret.expose().clone());
+    let keys = encryption_keys_from_environment()?;
+    let redis = &config.redis;
+    let reveal = |secret: &Secret| secret.expose().clone();
     let options = RedisOptions {
         hosts: url.hosts,
         sentinel_master: url.sentinel_master,
@@ -85,4 +80,11 @@ pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
         session_idle: config.gateway.session_idle,
     };
     Bus::redis(&options).map_err(|cause| Error::Usage(cause.to_string()))
+}
+
+fn encryption_keys_from_environment() -> Result<Vec<Secret>, Error> {
+    let variable = std::env::var("MCPQ_ENCRYPTION_KEYS").unwrap_or_default();
+    let texts = variable.split(',').map(str::trim).filter(|text| !text.is_empty());
+    let keys: Result<Vec<_>, _> = texts.map(mcpq_config::Redis::encryption_key).collect();
+    keys.map_err(|cause| Error::Usage(format!("each of MCPQ_ENCRYPTION_KEYS {cause}")))
 }
