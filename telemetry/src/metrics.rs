@@ -9,7 +9,7 @@ use prometheus::{
 const DURATION_BUCKETS: &[f64] =
     &[0.00025, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1., 2.5, 5., 10., 30., 60., 300.];
 
-/// Names are given without the `mcpq_` that they all begin with.
+/// A process's metrics. Names are given without the `mcpq_` that they all begin with.
 ///
 /// # Panics
 /// Each method panics on a name that is invalid or taken.
@@ -34,10 +34,8 @@ impl Metrics {
     }
 
     pub fn durations(&self, name: &str, help: &str, labels: &[&str]) -> HistogramVec {
-        self.register(HistogramVec::new(
-            HistogramOpts::from(options(name, help)).buckets(DURATION_BUCKETS.into()),
-            labels,
-        ))
+        let options = HistogramOpts::from(options(name, help)).buckets(DURATION_BUCKETS.into());
+        self.register(HistogramVec::new(options, labels))
     }
 
     /// The text exposition format.
