@@ -126,7 +126,8 @@ impl<'a> Exchange<'a> {
     pub(super) fn check_retry(&self, interruption: Interruption, timeout: Duration) -> Result<(), Failure> {
         let Interruption { cause, may_have_arrived } = interruption;
         let can_resume = self.last_event_id.is_some();
-        let may_have_run = !self.request().is_none_or(is_safe_to_repeat) && (may_have_arrived || can_resume);
+        let is_harmless = self.request().is_none_or(is_safe_to_repeat);
+        let may_have_run = !is_harmless && (may_have_arrived || can_resume);
         let is_too_late = self.retrying_since.elapsed() > timeout;
         if may_have_run && (is_too_late || !can_resume) {
             return Err(Failure::maybe_run(Reason::OutcomeUnknown, cause));
