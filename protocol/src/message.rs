@@ -177,7 +177,7 @@ impl Message {
 }
 
 /// Some serialisers write `null` for a member that they mean to leave out.
-fn present<'a>(envelope: &'a Object<'_>, key: &str) -> Option<&'a RawValue> {
+fn non_null<'a>(envelope: &'a Object<'_>, key: &str) -> Option<&'a RawValue> {
     envelope.raw(key).filter(|value| value.get() != "null")
 }
 
