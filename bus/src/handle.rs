@@ -85,7 +85,9 @@ impl Bus {
         let partitions = terms.partitions.max(1);
         let mut queue = QueueId { server: server.clone(), partition: 0 };
         if partitions > 1 {
-            let near = admission.session.and_then(|it| self.backend().partition_near(&queue, partitions, it));
+            let near = admission
+                .session
+                .and_then(|session| self.backend().partition_near(&queue, partitions, session));
             queue.partition = near.unwrap_or((id.1 % u64::from(partitions)) as u16);
         }
         let pending = Pending::submitted(self.0.backend.clone(), id, queue);

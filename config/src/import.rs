@@ -116,7 +116,7 @@ fn server_yaml(section: &mut Section<'_>) -> Option<String> {
 /// Takes `key` and all its synonyms, and gives the value of the first that is present.
 fn copied_value(section: &mut Section<'_>, key: &'static str) -> Option<Value> {
     let synonyms = SYNONYMS.into_iter().filter(|(own, _)| *own == key).map(|(_, synonym)| synonym);
-    let fields: Vec<_> = [key].into_iter().chain(synonyms).filter_map(|it| section.get(it)).collect();
+    let fields: Vec<_> = [key].into_iter().chain(synonyms).filter_map(|name| section.get(name)).collect();
     fields.first()?.json_with(&portable_text)
 }
 

@@ -98,20 +98,20 @@ impl Config {
         let servers = server_tables(root, reader);
         if !matches!(scope, Scope::Gateway | Scope::Bus | Scope::Audit) {
             for (label, field) in servers.iter().flat_map(Field::table) {
-                field.section(|it| self.read_server(ServerName::from_label(label), it, scope));
+                field.section(|section| self.read_server(ServerName::from_label(label), section, scope));
             }
         }
         if let Some(redis) = root.get("redis") {
-            redis.section(|it| self.redis.read(it));
+            redis.section(|section| self.redis.read(section));
         }
         if let Some(limits) = root.get("limits") {
-            limits.section(|it| self.limits.read(it));
+            limits.section(|section| self.limits.read(section));
         }
         if let Some(worker) = root.get("worker") {
-            worker.section(|it| self.worker.read(it));
+            worker.section(|section| self.worker.read(section));
         }
         if let Some(shutdown) = root.get("shutdown") {
-            shutdown.section(|it| self.shutdown.read(it));
+            shutdown.section(|section| self.shutdown.read(section));
         }
         if matches!(scope, Scope::Worker { .. } | Scope::Bus) {
             root.ignore(&["gateway", "toolsets", "rate_limits", "auth", "audit"]);
@@ -128,7 +128,7 @@ impl Config {
 
     fn read_gateway_sections(&mut self, root: &mut Section<'_>) {
         if let Some(gateway) = root.get("gateway") {
-            gateway.section(|it| self.gateway.read(it));
+            gateway.section(|section| self.gateway.read(section));
         }
         for (name, field) in root.table("toolsets") {
             if ServerName::try_from(name.to_owned()).is_err() {
@@ -142,10 +142,10 @@ impl Config {
         }
         root.refuse_blank(&["auth"]);
         if let Some(auth) = root.get("auth") {
-            auth.section(|it| self.auth.read(it, &self.toolsets));
+            auth.section(|section| self.auth.read(section, &self.toolsets));
         }
         if let Some(audit) = root.get("audit") {
-            audit.section(|it| self.audit.read(it));
+            audit.section(|section| self.audit.read(section));
         }
         let limits = root.get("rate_limits").map(|field| field.list()).unwrap_or_default();
         self.rate_limits.extend(limits.iter().filter_map(|limit| limit.section(RateLimit::read)));

@@ -62,7 +62,11 @@ impl Client {
         let params = format!(r#"{{"protocolVersion":"{revision}","capabilities":{{}},"clientInfo":{info}}}"#);
         let body = format!(r#"{{"jsonrpc":"2.0","id":0,"method":"initialize","params":{params}}}"#);
         self.send("POST", "", &body).await?;
-        let session = self.connection.as_ref().and_then(|it| it.header(headers::SESSION)).map(String::from);
+        let session = self
+            .connection
+            .as_ref()
+            .and_then(|connection| connection.header(headers::SESSION))
+            .map(String::from);
         self.response().await?.body.map_err(|error| anyhow!("initialize failed: {error:?}"))?;
         if let Some(session) = session {
             self.headers += &format!("{}: {session}\r\n", headers::SESSION);
@@ -72,7 +76,7 @@ impl Client {
 
     /// Makes sure of a connection. An error here means that nothing was sent.
     pub async fn dial(&mut self) -> Result<&mut Connection> {
-        let connection = match self.connection.take().filter(|it| it.is_reusable()) {
+        let connection = match self.connection.take().filter(|connection| connection.is_reusable()) {
             Some(connection) => connection,
             None => Connection::open(&self.url).await?,
         };
@@ -91,7 +95,7 @@ impl Client {
         let mut connection = self.connection.take().context("no connection")?;
         let status = connection.send(&request).await?;
         let is_stream =
-            connection.header("content-type").is_some_and(|it| it.starts_with("text/event-stream"));
+            connection.header("content-type").is_some_and(|value| value.starts_with("text/event-stream"));
         self.connection = Some(connection);
         self.decoder = is_stream.then(|| Decoder::new(usize::MAX));
         self.events.clear();
@@ -133,7 +137,7 @@ impl Client {
         let response = self.response().await?;
         let result = response.body.map_err(|error| anyhow!("{}", describe(&error)))?;
         ensure!(
-            response.id.is_some_and(|it| it.as_number() == Some(id)),
+            response.id.is_some_and(|answered| answered.as_number() == Some(id)),
             "a response has another request's id"
         );
         Ok(result)

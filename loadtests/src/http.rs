@@ -71,7 +71,9 @@ impl Connection {
             let unread = &self.buffer[self.consumed..];
             if let httparse::Status::Complete(length) = response.parse(unread)? {
                 let status = response.code.unwrap_or_default();
-                let find = |name: &str| response.headers.iter().find(|it| it.name.eq_ignore_ascii_case(name));
+                let find = |name: &str| {
+                    response.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))
+                };
                 self.body = match find("content-length") {
                     Some(header) => Body::Bytes(std::str::from_utf8(header.value)?.trim().parse()?),
                     None if find("transfer-encoding").is_some() => Body::Chunked(0),
@@ -95,7 +97,7 @@ impl Connection {
 
     pub fn is_reusable(&self) -> bool {
         self.body == Body::Bytes(0)
-            && !self.header("connection").is_some_and(|it| it.eq_ignore_ascii_case("close"))
+            && !self.header("connection").is_some_and(|value| value.eq_ignore_ascii_case("close"))
     }
 
     /// The next piece of the body, or `None` at its end. Cancel-safe.

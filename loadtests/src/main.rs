@@ -171,9 +171,9 @@ impl Args {
 impl Run {
     fn plan(&self) -> Result<load::Plan> {
         let sample = mcpq_protocol::Json::parse(&self.arguments.replace(load::NUMBER, "1"));
-        ensure!(sample.is_ok_and(|it| it.object().is_some()), "--arguments must be a JSON object");
+        ensure!(sample.is_ok_and(|json| json.object().is_some()), "--arguments must be a JSON object");
         ensure!(
-            self.header.iter().all(|it| it.contains(':') && !it.contains(['\r', '\n'])),
+            self.header.iter().all(|line| line.contains(':') && !line.contains(['\r', '\n'])),
             "a --header is `Name: value`, on one line"
         );
         Ok(load::Plan {

@@ -39,7 +39,10 @@ impl Abilities {
             grant(Self::ELICITATION_URL, elicitation.has("url"));
         }
         grant(Self::ROOTS, capabilities.object("roots").is_some());
-        grant(Self::TASKS, capabilities.object("extensions").is_some_and(|it| it.has(meta::TASKS)));
+        grant(
+            Self::TASKS,
+            capabilities.object("extensions").is_some_and(|extensions| extensions.has(meta::TASKS)),
+        );
         Self(bits)
     }
 

@@ -67,7 +67,7 @@ impl Json {
                 }
                 text.push(']');
             } else {
-                let string = serde_json::from_str::<String>(raw.get()).ok().map(|it| Json::of(&it));
+                let string = serde_json::from_str::<String>(raw.get()).ok().map(|text| Json::of(&text));
                 text.extend([string.as_ref().map_or(raw.get(), Json::as_str), ","]);
             }
         }

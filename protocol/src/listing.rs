@@ -112,12 +112,13 @@ impl Listing {
     /// Whether the server may answer a call with a task of its own, in either era's way.
     pub fn offers_tasks(&self) -> bool {
         let capabilities = Object::or_empty(self.capabilities.as_ref());
-        capabilities.has("tasks") || capabilities.object("extensions").is_some_and(|it| it.has(meta::TASKS))
+        capabilities.has("tasks")
+            || capabilities.object("extensions").is_some_and(|extensions| extensions.has(meta::TASKS))
     }
 
     /// Whether the server set a flag within a capability, such as `subscribe` in `resources`.
     pub fn offers_feature(&self, capability: &str, feature: &str) -> bool {
         let capabilities = Object::or_empty(self.capabilities.as_ref());
-        capabilities.object(capability).and_then(|it| it.read(feature)) == Some(true)
+        capabilities.object(capability).and_then(|features| features.read(feature)) == Some(true)
     }
 }

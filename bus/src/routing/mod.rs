@@ -1,4 +1,5 @@
-//! Passes what reaches this process to the task that waits for it. Nothing here is shared with another process.
+//! Passes what reaches this process to the task that waits for it. Nothing here is shared with another
+//! process.
 
 mod reply_buffer;
 mod router;

@@ -168,7 +168,7 @@ impl<'a> Field<'a> {
     /// The text of the file that this value names. A change to it counts as a change of configuration.
     pub(crate) fn file_text(&self) -> Option<String> {
         let path = self.path()?;
-        let text = read_text(&path).map_err(|it| format!("{}: {}", path.display(), it.message));
+        let text = read_text(&path).map_err(|fault| format!("{}: {}", path.display(), fault.message));
         self.reader.includes.borrow_mut().push(path);
         self.check(text)
     }

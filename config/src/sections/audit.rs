@@ -44,8 +44,8 @@ impl Audit {
         if file.is_none() && postgres.is_none() {
             section.mapping().fault("needs a `file` or `postgres`");
         }
-        self.file = file.and_then(|it| it.path());
-        self.postgres = postgres.and_then(|it| it.parsed(parse_postgres_url));
+        self.file = file.and_then(|field| field.path());
+        self.postgres = postgres.and_then(|field| field.parsed(parse_postgres_url));
         section.set("arguments", &mut self.arguments, Field::flag);
         section.set("results", &mut self.results, Field::flag);
         let more = section.read("redact", Field::patterns).unwrap_or_default().texts();

@@ -67,20 +67,20 @@ impl Auth {
     }
 
     pub(crate) fn read(&mut self, section: &mut Section<'_>, toolsets: &Toolsets) {
-        let keys = section.get("keys").map(|it| it.list()).unwrap_or_default();
+        let keys = section.get("keys").map(|field| field.list()).unwrap_or_default();
         let jwt = section.get("jwt");
         if keys.is_empty() && jwt.is_none() {
             section.mapping().fault("needs `keys` or `jwt`");
         }
         for field in keys {
-            let Some(key) = field.section(|it| Key::read(it, toolsets)) else { continue };
+            let Some(key) = field.section(|section| Key::read(section, toolsets)) else { continue };
             if self.keys.iter().any(|other| other.sha256 == key.sha256) {
                 field.fault("is the same key as an earlier one");
             }
             self.keys.push(key);
         }
         if let Some(field) = jwt
-            && let Some(jwt) = field.section(|it| Jwt::read(it, toolsets))
+            && let Some(jwt) = field.section(|section| Jwt::read(section, toolsets))
         {
             self.jwt = Some(jwt);
         }
@@ -131,7 +131,10 @@ fn parse_expiry(text: &str) -> Result<SystemTime, &'static str> {
 impl Access {
     fn read(section: &mut Section<'_>, toolsets: &Toolsets) -> Self {
         let selection = |name: &str| {
-            toolsets.get(name).map(|it| it.selection.clone()).ok_or("there is no toolset of this name")
+            toolsets
+                .get(name)
+                .map(|toolset| toolset.selection.clone())
+                .ok_or("there is no toolset of this name")
         };
         Self {
             own: Selection::read(section),
@@ -143,7 +146,7 @@ impl Access {
 impl Jwt {
     fn read(section: &mut Section<'_>, toolsets: &Toolsets) -> Option<Self> {
         let issuer = section.require("issuer", Field::text);
-        let audience: Option<Vec<String>> = section.require("audience", |it| it.each(Field::text));
+        let audience: Option<Vec<String>> = section.require("audience", |field| field.each(Field::text));
         let verification = match (section.get("jwks_url"), section.get("secret")) {
             (Some(url), None) => url.parsed(parse_http_url).map(Verification::Jwks),
             (None, Some(secret)) => secret.parsed(parse_jwt_secret).map(Verification::Secret),

@@ -12,7 +12,8 @@ pub(crate) fn address(peer: IpAddr, headers: &HeaderMap, trusted: &[IpNet]) -> I
     let mut address = peer.to_canonical();
     while trusted.iter().any(|network| network.contains(&address))
         && let Some(hop) = hops.next()
-        && let Ok(hop) = hop.parse::<IpAddr>().or_else(|_| hop.parse::<SocketAddr>().map(|it| it.ip()))
+        && let Ok(hop) =
+            hop.parse::<IpAddr>().or_else(|_| hop.parse::<SocketAddr>().map(|address| address.ip()))
     {
         address = hop.to_canonical();
     }

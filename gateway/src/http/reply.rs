@@ -64,7 +64,8 @@ pub(crate) fn events(body: impl Into<Body>) -> Response {
 
 /// An event stream that proxies pass on at once, and never find silent for longer than `keep_alive`.
 pub(crate) fn stream(frames: impl Stream<Item = String> + Send + 'static, keep_alive: Duration) -> Response {
-    // If nothing is ready at the start, a comment goes first: some proxies hold headers until there is a body.
+    // If nothing is ready at the start, a comment goes first: some proxies hold headers until there is a
+    // body.
     let frames = stream::unfold((frames.boxed(), Duration::ZERO), move |(mut frames, wait)| async move {
         let frame = match tokio::time::timeout(wait, frames.next()).await {
             Ok(frame) => Bytes::from(frame?),

@@ -1,4 +1,5 @@
-//! Keeps web pages out: checks `Origin` and `Host` against DNS rebinding, and grants CORS where it is configured.
+//! Keeps web pages out: checks `Origin` and `Host` against DNS rebinding, and grants CORS where it is
+//! configured.
 
 use std::net::IpAddr;
 

@@ -39,7 +39,7 @@ impl Cluster {
         for _ in 0..workers {
             cluster.workers.push(cluster.rig.start(&["worker"]).await?);
         }
-        let servers = config["servers"].as_object().map_or(0, |it| it.len());
+        let servers = config["servers"].as_object().map_or(0, |servers| servers.len());
         cluster.gateway.await_servers(servers, workers).await?;
         Ok(cluster)
     }

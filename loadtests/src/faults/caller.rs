@@ -129,7 +129,8 @@ impl Caller {
             let Some(message) = self.client.message().await? else { bail!("the stream ended early") };
             match message {
                 Message::Notification(notification) => {
-                    let params: Value = notification.params.and_then(|it| it.read()).unwrap_or_default();
+                    let params: Value =
+                        notification.params.and_then(|params| params.read()).unwrap_or_default();
                     // A call that is run again begins again.
                     let in_order = params["progress"] == *progress + 1
                         || (params["progress"] == 1 && is_retry_safe(number));

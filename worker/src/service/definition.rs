@@ -18,18 +18,22 @@ pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Defi
         retry_safe: server.retry_safe.as_ref().map(Patterns::texts),
         include: server.include.as_ref().map(Patterns::texts),
         exclude: server.exclude.texts(),
-        forward_headers: server.source.credentials().map(|it| it.forward_headers.clone()).unwrap_or_default(),
+        forward_headers: server
+            .source
+            .credentials()
+            .map(|credentials| credentials.forward_headers.clone())
+            .unwrap_or_default(),
         per_session: server.isolation == Isolation::Session,
         approval: server.approval.texts(),
         hold_for_approval: server.hold_for_approval,
         pin: server.pin,
-        cache: server.cache.as_ref().map(|it| CacheTerms {
-            tools: it.tools.texts(),
-            shared: it.shared,
-            max_entries: it.max_entries,
+        cache: server.cache.as_ref().map(|cache| CacheTerms {
+            tools: cache.tools.texts(),
+            shared: cache.shared,
+            max_entries: cache.max_entries,
         }),
         tasks: server.tasks.texts(),
-        task_after_ms: server.task_after.map(|it| it.as_millis() as u64),
+        task_after_ms: server.task_after.map(|delay| delay.as_millis() as u64),
         task_timeout_ms: server.task_timeout.as_millis() as u64,
         notifications: server.notifications.clone(),
     };

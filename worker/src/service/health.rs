@@ -17,7 +17,7 @@ pub(super) struct Health {
     server: ServerName,
     pub(super) metrics: ServerMetrics,
     breaker: Mutex<Breaker>,
-    /// With its version.
+    /// The latest definition, and its version.
     definition: Mutex<Option<(String, Arc<Definition>)>>,
     last_error: Mutex<Option<String>>,
     /// Wakes the loop that takes calls.

@@ -52,7 +52,7 @@ impl Credentials {
 
 impl OAuth {
     fn read(section: &mut Section<'_>) -> Option<Self> {
-        let token_url = section.require("token_url", |it| it.parsed(parse_http_url));
+        let token_url = section.require("token_url", |field| field.parsed(parse_http_url));
         let client_id = section.require("client_id", Field::text);
         let client_secret = section.require("client_secret", Field::text);
         let words = |field: &Field<'_>| Some(field.each::<_, Vec<_>>(Field::text)?.join(" "));

@@ -108,10 +108,10 @@ impl Declared {
             tools: read_by_name(section, "tools", Tool::read),
             prompts: read_by_name(section, "prompts", Prompt::read),
             resources: section
-                .read("resources", |it| it.each(|one| one.section(Resource::read_file)))
+                .read("resources", |list| list.each(|item| item.section(Resource::read_file)))
                 .unwrap_or_default(),
             folders: section
-                .read("templates", |it| it.each(|one| one.section(Resource::read_folder)))
+                .read("templates", |list| list.each(|item| item.section(Resource::read_folder)))
                 .unwrap_or_default(),
             notifications: read_by_name(section, "notifications", Action::read),
             credentials: Credentials::read(section),

@@ -106,7 +106,8 @@ impl Subscriptions {
         ))
     }
 
-    /// Subscribes a stream to those of `uris` that the client may read, and gives those that no server refused.
+    /// Subscribes a stream to those of `uris` that the client may read, and gives those that no server
+    /// refused.
     async fn subscribe_stream(
         &self,
         stream: &StreamRegistration,

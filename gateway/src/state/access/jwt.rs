@@ -55,7 +55,8 @@ impl TokenVerifier {
     async fn claims(&self, token: &str) -> Result<Value, Error> {
         let header = jsonwebtoken::decode_header(token)
             .map_err(|_| invalid("the credential is no known key, and no JWT"))?;
-        // The token's own word on its algorithm must fit the kind of key, or a public key could pass as a secret.
+        // The token's own word on its algorithm must fit the kind of key, or a public key could pass as a
+        // secret.
         let is_symmetric = matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512);
         let keys = match &self.settings.verification {
             Verification::Secret(secret) if is_symmetric => {

@@ -1,4 +1,5 @@
-//! The task that reads the bus's notices and relayed POSTs, and keeps this gateway's streams known to the bus.
+//! The task that reads the bus's notices and relayed POSTs, and keeps this gateway's streams known to the
+//! bus.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -19,7 +19,7 @@ use crate::sources::Instance;
 /// Whom an instance is for. It is digested into a key on the bus, so its fields keep their names.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Serialize)]
 pub(super) struct Tenant {
-    /// Without one the instance has no state worth a home, and any worker may start its own.
+    /// Without an owner the instance keeps no state that matters, so any worker may start its own.
     pub(super) owner: Option<Owner>,
     credential: Option<Token>,
 }

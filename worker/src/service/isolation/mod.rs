@@ -257,7 +257,8 @@ impl IsolatedInstances {
         }
     }
 
-    /// Resolves when the instance has gone unused for `idle_timeout`. Meanwhile it keeps the record of its home.
+    /// Resolves when the instance has gone unused for `idle_timeout`. Meanwhile it keeps the record of its
+    /// home.
     async fn until_idle(&self, isolated: &IsolatedInstance) {
         let idle_timeout = self.server().idle_timeout;
         loop {

@@ -35,7 +35,8 @@ pub(crate) struct Shard {
     master: Mutex<(Option<Address>, CancellationToken)>,
     /// The `run_id` of the server last reached.
     run_id: Mutex<Option<String>>,
-    /// Counts the times that another server, or the same one restarted, took its place. Each may have lost writes.
+    /// Counts the times that another server, or the same one restarted, took its place. Each may have lost
+    /// writes.
     incarnation: AtomicU64,
     /// Since when and why the shard cannot take calls.
     outage: Mutex<Option<(Instant, Unavailable)>>,
