@@ -10,7 +10,7 @@
 //! 3. `calls`: the gateway's end of a call, and the worker's.
 //! 4. `backend`: the primitives that all of the above is written on, implemented on Redis and in memory.
 //! 5. `routing`: passes what reaches this process to the task that waits for it.
-//! 6. `admission`, `error`, and `stored`: every type that is written to Redis, and its encoding.
+//! 6. `admission`, `error`, and `stored`: the types that the bus writes to Redis, and their encoding.
 
 mod admission;
 mod backend;

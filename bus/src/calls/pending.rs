@@ -39,7 +39,7 @@ impl Pending {
 
     pub(crate) fn followed(backend: Arc<dyn Backend>, ticket: Ticket, position: Position) -> Self {
         let replies = Arc::new(ReplyBuffer::new(ticket.queue.clone(), position));
-        replies.decide(Ok(ticket.entry));
+        replies.set_entry(Ok(ticket.entry));
         backend.router().add_followed(ticket.queue.clone());
         Self { incarnation: backend.incarnation(), backend, id: ticket.call, replies, followed: Some(ticket) }
     }

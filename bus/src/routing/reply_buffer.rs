@@ -16,8 +16,8 @@ pub(crate) struct ReplyBuffer {
     state: Mutex<State>,
     /// An event or a refusal has come.
     pub(crate) updated: Notify,
-    /// The call is queued or refused. Apart from `updated`, so that a quick call wakes its task only once.
-    decided: Notify,
+    /// The call is queued or refused. It is not `updated`, so that a quick call wakes its task only once.
+    entry_set: Notify,
 }
 
 #[derive(Default)]
@@ -31,14 +31,14 @@ struct State {
 impl ReplyBuffer {
     pub(crate) fn new(queue: QueueId, last: Position) -> Self {
         let state = Mutex::new(State { last, ..State::default() });
-        Self { queue, state, updated: Notify::new(), decided: Notify::new() }
+        Self { queue, state, updated: Notify::new(), entry_set: Notify::new() }
     }
 
     /// Notes the call's entry in its queue, or why it has none.
-    pub(crate) fn decide(&self, entry: Result<EntryId, Refusal>) {
+    pub(crate) fn set_entry(&self, entry: Result<EntryId, Refusal>) {
         let refused = entry.is_err();
         self.state.lock().entry = Some(entry);
-        self.decided.notify_waiters();
+        self.entry_set.notify_waiters();
         if refused {
             self.updated.notify_one();
         }
@@ -50,11 +50,11 @@ impl ReplyBuffer {
 
     pub(crate) async fn ticket(&self, call: CallId) -> Result<Ticket, Refusal> {
         loop {
-            let decided = self.decided.notified();
+            let entry_set = self.entry_set.notified();
             if let Some(entry) = self.entry() {
                 return entry.map(|entry| Ticket { call, queue: self.queue.clone(), entry });
             }
-            decided.await;
+            entry_set.await;
         }
     }
 

@@ -1,4 +1,4 @@
-//! Every type that is written to Redis, and its encoding.
+//! The types that the bus writes to Redis, and their encoding.
 //!
 //! Two releases share Redis during an upgrade, so the names of fields and variants here are a format. A
 //! field may be added with a default. None may be renamed or removed.

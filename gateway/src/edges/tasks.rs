@@ -18,7 +18,7 @@ pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Past the deadline by this much, no outcome is coming.
 const OVERDUE: Duration = Duration::from_secs(1);
 
-/// What is stored of a task.
+/// What is stored of a task. Two releases read it, so its fields keep their names.
 #[derive(Clone, Serialize, Deserialize)]
 struct Record {
     bookmark: Bookmark,

@@ -61,9 +61,9 @@ struct QueuedCall {
     pending: Pending,
     deadline: Instant,
     cancellation: Option<Cancellation>,
-    /// The withdrawal, once one has begun. It is kept here so that `next` is cancel-safe.
+    /// The withdrawal, once one has begun. It is kept here so that `next_before` is cancel-safe.
     withdrawal: Option<BoxFuture<'static, Result<Outcome, Error>>>,
-    /// Absent where another gateway took the call, and counts it.
+    /// `None` for a call that another gateway took: that gateway counts it.
     accounting: Option<(Observation, CallPermit)>,
     /// Whether the call is left alone when its reader goes.
     is_read_only: bool,

@@ -1,6 +1,6 @@
 //! The one way from a request to a queue, whichever route it came by.
 //!
-//! [`Pipeline::dispatch`] lists the stages in order, and each has a file of its own. What few calls need is
+//! [`Pipeline::dispatch`] lists the stages in order, and any may end the request early. What few calls need is
 //! boxed there, so that it does not enlarge the future of every call.
 
 mod approve;

@@ -109,7 +109,7 @@ impl Listener {
             response = Box::pin(compress::gzip(response)).await;
         }
         if let Ok(Some(origin)) = checked {
-            origin::share(response.headers_mut(), origin);
+            origin::add_cors_headers(response.headers_mut(), origin);
         }
         if self.unready.is_cancelled() {
             response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));

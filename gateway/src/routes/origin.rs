@@ -76,7 +76,7 @@ pub(super) fn preflight(request: &HeaderMap) -> Response {
 }
 
 /// Lets the pages of `origin` read a response.
-pub(super) fn share(headers: &mut HeaderMap, origin: HeaderValue) {
+pub(super) fn add_cors_headers(headers: &mut HeaderMap, origin: HeaderValue) {
     const EXPOSED: &str = "Mcp-Session-Id, MCP-Protocol-Version, Retry-After, WWW-Authenticate";
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
     headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED));

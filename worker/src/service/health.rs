@@ -69,7 +69,7 @@ impl Health {
     }
 
     /// Whether the circuit breaker is open, and not yet due for a trial.
-    pub(super) fn is_resting(&self) -> bool {
+    pub(super) fn is_breaker_cooling(&self) -> bool {
         self.breaker.lock().is_cooling(Instant::now())
     }
 

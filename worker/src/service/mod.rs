@@ -122,7 +122,7 @@ impl Service {
     }
 
     fn state(&self) -> ServerState {
-        if self.health.is_resting() {
+        if self.health.is_breaker_cooling() {
             ServerState::Failing
         } else if self.definition().is_some() && self.shared.any_is(ServerState::Ready) {
             ServerState::Ready

@@ -44,7 +44,7 @@ struct Run<'a> {
     handle: &'a Handle,
     trace: CallTrace,
     /// Set if the call is on an instance of its caller's own.
-    guard: Option<InstanceGuard>,
+    isolated: Option<InstanceGuard>,
     /// Whether any attempt, on any worker, may have reached the tool.
     may_have_run: bool,
 }
@@ -97,7 +97,7 @@ impl Runner {
         let handle = delivery.handle();
         let began = Instant::now();
         let trace = CallTrace { context: handle.call().trace.clone(), ..CallTrace::default() };
-        let mut run = Run { handle, trace, guard, may_have_run: handle.attempt() > 1 };
+        let mut run = Run { handle, trace, isolated: guard, may_have_run: handle.attempt() > 1 };
         let mut span = self.observe_start(handle, &mut run.trace.context);
 
         let end = tokio::select! {
@@ -109,7 +109,7 @@ impl Runner {
             () = tokio::time::sleep_until(handle.deadline()) => End::Deadline,
             () = self.evicting.cancelled() => End::Evicted,
         };
-        let Run { trace, may_have_run, guard: _guard, .. } = run;
+        let Run { trace, may_have_run, isolated: _isolated, .. } = run;
         let outcome = match end {
             End::Outcome(outcome) => outcome,
             End::Deadline => self.timed_out(handle.call(), began, may_have_run).into(),
@@ -213,7 +213,7 @@ impl Runner {
 
     async fn attempt(&self, run: &mut Run<'_>) -> Result<Outcome, SourceError> {
         let call = run.handle.call();
-        let instance = match &mut run.guard {
+        let instance = match &mut run.isolated {
             Some(guard) => self.isolated.instance(guard, &call.caller).await?,
             None => self.shared.next().await?,
         };
@@ -240,7 +240,7 @@ impl Runner {
             let refusal = Failure::not_run(Reason::Denied, "the server refused the caller's credential");
             return Some(Failure { may_have_run, ..refusal });
         }
-        if let Some(lost) = run.guard.as_ref().and_then(|guard| guard.lost_state(may_have_run)) {
+        if let Some(lost) = run.isolated.as_ref().and_then(|guard| guard.lost_state(may_have_run)) {
             return Some(lost);
         }
         let is_futile = matches!(error.kind, ErrorKind::Refused | ErrorKind::Unauthorized);

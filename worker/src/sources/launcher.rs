@@ -71,7 +71,15 @@ impl Launcher {
             (Source::Declared(settings), _) => {
                 Arc::new(Declared::new(self.server.name.clone(), settings, api_client(), self.max_result))
             }
-            _ => Arc::new(McpServer::connect(self.mcp.clone(), context, era).await?),
+            (Source::Stdio(_) | Source::Remote(_), _) => {
+                Arc::new(McpServer::connect(self.mcp.clone(), context, era).await?)
+            }
+            (Source::Rust, None) => {
+                return Err(SourceError::new(
+                    ErrorKind::Refused,
+                    "this worker has no Rust tools for the server",
+                ));
+            }
         })
     }
 

@@ -77,14 +77,14 @@ impl Queue {
         let Submission { id, call, admission, max_waiting, replies } = submission;
         let mut state = self.state.lock();
         if let Err(refusal) = admit(&admission, state.has_room(max_waiting)) {
-            return replies.decide(Err(refusal));
+            return replies.set_entry(Err(refusal));
         }
         state.serial += 1;
         let entry = EntryId(0, state.serial);
         state
             .waiting
             .insert(entry, QueuedCall { id, call: Arc::new(call), queued: Instant::now(), attempt: 1 });
-        replies.decide(Ok(entry));
+        replies.set_entry(Ok(entry));
         drop(state);
         self.arrived.notify_waiters();
     }

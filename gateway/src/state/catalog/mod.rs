@@ -1,7 +1,7 @@
 //! The gateway's copy of the catalog: one immutable snapshot, swapped whole.
 //!
 //! `loader` reads it from the bus into a `snapshot` of each `server`. A `view` is what one endpoint shows of
-//! that, as a list of each `entry`. `personal` has the lists that depend on a caller's own credential.
+//! that: an `entry` for each item. `personal` has the lists that depend on a caller's own credential.
 
 mod capabilities;
 mod entry;

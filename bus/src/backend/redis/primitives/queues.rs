@@ -27,9 +27,9 @@ impl Queues for RedisBackend {
     fn submit(&self, submission: Submission) {
         let queue = self.queues.get(&submission.replies.queue);
         if let Err(cause) = queue.shard().check_outage() {
-            submission.replies.decide(Err(cause.into()));
+            submission.replies.set_entry(Err(cause.into()));
         } else if let Err(unsent) = queue.submissions.try_send(submission) {
-            unsent.into_inner().replies.decide(Err(Refusal::queue_full()));
+            unsent.into_inner().replies.set_entry(Err(Refusal::queue_full()));
         }
     }
 

@@ -67,7 +67,7 @@ impl Batch<'_> {
         let mut words = verdicts.as_deref().unwrap_or_default().split(' ');
         for (submission, _) in self.calls.drain(..) {
             let word = words.next().unwrap_or_default();
-            submission.replies.decide(match &verdicts {
+            submission.replies.set_entry(match &verdicts {
                 Ok(_) => word.parse().map_err(|()| admission::refusal(word)),
                 Err(refusal) => Err(refusal.clone()),
             });
@@ -91,7 +91,7 @@ impl Batch<'_> {
             admission::admit(self.shards, &admissions, Some(self.queue.shard().index)).await.into_iter();
         self.calls.retain(|(submission, _)| match verdicts.next() {
             Some(Err(refusal)) => {
-                submission.replies.decide(Err(refusal));
+                submission.replies.set_entry(Err(refusal));
                 false
             }
             _ => true,

@@ -31,7 +31,7 @@ pub(crate) struct Methods {
 }
 
 /// The requests that start no new call.
-enum NoCall {
+enum WithoutCall {
     /// The stateless era has no such method.
     Removed,
     Local,
@@ -39,7 +39,7 @@ enum NoCall {
     Task,
 }
 
-impl NoCall {
+impl WithoutCall {
     fn of(client: &Client, request: &ParsedRequest<'_>) -> Option<Self> {
         if client.era() == Era::Stateless && method::is_handshake_only(request.method) {
             Some(Self::Removed)
@@ -56,15 +56,15 @@ impl NoCall {
 }
 
 impl Methods {
-    /// Answers a request, or starts the call that will. All but a plain call is boxed, so that it does not
-    /// enlarge the future of one.
+    /// Answers a request, or starts the call that will. Rarer branches are boxed, so that they do not
+    /// enlarge the future of every call.
     pub(super) async fn request(
         &self,
         client: &Client,
         request: &ParsedRequest<'_>,
         mode: ReplyMode,
     ) -> Reply {
-        let replied = match NoCall::of(client, request) {
+        let replied = match WithoutCall::of(client, request) {
             None => self.call(client, request, mode).await,
             Some(kind) => Box::pin(self.answer(kind, client, request)).await,
         };
@@ -88,7 +88,7 @@ impl Methods {
     }
 
     /// Starts on one of several messages that share a response. Only a request gets a reply.
-    pub(super) async fn any(
+    pub(super) async fn start_message(
         &self,
         client: &Client,
         message: Result<Message, Malformed>,
@@ -126,21 +126,21 @@ impl Methods {
 
     async fn answer(
         &self,
-        kind: NoCall,
+        kind: WithoutCall,
         client: &Client,
         request: &ParsedRequest<'_>,
     ) -> Result<Reply, Error> {
         match kind {
-            NoCall::Removed => Err(Error::MethodNotFound(request.method.into())),
-            NoCall::Local => {
+            WithoutCall::Removed => Err(Error::MethodNotFound(request.method.into())),
+            WithoutCall::Local => {
                 Ok(Reply::now(client, request.id, Ok(self.local.answer(client, request).await?)))
             }
-            NoCall::Retry => {
+            WithoutCall::Retry => {
                 // The caller may have lost the right to it since.
                 self.pipeline.authorised_server(client, request).await?;
                 retry::take_up(&self.bus, &self.dispatcher, client, request).await
             }
-            NoCall::Task => tasks::answer(&self.bus, &self.dispatcher, client, request).await,
+            WithoutCall::Task => tasks::answer(&self.bus, &self.dispatcher, client, request).await,
         }
     }
 

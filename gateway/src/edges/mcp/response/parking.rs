@@ -21,7 +21,7 @@ pub(crate) struct RequestIdentity {
     pub(super) abilities: Abilities,
 }
 
-/// What is stored of a parked call.
+/// What is stored of a parked call. Two releases read it, so its fields keep their names.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Parked {
     pub(crate) bookmark: Bookmark,

@@ -29,7 +29,7 @@ pub(crate) struct CallStreams {
     pub(crate) settings: LiveSettings,
 }
 
-/// What is stored of a stream that can be resumed.
+/// What is stored of a stream that can be resumed. Two releases read it, so its fields keep their names.
 #[derive(Serialize, Deserialize)]
 struct Resumable {
     bookmark: Bookmark,
@@ -48,7 +48,7 @@ impl CallStreams {
         self.respond(messages, token, Position::default(), first)
     }
 
-    /// The rest of the stream that the client names, or `None` if it names none that has a rest.
+    /// The rest of the stream that the client names, or `None` if there is nothing to resume.
     pub(super) async fn resume(&self, client: &Client) -> Result<Option<Response>, Error> {
         let Some((token, position)) = client.header(headers::LAST_EVENT_ID).and_then(parse_event_id) else {
             return Ok(None);

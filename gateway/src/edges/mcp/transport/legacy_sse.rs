@@ -166,11 +166,14 @@ impl SseSession {
                 Ok(Message::Request(request)) if request.method == method::SUBSCRIBE => {
                     self.subscribe(request)
                 }
-                message => match self.transport.methods.any(&self.client, message, ReplyMode::Stream).await {
-                    Ok(Some(reply)) => reply.frames(),
-                    // A notification has no way to be told that the bus is away.
-                    Ok(None) | Err(_) => continue,
-                },
+                message => {
+                    match self.transport.methods.start_message(&self.client, message, ReplyMode::Stream).await
+                    {
+                        Ok(Some(reply)) => reply.frames(),
+                        // A notification has no way to be told that the bus is away.
+                        Ok(None) | Err(_) => continue,
+                    }
+                }
             };
             self.replies.push(frames);
         }

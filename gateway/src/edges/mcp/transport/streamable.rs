@@ -1,7 +1,7 @@
 //! Streamable HTTP: a POST with one message or a batch, answered by JSON or by a stream; a GET for a
 //! stream; and a DELETE that ends a session.
 //!
-//! All but a single call is boxed where it branches off, so that it does not enlarge the future of one.
+//! Rarer branches are boxed, so that they do not enlarge the future of every call.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -99,16 +99,16 @@ impl Streamable {
             (_, Some(_)) => ReplyMode::Resumable,
         };
         match self.methods.request(client, request, mode).await {
-            Reply::Now(response) => whole(response, accept, client.era()),
+            Reply::Now(response) => single_response(response, accept, client.era()),
             Reply::Later(mut messages) if mode == ReplyMode::Single => {
-                whole(messages.response().await, accept, client.era())
+                single_response(messages.response().await, accept, client.era())
             }
-            Reply::Later(messages) => self.whole_or_stream(messages, accept).await,
+            Reply::Later(messages) => self.single_or_stream(messages, accept).await,
         }
     }
 
     /// Answers a quick, silent call in one piece, and any other with a stream.
-    async fn whole_or_stream(&self, mut messages: CallMessages, accept: Accept) -> Response {
+    async fn single_or_stream(&self, mut messages: CallMessages, accept: Accept) -> Response {
         let era = messages.revision.era();
         let mut first = messages.next_before(Instant::now() + stream_delay(era)).await;
         // Slow to be queued: a refusal must still get its status, and quickness counts from the queueing.
@@ -121,7 +121,7 @@ impl Streamable {
             first = messages.next_before(until).await;
         }
         match first {
-            Some(response) if !response.is_interim() => whole(response, accept, era),
+            Some(response) if !response.is_interim() => single_response(response, accept, era),
             first => Box::pin(self.call_streams.start(messages, first)).await,
         }
     }
@@ -132,7 +132,7 @@ impl Streamable {
             Err(error) => return self.refuse(client, request, accept, error),
         };
         let message = Outgoing::response(request.id, client.caller.revision, Ok(Outcome::Result(result)));
-        let mut response = whole(message, accept, Era::Handshake);
+        let mut response = single_response(message, accept, Era::Handshake);
         if let Ok(token) = HeaderValue::try_from(token) {
             response.headers_mut().insert(headers::SESSION, token);
         }
@@ -141,7 +141,11 @@ impl Streamable {
 
     fn refuse(&self, client: &Client, request: &ParsedRequest<'_>, accept: Accept, error: Error) -> Response {
         self.refusals.record(client, Some(request), &error);
-        whole(Outgoing::response(request.id, client.caller.revision, Err(error)), accept, client.era())
+        single_response(
+            Outgoing::response(request.id, client.caller.revision, Err(error)),
+            accept,
+            client.era(),
+        )
     }
 
     async fn one_way(&self, client: &mut Client, message: Message) -> Result<Response, Error> {
@@ -170,7 +174,7 @@ impl Streamable {
             if Accept::of(&client.headers) == Accept::Json { ReplyMode::Single } else { ReplyMode::Stream };
         let mut replies = Vec::new();
         for message in messages {
-            if let Some(reply) = self.methods.any(client, message, mode).await? {
+            if let Some(reply) = self.methods.start_message(client, message, mode).await? {
                 replies.push(reply);
             }
         }
@@ -198,7 +202,7 @@ fn stream_delay(era: Era) -> Duration {
 }
 
 /// The HTTP response for a request whose only message is `message`.
-fn whole(message: Outgoing, accept: Accept, era: Era) -> Response {
+fn single_response(message: Outgoing, accept: Accept, era: Era) -> Response {
     let (status, error) = match message.kind {
         OutgoingKind::Response { status, error } => (StatusCode::from_u16(status).unwrap_or_default(), error),
         OutgoingKind::Interim(_) | OutgoingKind::GatewayStopped => (StatusCode::OK, None),
