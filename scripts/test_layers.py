@@ -1,7 +1,6 @@
 """The check on layers finds a circle however its imports are spelt."""
 
 import pytest
-
 from layers import find_circle
 
 CIRCLES = {
