@@ -7,8 +7,8 @@ WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
-    cargo build --release --locked --package mcpq \
-    && cp target/release/mcpq /usr/local/bin/mcpq
+    cargo build --profile dist --locked --package mcpq \
+    && cp target/dist/mcpq /usr/local/bin/mcpq
 
 FROM python:3.13-slim-bookworm AS uv
 RUN pip install --no-cache-dir uv
