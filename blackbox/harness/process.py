@@ -50,7 +50,9 @@ class Process:
     ) -> None:
         self.log = log
         inherited = {
-            name: value for name, value in os.environ.items() if not name.startswith(("MCPQ_", "OTEL_"))
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith(("MCPQ_", "OTEL_")) and not name.lower().endswith("_proxy")
         }
         with log.open("wb") as output:
             self.popen = subprocess.Popen(

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::fault::{Fault, Faults};
 use crate::read::{Field, Reader, Section, expand};
 use crate::sections::server::{EDITOR_KEYS, EXCLUDE_KEYS, Server, read_timeout, server_tables};
-use crate::sections::source::check_transport;
+use crate::sections::source::is_marked_sse;
 
 /// The keys that are copied as they are. Any other gets a warning.
 const COPIED_KEYS: [&str; 32] = [
@@ -108,7 +108,9 @@ fn server_yaml(section: &mut Section<'_>) -> Option<String> {
     if let Some(timeout) = section.read("timeout", read_timeout) {
         lines.push(("timeout", json!(humantime::format_duration(timeout).to_string())));
     }
-    check_transport(section);
+    if is_marked_sse(section) {
+        lines.push(("type", json!("sse")));
+    }
     section.ignore(EDITOR_KEYS);
     Some(lines.iter().map(|(key, value)| format!("    {key}: {value}\n")).collect())
 }

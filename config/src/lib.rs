@@ -29,7 +29,10 @@ pub use sections::redis::Redis;
 pub use sections::selection::{Globs, Selection};
 pub use sections::server::{Breaker, Cache, Isolation, Server};
 pub use sections::shutdown::Shutdown;
-pub use sections::source::{Credentials, Description, OAuth, OpenApi, Remote, Source, Stdio, declared};
+pub use sections::source::{
+    Certificates, ClientCertificate, Credentials, Description, OAuth, OpenApi, Remote, Source, Stdio,
+    declared,
+};
 pub use sections::toolset::Toolset;
 pub use sections::worker::Worker;
 pub use values::{Patterns, RedisUrl, Secret, Template};

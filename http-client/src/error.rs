@@ -9,6 +9,9 @@ pub enum Error {
     /// The server may have the request, and may have acted on it.
     #[error("the connection broke: {0}")]
     Interrupted(String),
+    /// The server answered, with a body that is not what its `Content-Encoding` says or in an unknown one.
+    #[error("the answer cannot be decoded: {0}")]
+    Undecodable(String),
 }
 
 impl Error {
@@ -16,17 +19,21 @@ impl Error {
         Self::Unsent(root_cause(error))
     }
 
+    pub(crate) fn by_proxy(error: &dyn std::error::Error) -> Self {
+        Self::Unsent(format!("by way of the proxy: {}", root_cause(error)))
+    }
+
     pub(crate) fn interrupted(error: &dyn std::error::Error) -> Self {
         Self::Interrupted(root_cause(error))
     }
 
     pub fn may_have_arrived(&self) -> bool {
-        matches!(self, Self::Interrupted(_))
+        !matches!(self, Self::Unsent(_))
     }
 
     /// What the system or the TLS library said, such as `Connection refused`.
     pub fn cause(&self) -> &str {
-        let (Self::Unsent(cause) | Self::Interrupted(cause)) = self;
+        let (Self::Unsent(cause) | Self::Interrupted(cause) | Self::Undecodable(cause)) = self;
         cause
     }
 }

@@ -6,9 +6,12 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Uri;
+use http::header::{HOST, PROXY_AUTHORIZATION};
+use http::uri::Parts;
+use http::{Request, Uri};
 use http_body_util::Full;
 use hyper::client::conn::http1::SendRequest;
+use hyper_util::client::proxy::matcher::Intercept;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -20,7 +23,26 @@ pub(crate) struct Connection {
     /// Only its scheme and authority count.
     pub(crate) origin: Uri,
     pub(crate) host: http::HeaderValue,
+    /// Set if the other end is a proxy that reads each request, and not the origin or a tunnel to it.
+    pub(crate) forwarding_proxy: Option<Intercept>,
     pub(crate) sender: SendRequest<Full<Bytes>>,
+}
+
+impl Connection {
+    /// Addresses a request to `uri`, in the form that the other end expects.
+    pub(crate) fn address(&self, request: &mut Request<Full<Bytes>>, uri: &Uri) {
+        request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
+        let mut target = Parts::default();
+        target.path_and_query = uri.path_and_query().cloned();
+        if let Some(proxy) = &self.forwarding_proxy {
+            target.scheme = uri.scheme().cloned();
+            target.authority = self.host.as_bytes().try_into().ok();
+            if let Some(credential) = proxy.basic_auth() {
+                request.headers_mut().insert(PROXY_AUTHORIZATION, credential.clone());
+            }
+        }
+        *request.uri_mut() = Uri::from_parts(target).unwrap_or_default();
+    }
 }
 
 /// The idle connections, oldest first. One source talks to one origin, or to very few.

@@ -8,8 +8,9 @@
 //! - Whole messages: [`message`], [`adapt`] and `outcome`.
 //! - `error`: the errors that mcpq itself gives.
 //! - Parts of messages: `abilities`, [`headers`], `listing` and `trace`.
-//! - What needs nothing else: `json`, `scan` and [`sse`] for text; `level`, [`meta`], [`method`] and
-//!   `revision` for the specification's vocabulary; `names` and `template` for names and URIs.
+//! - What needs nothing else: `json`, `scan`, `values` and [`sse`] for text; `level`, [`meta`], [`method`] and
+//!   `revision` for the specification's vocabulary; `names` and `template` for names and URIs; and
+//!   `validation`.
 
 mod abilities;
 pub mod adapt;
@@ -28,6 +29,8 @@ mod scan;
 pub mod sse;
 mod template;
 mod trace;
+mod validation;
+mod values;
 
 pub use abilities::Abilities;
 pub use error::{Error, Failure, Reason, Violation, code};
@@ -41,3 +44,5 @@ pub use revision::{Era, Revision};
 pub use scan::{duplicate_key, nests_deeper_than};
 pub use template::{InvalidTemplate, UriTemplate};
 pub use trace::TraceContext;
+pub use validation::Validation;
+pub use values::ValueSplitter;

@@ -14,6 +14,7 @@ pub enum ListKind {
 
 impl ListKind {
     pub const ALL: [Self; 4] = [Self::Tools, Self::Prompts, Self::Resources, Self::Templates];
+    pub const BESIDE_TOOLS: [Self; 3] = [Self::Prompts, Self::Resources, Self::Templates];
 
     pub fn listed_by(method: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|kind| kind.method() == method)

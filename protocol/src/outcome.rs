@@ -20,7 +20,7 @@ pub enum Outcome {
 
 impl Outcome {
     /// Every value of [`label`](Self::label) that a dispatched call can have.
-    pub const LABELS: [&str; 12] = [
+    pub const LABELS: [&str; 13] = [
         "ok",
         "tool_error",
         "error",
@@ -33,6 +33,7 @@ impl Outcome {
         "state_lost",
         "denied",
         "approval_required",
+        "rate_limited",
     ];
 
     /// The code of the JSON-RPC error that the caller gets.

@@ -98,7 +98,7 @@ impl Decoder {
         if line.is_empty() {
             let event = std::mem::take(&mut self.event);
             let had_data = std::mem::take(&mut self.has_data);
-            return if had_data || event.id.is_some() { Some(event) } else { None };
+            return (had_data || event.id.is_some() || event.retry_ms.is_some()).then_some(event);
         }
         if line[0] == b'{' {
             return Some(Event { data: line, ..Event::default() });

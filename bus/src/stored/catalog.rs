@@ -1,6 +1,6 @@
 //! What workers publish about a server.
 
-use mcpq_protocol::{Era, Listing};
+use mcpq_protocol::{Era, Listing, Validation};
 use serde::{Deserialize, Serialize};
 
 use super::cache::CacheTerms;
@@ -38,6 +38,9 @@ pub struct Terms {
     pub task_timeout_ms: u64,
     /// Globs over the client notifications that become calls to this server.
     pub notifications: Vec<String>,
+    /// Left out when strict, so that a definition from a release without it keeps its version.
+    #[serde(skip_serializing_if = "Validation::is_strict")]
+    pub validate: Validation,
 }
 
 /// A server's row in the catalog's index.

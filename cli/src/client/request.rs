@@ -3,8 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderMap, Method, Request, Response, Uri};
 use http_body_util::Full;
-use hyper::body::Incoming;
-use mcpq_http_client::{HttpClient, read_body};
+use mcpq_http_client::{Body, HttpClient, read_body};
 
 use crate::error::Error;
 
@@ -30,7 +29,7 @@ pub(super) async fn send(
     uri: &Uri,
     headers: HeaderMap,
     body: Bytes,
-) -> Result<Response<Incoming>, SendError> {
+) -> Result<Response<Body>, SendError> {
     let mut request = Request::new(Full::new(body));
     *request.method_mut() = method;
     *request.uri_mut() = uri.clone();
@@ -42,7 +41,7 @@ pub(super) async fn send(
     })
 }
 
-pub(super) async fn read_whole(response: Response<Incoming>) -> Result<Bytes, Error> {
+pub(super) async fn read_whole(response: Response<Body>) -> Result<Bytes, Error> {
     let body = read_body(response.into_body(), MAX_BODY).await.map_err(Error::failed)?;
     body.ok_or_else(|| Error::failed(format!("the response is larger than {MAX_BODY} bytes")))
 }

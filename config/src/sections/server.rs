@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcpq_protocol::{Era, ServerName};
+use mcpq_protocol::{Era, ServerName, Validation};
 
 use super::source::Source;
 use crate::read::{Field, Reader, Section};
@@ -63,6 +63,9 @@ pub struct Server {
     pub max_instances: usize,
     /// How long an isolated child or upstream session is kept unused.
     pub idle_timeout: Duration,
+    /// How closely arguments are held to a tool's schema. Only an MCP server, which checks its own, may be
+    /// less than strict.
+    pub validate: Validation,
     /// The tools that run only after approval.
     pub approval: Patterns,
     /// Whether a call whose caller cannot be asked waits for an operator, rather than being refused.
@@ -137,6 +140,7 @@ impl Server {
         // An upstream session is far cheaper than a process.
         let max_instances = if matches!(source, Source::Stdio(_)) { 32 } else { 1000 };
         Self {
+            validate: if source.is_mcp() { Validation::Lenient } else { Validation::Strict },
             prefix: format!("{name}_"),
             name,
             source,
@@ -206,6 +210,7 @@ impl Server {
         section.set("pool", &mut server.pool, |field| field.number(1..=256));
         section.set("max_instances", &mut server.max_instances, Field::count);
         section.set("idle_timeout", &mut server.idle_timeout, Field::duration);
+        section.set("validate", &mut server.validate, |field| read_validation(field, source.as_ref()));
         section.set("approval", &mut server.approval, Field::patterns);
         section.set("approval_fallback", &mut server.hold_for_approval, |field| {
             field.choice(&[("refuse", false), ("hold", true)])
@@ -223,6 +228,16 @@ impl Server {
     pub fn serves(&self, tool: &str) -> bool {
         self.include.as_ref().is_none_or(|include| include.matches(tool)) && !self.exclude.matches(tool)
     }
+}
+
+fn read_validation(field: &Field<'_>, source: Option<&Source>) -> Option<Validation> {
+    let choices =
+        [("strict", Validation::Strict), ("lenient", Validation::Lenient), ("off", Validation::Off)];
+    let validation = field.choice(&choices)?;
+    if !validation.is_strict() && source.is_some_and(|source| !source.is_mcp()) {
+        return field.check(Err("must be `strict` here, since only an MCP server checks its own arguments"));
+    }
+    Some(validation)
 }
 
 /// Editors write a bare number: some mean seconds by it, and some milliseconds.

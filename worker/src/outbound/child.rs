@@ -1,6 +1,8 @@
 //! A child process, and everything that it starts in turn.
 
+use std::ffi::OsString;
 use std::process::{ExitStatus, Stdio};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process_group};
@@ -26,6 +28,38 @@ const INHERITED_VARIABLES: &[&str] = &[
     "NODE_EXTRA_CA_CERTS",
 ];
 
+/// How programs, and the installers behind `npx` and `uvx`, find their way out of a company's network. These
+/// are inherited in upper or lower case.
+const NETWORK_VARIABLES: &[&str] = &[
+    "HTTP_PROXY",
+    "HTTPS_PROXY",
+    "ALL_PROXY",
+    "NO_PROXY",
+    "NODE_USE_ENV_PROXY",
+    "REQUESTS_CA_BUNDLE",
+    "CURL_CA_BUNDLE",
+    "NPM_CONFIG_REGISTRY",
+    "NPM_CONFIG_PROXY",
+    "NPM_CONFIG_HTTPS_PROXY",
+    "NPM_CONFIG_NOPROXY",
+    "NPM_CONFIG_CAFILE",
+    "NPM_CONFIG_USERCONFIG",
+    "PIP_INDEX_URL",
+    "PIP_EXTRA_INDEX_URL",
+    "PIP_TRUSTED_HOST",
+    "PIP_PROXY",
+    "PIP_CERT",
+    "PIP_CONFIG_FILE",
+    "UV_INDEX",
+    "UV_INDEX_URL",
+    "UV_DEFAULT_INDEX",
+    "UV_EXTRA_INDEX_URL",
+    "UV_INDEX_STRATEGY",
+    "UV_INSECURE_HOST",
+    "UV_NATIVE_TLS",
+    "UV_CONFIG_FILE",
+];
+
 /// How long a child gets to exit after its input is closed, and again after SIGTERM.
 const EXIT_GRACE: Duration = Duration::from_secs(1);
 
@@ -44,6 +78,7 @@ impl Child {
             .current_dir(&stdio.cwd)
             .env_clear()
             .envs(INHERITED_VARIABLES.iter().filter_map(|name| Some((name, std::env::var_os(name)?))))
+            .envs(network_variables())
             .envs(stdio.env.iter().map(|(name, value)| (name, value.expose())))
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
@@ -81,4 +116,27 @@ impl Drop for Child {
     fn drop(&mut self) {
         self.signal(Signal::KILL);
     }
+}
+
+fn network_variables() -> impl Iterator<Item = (OsString, OsString)> {
+    std::env::vars_os()
+        .filter(|(name, _)| NETWORK_VARIABLES.iter().any(|known| name.eq_ignore_ascii_case(known)))
+}
+
+/// The passwords and tokens in the URLs that children inherit, which a child may print.
+pub(crate) fn inherited_secrets() -> &'static [String] {
+    static SECRETS: LazyLock<Vec<String>> = LazyLock::new(|| {
+        let mut secrets = Vec::new();
+        for (_, value) in network_variables() {
+            for url in value.to_string_lossy().split_whitespace() {
+                let Some((before_host, _)) = url.rsplit_once('@') else { continue };
+                let user_info = before_host.rsplit("://").next().unwrap_or_default();
+                secrets
+                    .push(user_info.split_once(':').map_or(user_info, |(_, password)| password).to_owned());
+            }
+        }
+        secrets.retain(|secret| !secret.is_empty());
+        secrets
+    });
+    &SECRETS
 }

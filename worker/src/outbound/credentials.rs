@@ -5,12 +5,11 @@ use std::time::Duration;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::Bytes;
-use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, USER_AGENT};
+use http::header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, COOKIE, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, StatusCode};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use mcpq_config::OAuth;
-use mcpq_http_client::{HttpClient, read_body};
+use mcpq_http_client::{Body, HttpClient, Identity, InvalidTls, Tls, read_body};
 use serde_json::Value;
 use tokio::sync::Mutex;
 use tokio::time::Instant;
@@ -32,6 +31,9 @@ pub(crate) struct Credentials {
     oauth: Option<OAuth>,
     takes_callers_own: bool,
     token: Mutex<Option<AccessToken>>,
+    tls: Result<Tls, InvalidTls>,
+    /// Without the client certificate.
+    anonymous_tls: Result<Tls, InvalidTls>,
 }
 
 struct AccessToken {
@@ -42,12 +44,42 @@ struct AccessToken {
 
 impl Credentials {
     pub(crate) fn new(settings: Option<&mcpq_config::Credentials>) -> Self {
-        let mcpq_config::Credentials { mut headers, oauth, forward_headers, .. } =
+        let mcpq_config::Credentials { mut headers, oauth, forward_headers, certificates } =
             settings.cloned().unwrap_or_default();
         headers
             .entry(USER_AGENT)
             .or_insert(HeaderValue::from_static(concat!("mcpq/", env!("CARGO_PKG_VERSION"))));
-        Self { headers, oauth, takes_callers_own: !forward_headers.is_empty(), token: Mutex::default() }
+        let trusted = certificates.trusted.as_deref();
+        let identity = certificates
+            .client
+            .as_ref()
+            .map(|client| Identity { certificates: client.chain.expose(), key: client.key.expose() });
+        Self {
+            headers,
+            oauth,
+            takes_callers_own: !forward_headers.is_empty(),
+            token: Mutex::default(),
+            tls: Tls::new(trusted, identity),
+            anonymous_tls: Tls::new(trusted, None),
+        }
+    }
+
+    /// A new client for the server, with its certificates.
+    pub(crate) fn client(&self) -> Result<HttpClient, SourceError> {
+        client_with(&self.tls)
+    }
+
+    /// A new client for other origins, which trusts the same and shows no certificate.
+    pub(crate) fn anonymous_client(&self) -> Result<HttpClient, SourceError> {
+        client_with(&self.anonymous_tls)
+    }
+
+    /// The texts that must not be passed on if a server repeats them.
+    pub(crate) async fn secrets(&self) -> Vec<String> {
+        let token = self.token.lock().await.as_ref().map(|token| token.header.clone());
+        let values = self.headers.values().filter(|value| value.is_sensitive()).chain(&token);
+        let words = values.filter_map(|value| value.to_str().ok()).flat_map(|value| value.split([' ', ';']));
+        words.map(String::from).collect()
     }
 
     /// Whether callers may bring credentials of their own.
@@ -62,7 +94,7 @@ impl Credentials {
         client: &HttpClient,
         forwarded: &[(String, String)],
         build: impl Fn() -> Request<Full<Bytes>>,
-    ) -> Result<Response<Incoming>, SourceError> {
+    ) -> Result<Response<Body>, SourceError> {
         let caller_authorizes = forwarded.iter().any(|(name, _)| name == AUTHORIZATION.as_str());
         let oauth = if caller_authorizes { None } else { self.oauth.as_ref() };
         let mut refused = None;
@@ -90,7 +122,7 @@ impl Credentials {
         forwarded: &[(String, String)],
     ) {
         for (name, value) in &self.headers {
-            headers.insert(name, value.clone());
+            set_header(headers, name.clone(), value.clone());
         }
         if let Some(token) = token {
             headers.insert(AUTHORIZATION, token.clone());
@@ -99,7 +131,7 @@ impl Credentials {
             if let Ok(name) = HeaderName::try_from(name)
                 && let Ok(value) = HeaderValue::try_from(value)
             {
-                headers.insert(name, value);
+                set_header(headers, name, value);
             }
         }
     }
@@ -128,6 +160,28 @@ impl Credentials {
         *cached = Some(token);
         Ok(header)
     }
+}
+
+fn client_with(tls: &Result<Tls, InvalidTls>) -> Result<HttpClient, SourceError> {
+    let tls = tls.clone().map_err(|cause| SourceError::new(ErrorKind::Refused, cause))?;
+    Ok(HttpClient::pooled_with(tls))
+}
+
+/// Replaces a header. Of `Cookie`, it replaces only the cookies of the same names.
+fn set_header(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
+    let merged =
+        if name == COOKIE { headers.get(COOKIE).and_then(|old| merge_cookies(old, &value)) } else { None };
+    headers.insert(name, merged.unwrap_or(value));
+}
+
+fn merge_cookies(old: &HeaderValue, new: &HeaderValue) -> Option<HeaderValue> {
+    let mut pairs: Vec<&str> = new.to_str().ok()?.split(';').map(str::trim).collect();
+    for pair in old.to_str().ok()?.split(';').map(str::trim) {
+        if pairs.iter().all(|kept| kept.split('=').next() != pair.split('=').next()) {
+            pairs.push(pair);
+        }
+    }
+    pairs.join("; ").try_into().ok()
 }
 
 /// The value of `Authorization` for HTTP Basic authentication.

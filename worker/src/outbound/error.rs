@@ -1,6 +1,10 @@
 //! How a source fails to answer.
 
-use mcpq_protocol::{Failure, Reason};
+use std::time::Duration;
+
+use mcpq_protocol::{Failure, Outcome, Reason};
+
+use super::rejection::Rejection;
 
 /// A source failed to give an answer.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -9,6 +13,8 @@ pub(crate) struct SourceError {
     /// For operators. It may name a command or a status, but no secret.
     pub(crate) cause: String,
     pub(crate) kind: ErrorKind,
+    /// Set if the cause is an HTTP status.
+    pub(crate) rejection: Option<Box<Rejection>>,
 }
 
 /// How far the request got, which decides whether it may be sent again.
@@ -26,16 +32,41 @@ pub(crate) enum ErrorKind {
 
 impl SourceError {
     pub(crate) fn new(kind: ErrorKind, cause: impl ToString) -> Self {
-        Self { cause: cause.to_string(), kind }
+        Self { cause: cause.to_string(), kind, rejection: None }
+    }
+
+    /// Whether a working server turned away this one request.
+    pub(crate) fn is_about_request(&self) -> bool {
+        self.rejection.as_deref().is_some_and(Rejection::is_about_request)
+    }
+
+    /// How long the server asked to be left alone.
+    pub(crate) fn retry_after(&self) -> Option<Duration> {
+        self.rejection.as_ref()?.retry_after
     }
 
     /// What the caller is told.
-    pub(crate) fn failure(may_have_run: bool) -> Failure {
-        if may_have_run {
-            Failure::maybe_run(Reason::OutcomeUnknown, "the server failed before it answered")
-        } else {
-            Failure::not_run(Reason::Unavailable, "the server cannot be reached")
+    pub(crate) fn outcome(&self, may_have_run: bool) -> Outcome {
+        match &self.rejection {
+            Some(rejection) => rejection.outcome(may_have_run),
+            None if may_have_run => {
+                Failure::maybe_run(Reason::OutcomeUnknown, "the server failed before it answered").into()
+            }
+            None => Failure::not_run(Reason::Unavailable, "the server cannot be reached").into(),
         }
+    }
+}
+
+impl From<Rejection> for SourceError {
+    fn from(rejection: Rejection) -> Self {
+        let kind = match rejection.status.as_u16() {
+            401 | 403 => ErrorKind::Unauthorized,
+            408 | 425 | 429 => ErrorKind::Unsent,
+            400..500 => ErrorKind::Refused,
+            // A proxy gives 502, 503 and 504 also for a request that the server did run.
+            _ => ErrorKind::Sent,
+        };
+        Self { cause: rejection.to_string(), kind, rejection: Some(Box::new(rejection)) }
     }
 }
 

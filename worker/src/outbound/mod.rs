@@ -1,9 +1,17 @@
 //! What sources reach the outside with: child processes, and HTTP requests that carry credentials.
 
+mod backoff;
 mod child;
+mod cookies;
 mod credentials;
 mod error;
+mod rejection;
+mod secrets;
 
-pub(crate) use self::child::Child;
+pub(crate) use self::backoff::Backoff;
+pub(crate) use self::child::{Child, inherited_secrets};
+pub(crate) use self::cookies::Cookies;
 pub(crate) use self::credentials::{Credentials, basic_auth};
 pub(crate) use self::error::{ErrorKind, SourceError};
+pub(crate) use self::rejection::Rejection;
+pub(crate) use self::secrets::hide;

@@ -36,6 +36,7 @@ pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Defi
         task_after_ms: server.task_after.map(|delay| delay.as_millis() as u64),
         task_timeout_ms: server.task_timeout.as_millis() as u64,
         notifications: server.notifications.clone(),
+        validate: server.validate,
     };
     Definition { terms, listings }
 }

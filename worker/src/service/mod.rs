@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `runner` | Runs one call, from delivery to outcome, by way of `approval` and `cache` |
 //! | `shared` | Keeps the instances that all callers share running |
+//! | `lists` | Reads what one of those offers, and reads it again when it changes |
 //! | `isolation` | Starts and ends the instances that belong to one caller |
 //! | `health` | What is known of the server just now: its definition, last error and circuit breaker |
 
@@ -13,6 +14,7 @@ mod cache;
 mod definition;
 mod health;
 mod isolation;
+mod lists;
 mod metrics;
 mod runner;
 mod shared;

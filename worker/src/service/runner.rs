@@ -24,6 +24,8 @@ use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::{CallTrace, Launcher};
 
 const FIRST_RETRY: Duration = Duration::from_millis(100);
+/// A call holds its slot while it waits, so a longer `Retry-After` is passed on to the caller.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(5);
 
 pub(super) struct Runner {
     server: Arc<Server>,
@@ -202,10 +204,14 @@ impl Runner {
                 Err(error) => error,
             };
             run.may_have_run = may_have_run_before || error.kind == ErrorKind::Sent;
-            if let Some(failure) = self.give_up(run, &error, retries == self.server.retries) {
-                return failure.into();
+            let asked_for = error.retry_after().unwrap_or_default();
+            let can_wait =
+                asked_for <= LONGEST_RETRY_AFTER && Instant::now() + asked_for < run.handle.deadline();
+            if let Some(outcome) = self.give_up(run, &error, retries == self.server.retries || !can_wait) {
+                return outcome;
             }
-            tokio::time::sleep((FIRST_RETRY * (1 << retries)).mul_f64(0.5 + fastrand::f64())).await;
+            let pause = (FIRST_RETRY * (1 << retries)).mul_f64(0.5 + fastrand::f64());
+            tokio::time::sleep(pause.max(asked_for)).await;
             retries += 1;
             self.health.metrics.retries.inc();
         }
@@ -226,7 +232,7 @@ impl Runner {
     }
 
     /// What to tell the caller after a failed attempt, or `None` if the call is to be tried again.
-    fn give_up(&self, run: &Run<'_>, error: &SourceError, was_last_try: bool) -> Option<Failure> {
+    fn give_up(&self, run: &Run<'_>, error: &SourceError, was_last_try: bool) -> Option<Outcome> {
         let may_have_run = run.may_have_run;
         tracing::warn!(
             server = %self.server.name,
@@ -236,21 +242,25 @@ impl Runner {
             "a call failed"
         );
         // One caller's bad key says nothing about the server.
-        if error.kind == ErrorKind::Unauthorized && self.forwards_headers {
+        if error.kind == ErrorKind::Unauthorized && self.forwards_headers && !error.is_about_request() {
             let refusal = Failure::not_run(Reason::Denied, "the server refused the caller's credential");
-            return Some(Failure { may_have_run, ..refusal });
+            return Some(Failure { may_have_run, ..refusal }.into());
         }
         if let Some(lost) = run.isolated.as_ref().and_then(|guard| guard.lost_state(may_have_run)) {
-            return Some(lost);
+            return Some(lost.into());
         }
         let is_futile = matches!(error.kind, ErrorKind::Refused | ErrorKind::Unauthorized);
         let is_unsafe = may_have_run && !run.handle.call().retry_safe;
         if !(is_futile || is_unsafe || was_last_try) {
             return None;
         }
-        self.health.set_error_if_none(error);
-        self.health.record_failure();
-        Some(SourceError::failure(may_have_run))
+        if error.is_about_request() {
+            self.health.record_answer();
+        } else {
+            self.health.set_error_if_none(error);
+            self.health.record_failure();
+        }
+        Some(error.outcome(may_have_run))
     }
 }
 

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use mcpq_bus::{Bus, ResourceUpdate, ServerState};
 use mcpq_config::Isolation;
 use mcpq_protocol::ServerName;
@@ -13,8 +12,8 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 
-use super::definition::define;
 use super::health::Health;
+use super::lists::Lists;
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::{Instance, InstanceContext, Launcher, NeedsCredential};
 
@@ -24,8 +23,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 const WORTH_WAITING: Duration = Duration::from_secs(2);
 /// An instance that lived this long was not in a crash loop.
 const STABLE_AFTER: Duration = Duration::from_secs(10);
-/// Lists are read again this often, for servers that do not announce changes.
-const REFRESH_INTERVAL: Duration = Duration::from_secs(60);
+/// A server that asks to be left alone for longer is still tried this often.
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
 /// The instance whose lists are published.
 const LISTED: usize = 0;
 
@@ -33,6 +32,7 @@ pub(super) struct SharedInstances {
     launcher: Arc<Launcher>,
     bus: Bus,
     health: Arc<Health>,
+    lists: Lists,
     /// As many as the server's `pool`.
     instances: Vec<watch::Sender<InstanceState>>,
     /// Whose turn it is to take a call.
@@ -77,6 +77,7 @@ impl SharedInstances {
     ) -> Arc<Self> {
         Arc::new(Self {
             instances: (0..launcher.server().pool).map(|_| watch::Sender::default()).collect(),
+            lists: Lists { launcher: launcher.clone(), bus: bus.clone(), health: health.clone() },
             turn: AtomicUsize::new(0),
             watches: watch::Sender::new(()),
             launcher,
@@ -124,6 +125,7 @@ impl SharedInstances {
         let context = Arc::new(InstanceContext { updates, ..InstanceContext::default() });
         let mut pause = FIRST_PAUSE;
         loop {
+            let mut asked_for = Duration::ZERO;
             let (cause, lived) = match self.start(index, &context).await {
                 Ok(instance) => {
                     let since = Instant::now();
@@ -133,7 +135,10 @@ impl SharedInstances {
                     self.stop(instance);
                     (cause, Some(since.elapsed()))
                 }
-                Err(error) => (error.to_string(), None),
+                Err(error) => {
+                    asked_for = error.retry_after().unwrap_or_default().min(LONGEST_RETRY_AFTER);
+                    (error.to_string(), None)
+                }
             };
             if lived.is_some_and(|lived| lived > STABLE_AFTER) {
                 pause = FIRST_PAUSE;
@@ -142,7 +147,7 @@ impl SharedInstances {
             self.health.set_error(cause);
             let is_back_soon = lived.is_some() && pause < WORTH_WAITING;
             self.set_state(index, if is_back_soon { InstanceState::Starting } else { InstanceState::Failed });
-            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.)).await;
+            tokio::time::sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.).max(asked_for)).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
             self.health.metrics.restarts.inc();
         }
@@ -178,13 +183,11 @@ impl SharedInstances {
         instance: Arc<dyn Instance>,
         context: &InstanceContext,
     ) -> Result<Arc<dyn Instance>, SourceError> {
-        if index == LISTED {
-            // Whatever it announced while starting is in the lists that are read now.
-            context.lists_changed.notified().now_or_never();
-            if let Err(error) = self.refresh(&*instance).await {
-                self.stop(instance);
-                return Err(error);
-            }
+        if index == LISTED
+            && let Err(error) = self.lists.read_first(&*instance, context).await
+        {
+            self.stop(instance);
+            return Err(error);
         }
         Ok(instance)
     }
@@ -193,22 +196,8 @@ impl SharedInstances {
     async fn monitor(&self, index: usize, instance: &dyn Instance, context: &InstanceContext) -> String {
         tokio::select! {
             cause = instance.ended() => cause,
-            cause = self.keep_lists_fresh(instance, context), if index == LISTED => cause,
+            cause = self.lists.keep_fresh(instance, context), if index == LISTED => cause,
             never = self.keep_subscribed(instance), if context.updates.is_some() => match never {},
-        }
-    }
-
-    /// Ends, with the cause, when the instance can no longer be asked.
-    async fn keep_lists_fresh(&self, instance: &dyn Instance, context: &InstanceContext) -> String {
-        loop {
-            let _ = tokio::time::timeout(REFRESH_INTERVAL, context.lists_changed.notified()).await;
-            match self.refresh(instance).await {
-                // A busy server may be slow to list, and is still serving calls.
-                Err(error) if error.kind == ErrorKind::Sent => self.health.set_error(error.to_string()),
-                Err(error) => return error.to_string(),
-                // A server that announces in a loop must not keep the worker listing.
-                Ok(()) => tokio::time::sleep(FIRST_PAUSE).await,
-            }
         }
     }
 
@@ -220,12 +209,6 @@ impl SharedInstances {
             }
             let _ = tokio::time::timeout(Bus::WATCH_LIFE / 2, changed.changed()).await;
         }
-    }
-
-    async fn refresh(&self, instance: &dyn Instance) -> Result<(), SourceError> {
-        let listings = self.launcher.listings(instance).await?;
-        self.health.set_definition(define(self.launcher.server(), listings));
-        Ok(())
     }
 
     /// Stops every instance. The supervisors must have ended.

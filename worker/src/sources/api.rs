@@ -6,9 +6,8 @@ use bytes::Bytes;
 use http::header::{CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use mcpq_bus::Handle;
-use mcpq_http_client::{HttpClient, read_body};
+use mcpq_http_client::{Body, HttpClient, read_body};
 use mcpq_protocol::{Error, Failure, Json, Outcome, Reason, code};
 use serde_json::json;
 use url::Url;
@@ -23,6 +22,8 @@ const MAX_ERROR_BODY: usize = 16 << 10;
 /// Sends requests to one API, with its credentials.
 pub(crate) struct ApiClient {
     http: HttpClient,
+    /// For requests that go without credentials.
+    anonymous: HttpClient,
     credentials: Arc<Credentials>,
     max_result: usize,
 }
@@ -71,8 +72,13 @@ impl ApiRequest {
 }
 
 impl ApiClient {
-    pub(crate) fn new(credentials: Arc<Credentials>, max_result: usize) -> Self {
-        Self { http: HttpClient::pooled(), credentials, max_result }
+    pub(crate) fn new(credentials: Arc<Credentials>, max_result: usize) -> Result<Self, SourceError> {
+        Ok(Self {
+            http: credentials.client()?,
+            anonymous: credentials.anonymous_client()?,
+            credentials,
+            max_result,
+        })
     }
 
     /// Sends a request for a call, with the server's credentials, the caller's own, and the trace context.
@@ -107,7 +113,7 @@ impl ApiClient {
                 Some(forwarded) => {
                     self.credentials.send(&self.http, forwarded, || request.to_http(&uri)).await
                 }
-                None => self.http.send(request.to_http(&uri)).await.map_err(SourceError::from),
+                None => self.anonymous.send(request.to_http(&uri)).await.map_err(SourceError::from),
             };
             let response = match sent {
                 Ok(response) => response,
@@ -135,7 +141,7 @@ impl ApiClient {
 
 impl Redirect {
     /// `method` and `from` are those of the request that `response` answers.
-    fn of(response: &Response<Incoming>, method: &Method, from: &Url) -> Option<Self> {
+    fn of(response: &Response<Body>, method: &Method, from: &Url) -> Option<Self> {
         let status = response.status();
         if !status.is_redirection() {
             return None;
@@ -154,7 +160,7 @@ impl Redirect {
 }
 
 impl ApiResponse {
-    async fn read(response: Response<Incoming>, limit: usize) -> Result<Self, SourceError> {
+    async fn read(response: Response<Body>, limit: usize) -> Result<Self, SourceError> {
         let status = response.status();
         let media_type = header_text(&response, CONTENT_TYPE).map(String::from);
         let body = read_body(response.into_body(), limit).await?;
@@ -198,7 +204,7 @@ impl ApiResponse {
     }
 }
 
-fn header_text(response: &Response<Incoming>, name: HeaderName) -> Option<&str> {
+fn header_text(response: &Response<Body>, name: HeaderName) -> Option<&str> {
     response.headers().get(name)?.to_str().ok()
 }
 

@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicU64;
 
 use async_trait::async_trait;
 use mcpq_bus::{Handle, Owner, ResourceUpdate, Token};
-use mcpq_protocol::{Era, Failure, Json, Listing, Outcome, Reason, ServerName, TraceContext};
+use mcpq_protocol::{Era, Failure, Json, ListKind, Listing, Outcome, Reason, ServerName, TraceContext};
 use serde_json::json;
 use tokio::sync::{Notify, mpsc};
 
@@ -18,6 +18,11 @@ pub(crate) trait Instance: Send + Sync {
     async fn call(&self, call: &Handle, trace: &CallTrace) -> Result<Outcome, SourceError>;
 
     async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError>;
+
+    /// As [`listings`](Self::listings), but only the list of `kind` need be filled in.
+    async fn list(&self, _kind: ListKind) -> Result<Vec<(Era, Listing)>, SourceError> {
+        self.listings().await
+    }
 
     /// Subscribes to exactly these resources.
     async fn watch(&self, _uris: BTreeSet<String>) {}
@@ -49,8 +54,29 @@ pub(crate) struct InstanceContext {
     pub(crate) credential: Option<Token>,
     /// Whether only one caller ever uses the instance.
     pub(crate) exclusive: bool,
-    pub(crate) lists_changed: Notify,
+    pub(crate) lists_changed: ListChanges,
     pub(crate) updates: Option<mpsc::Sender<ResourceUpdate>>,
+}
+
+/// Which of an instance's lists are to be read again.
+#[derive(Default)]
+pub(crate) struct ListChanges([Notify; 4]);
+
+impl ListChanges {
+    pub(crate) fn announce(&self, kind: ListKind) {
+        self.0[kind as usize].notify_one();
+    }
+
+    pub(crate) fn announce_all(&self) {
+        for kind in ListKind::ALL {
+            self.announce(kind);
+        }
+    }
+
+    /// Resolves once for all that were announced since it last did.
+    pub(crate) async fn next(&self, kind: ListKind) {
+        self.0[kind as usize].notified().await;
+    }
 }
 
 impl InstanceContext {
@@ -77,6 +103,15 @@ pub(crate) fn own_listing(name: &ServerName, lists: Listing) -> Vec<(Era, Listin
     let info = Some(Json::of(&json!({ "name": name, "version": env!("CARGO_PKG_VERSION") })));
     let capabilities = Some(Json::of(&json!({ "tools": {}, "prompts": {}, "resources": {}, "logging": {} })));
     vec![(Era::Handshake, Listing { info, capabilities, ..lists })]
+}
+
+/// Replaces the list of `kind` in each of `to` with the one that `from` has for the same era.
+pub(crate) fn copy_list(kind: ListKind, from: &[(Era, Listing)], to: &mut [(Era, Listing)]) {
+    for (era, listing) in to {
+        if let Some((_, source)) = from.iter().find(|(other, _)| other == era) {
+            *listing.items_mut(kind) = source.items(kind).to_vec();
+        }
+    }
 }
 
 pub(crate) fn no_completions() -> Json {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mcpq_config::{Server, Source};
-use mcpq_protocol::{Era, Listing};
+use mcpq_protocol::{Era, ListKind, Listing};
 
 use super::api::ApiClient;
 use super::declared::Declared;
@@ -66,10 +66,10 @@ impl Launcher {
         Ok(match (&self.server.source, &self.toolbox) {
             (Source::Rust, Some(toolbox)) => toolbox.clone(),
             (Source::OpenApi(settings), _) => {
-                Arc::new(Api::load(self.server.clone(), settings, api_client()).await?)
+                Arc::new(Api::load(self.server.clone(), settings, api_client()?).await?)
             }
             (Source::Declared(settings), _) => {
-                Arc::new(Declared::new(self.server.name.clone(), settings, api_client(), self.max_result))
+                Arc::new(Declared::new(self.server.name.clone(), settings, api_client()?, self.max_result))
             }
             (Source::Stdio(_) | Source::Remote(_), _) => {
                 Arc::new(McpServer::connect(self.mcp.clone(), context, era).await?)
@@ -86,6 +86,11 @@ impl Launcher {
     /// Reads an instance's lists, within the server's `startup_timeout`.
     pub(crate) async fn listings(&self, instance: &dyn Instance) -> Result<Vec<(Era, Listing)>, SourceError> {
         self.in_time("list what it offers", instance.listings()).await
+    }
+
+    /// Reads an instance's tools, within the server's `startup_timeout`.
+    pub(crate) async fn tools(&self, instance: &dyn Instance) -> Result<Vec<(Era, Listing)>, SourceError> {
+        self.in_time("list what it offers", instance.list(ListKind::Tools)).await
     }
 
     async fn in_time<T>(

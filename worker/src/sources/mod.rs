@@ -21,7 +21,7 @@ mod output;
 mod prompt;
 mod toolbox;
 
-pub(crate) use self::instance::{CallTrace, Instance, InstanceContext, NeedsCredential};
+pub(crate) use self::instance::{CallTrace, Instance, InstanceContext, NeedsCredential, copy_list};
 pub(crate) use self::launcher::Launcher;
 pub use self::output::{Output, ToolError};
 pub use self::toolbox::{Context, Prompt, Resource, Tool, Toolbox};

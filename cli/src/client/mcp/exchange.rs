@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, Uri};
-use hyper::body::Incoming;
+use mcpq_http_client::Body;
 use mcpq_protocol::headers::{LAST_EVENT_ID, SESSION};
 use mcpq_protocol::{Failure, ListKind, Message, Reason, Request, method};
 use parking_lot::Mutex;
@@ -100,7 +100,7 @@ impl<'a> Exchange<'a> {
         self.receive(response).await
     }
 
-    async fn receive(&mut self, response: Response<Incoming>) -> Result<Attempt, Failure> {
+    async fn receive(&mut self, response: Response<Body>) -> Result<Attempt, Failure> {
         let status = response.status();
         if let Some(session) = response.headers().get(SESSION) {
             self.state.lock().id = Some(session.clone());

@@ -2,8 +2,7 @@
 
 use http::Response;
 use http::header::CONTENT_TYPE;
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use mcpq_http_client::{Body, next_chunk};
 use mcpq_protocol::Message;
 use mcpq_protocol::sse::Decoder;
 
@@ -14,7 +13,7 @@ pub(crate) type Sink<'a> = &'a (dyn Fn(Message) + Sync);
 
 /// Gives `sink` the messages of a response, and says whether a JSON-RPC response was among them.
 pub(super) async fn read_messages(
-    response: Response<Incoming>,
+    response: Response<Body>,
     sink: Sink<'_>,
     last_event_id: &mut Option<String>,
 ) -> bool {
@@ -24,8 +23,7 @@ pub(super) async fn read_messages(
     let mut body = response.into_body();
     let mut decoder = Decoder::new(MAX_BODY);
     let mut events = Vec::new();
-    while let Some(Ok(frame)) = body.frame().await {
-        let data = frame.into_data().unwrap_or_default();
+    while let Ok(Some(data)) = next_chunk(&mut body).await {
         if decoder.feed(&data, &mut events).is_err() {
             break;
         }
@@ -41,7 +39,7 @@ pub(super) async fn read_messages(
     false
 }
 
-fn is_event_stream(response: &Response<Incoming>) -> bool {
+fn is_event_stream(response: &Response<Body>) -> bool {
     let content_type = response.headers().get(CONTENT_TYPE);
     content_type.is_some_and(|value| value.as_bytes().starts_with(b"text/event-stream"))
 }

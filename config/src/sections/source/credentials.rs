@@ -5,6 +5,7 @@ use base64::engine::general_purpose::STANDARD;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
+use super::certificates::Certificates;
 use crate::read::{Field, Section};
 use crate::values::{Secret, parse_http_url};
 
@@ -17,6 +18,8 @@ pub struct Credentials {
     pub oauth: Option<OAuth>,
     /// The caller's own headers that are passed on, in lower case.
     pub forward_headers: Vec<String>,
+    /// What is trusted and shown in the TLS handshake.
+    pub certificates: Certificates,
 }
 
 /// The client credentials grant.
@@ -46,7 +49,7 @@ impl Credentials {
         let forward_headers = section
             .read("forward_headers", |field| field.each(|name| name.parsed(parse_forwarded_header)))
             .unwrap_or_default();
-        Self { headers, oauth, forward_headers }
+        Self { headers, oauth, forward_headers, certificates: Certificates::read(section) }
     }
 }
 

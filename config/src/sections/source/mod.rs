@@ -1,11 +1,13 @@
 //! Where a server's tools come from.
 
+mod certificates;
 mod credentials;
 pub mod declared;
 mod openapi;
 mod remote;
 mod stdio;
 
+pub use self::certificates::{Certificates, ClientCertificate};
 pub use self::credentials::{Credentials, OAuth};
 use self::declared::Declared;
 pub use self::openapi::{Description, OpenApi};
@@ -29,6 +31,9 @@ pub enum Source {
 }
 
 impl Source {
+    pub(crate) fn is_mcp(&self) -> bool {
+        matches!(self, Self::Stdio(_) | Self::Remote(_))
+    }
     /// The credentials of a source that makes HTTP requests.
     pub fn credentials(&self) -> Option<&Credentials> {
         match self {
@@ -40,7 +45,7 @@ impl Source {
     }
 
     pub(crate) fn read(section: &mut Section<'_>) -> Option<Self> {
-        check_transport(section);
+        let is_marked_sse = is_marked_sse(section);
         let command = section.get("command");
         let urls = ["url", "serverUrl", "httpUrl"].map(|key| section.get(key));
         let url = urls.into_iter().flatten().next();
@@ -55,7 +60,7 @@ impl Source {
                 Some(Self::Declared(Declared::read(section).into()))
             }
             (Some(command), None) => Stdio::read(&command, section).map(Self::Stdio),
-            (None, Some(url)) => Remote::read(&url, section).map(Box::new).map(Self::Remote),
+            (None, Some(url)) => Remote::read(&url, is_marked_sse, section).map(Box::new).map(Self::Remote),
             (command, _) => {
                 let hint =
                     if command.is_some() { ", not both" } else { ", or `openapi`, or `tools` of its own" };
@@ -67,8 +72,9 @@ impl Source {
     }
 }
 
-/// The transport is detected, so what an editor calls it matters only if mcpq cannot speak it.
-pub(crate) fn check_transport(section: &mut Section<'_>) {
+/// Checks what an editor calls the transport, and says whether that is HTTP+SSE. The others are detected.
+pub(crate) fn is_marked_sse(section: &mut Section<'_>) -> bool {
+    let mut is_sse = false;
     for kind in ["type", "transport", "transportType"].into_iter().filter_map(|key| section.get(key)) {
         let names = [
             "stdio",
@@ -80,6 +86,7 @@ pub(crate) fn check_transport(section: &mut Section<'_>) {
             "sse",
             "remote",
         ];
-        kind.choice(&names.map(|name| (name, ())));
+        is_sse |= kind.choice(&names.map(|name| (name, name == "sse"))) == Some(true);
     }
+    is_sse
 }

@@ -13,14 +13,16 @@ pub struct Remote {
     pub url: Secret<Url>,
     /// What the worker authenticates with.
     pub credentials: Credentials,
+    /// Whether to try HTTP+SSE before Streamable HTTP.
+    pub is_marked_sse: bool,
 }
 
 impl Remote {
-    pub(super) fn read(url: &Field<'_>, section: &mut Section<'_>) -> Option<Self> {
+    pub(super) fn read(url: &Field<'_>, is_marked_sse: bool, section: &mut Section<'_>) -> Option<Self> {
         let credentials = Credentials::read(section);
         if let Some(env) = section.get("env").filter(|env| !env.table().is_empty()) {
             env.warn("has no effect on a server with a `url`");
         }
-        Some(Self { url: Secret::new(url.parsed(parse_http_url)?), credentials })
+        Some(Self { url: Secret::new(url.parsed(parse_http_url)?), credentials, is_marked_sse })
     }
 }

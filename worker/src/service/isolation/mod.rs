@@ -219,7 +219,7 @@ impl IsolatedInstances {
                 isolated.ended.cancel();
                 let kind =
                     if error.kind == ErrorKind::Unauthorized { error.kind } else { ErrorKind::Refused };
-                isolated.state.send_replace(Some(Err(SourceError::new(kind, error))));
+                isolated.state.send_replace(Some(Err(SourceError { kind, ..error })));
                 return;
             }
         };

@@ -78,6 +78,8 @@ pub(super) struct State {
     pub(super) abandoned: Vec<AbandonedCall>,
     /// The server's questions that a caller is being asked, by the server's ids. Cancelling withdraws one.
     pub(super) questions: HashMap<String, CancellationToken>,
+    /// Whether the server has ever sent a request.
+    pub(super) has_been_asked: bool,
 }
 
 /// A request that the server has yet to answer.
@@ -194,6 +196,14 @@ impl RpcChannel {
         let pending = self.state.lock().pending.remove(&id);
         if let Some(pending) = pending {
             let _ = pending.reply.send(Ok(outcome));
+        }
+    }
+
+    /// Fails a request, if it is still pending.
+    pub(super) fn reject(&self, id: u64, error: SourceError) {
+        let pending = self.state.lock().pending.remove(&id);
+        if let Some(pending) = pending {
+            let _ = pending.reply.send(Err(error));
         }
     }
 

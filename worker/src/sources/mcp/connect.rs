@@ -5,14 +5,13 @@ use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use mcpq_config::{Remote, Source};
-use mcpq_protocol::{Abilities, Era, Json, Object, Outcome, Revision, code, message, meta, method};
-use serde_json::json;
+use mcpq_protocol::Era;
 use tokio::time::{Instant, timeout};
 
 use super::channel::RpcChannel;
-use super::connection::{Connection, describe_error};
+use super::connection::Connection;
+use super::negotiate::{discover, handshake};
 use super::profile::ServerProfile;
-use super::request::own_params;
 use super::transport::{Endpoint, Sse, Stdio, Streamable};
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::instance::InstanceContext;
@@ -22,7 +21,8 @@ use crate::sources::instance::InstanceContext;
 const DISCOVER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a server that has answered in one era gets to answer in the other, besides its start-up time.
 const SECOND_ERA_TIMEOUT: Duration = Duration::from_secs(5);
-const SET_LEVEL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a server that is marked as HTTP+SSE gets to say where to POST.
+const SSE_ENDPOINT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Connects in every era that the server speaks or, given `caller`, in just the best one for that era.
 pub(super) async fn all(
@@ -31,6 +31,17 @@ pub(super) async fn all(
     caller: Option<Era>,
 ) -> Result<Vec<Connection>, SourceError> {
     let connector = Connector { profile, context };
+    if let Source::Remote(remote) = &profile.server.source
+        && remote.is_marked_sse
+        && profile.server.era != Some(Era::Stateless)
+    {
+        // Editors' files also say `sse` of servers that have since moved on.
+        match timeout(SSE_ENDPOINT_TIMEOUT, connector.sse_channel(remote)).await {
+            Ok(Ok(channel)) => return Ok(vec![handshake(&channel).await?]),
+            Ok(Err(error)) if error.kind == ErrorKind::Unauthorized => return Err(error),
+            _ => {}
+        }
+    }
     let mut eras = match profile.server.era {
         Some(era) => vec![era],
         None => profile.eras.lock().clone(),
@@ -89,12 +100,17 @@ impl Connector<'_> {
 
     /// `refusal` is what Streamable HTTP met with, and is reported if this is no HTTP+SSE server either.
     async fn open_sse(&self, remote: &Remote, refusal: SourceError) -> Result<Connection, SourceError> {
-        let endpoint = Endpoint::new(remote, self.profile, self.context)?;
-        match Sse::connect(endpoint, self.profile.max_result).await {
-            Ok(sse) => handshake(&RpcChannel::new(self.profile, self.context, sse)).await,
+        match self.sse_channel(remote).await {
+            Ok(channel) => handshake(&channel).await,
             Err(error) if error.kind == ErrorKind::Unauthorized => Err(error),
             Err(_) => Err(refusal),
         }
+    }
+
+    async fn sse_channel(&self, remote: &Remote) -> Result<Arc<RpcChannel>, SourceError> {
+        let endpoint = Endpoint::new(remote, self.profile, self.context)?;
+        let sse = Sse::connect(endpoint, self.profile.max_result).await?;
+        Ok(RpcChannel::new(self.profile, self.context, sse))
     }
 
     /// Connects in every era that a server turns out to speak.
@@ -131,83 +147,5 @@ impl Connector<'_> {
             return Ok(connection);
         }
         self.open(Era::Handshake).await
-    }
-}
-
-/// Opens a connection of the stateless era.
-async fn discover(channel: &Arc<RpcChannel>) -> Result<Connection, SourceError> {
-    let revision = Era::Stateless.latest();
-    let params = own_params(Object::default(), Era::Stateless);
-    let outcome = channel.own_request(method::DISCOVER, &params).await?;
-    let result = require_result(method::DISCOVER, outcome)?;
-    let result = Object::or_empty(Some(&result));
-    let supported: Vec<String> = result.read("supportedVersions").unwrap_or_default();
-    if !supported.iter().any(|version| version == revision.as_str()) {
-        return Err(SourceError::new(ErrorKind::Refused, format!("the server does not speak {revision}")));
-    }
-    let _ = channel.revision.set(revision);
-    let info = result
-        .object(meta::KEY)
-        .and_then(|meta| meta.json(meta::SERVER_INFO))
-        .or_else(|| result.json("serverInfo"));
-    Ok(Connection::new(channel.clone(), &result, info))
-}
-
-/// Opens a connection of the handshake era.
-async fn handshake(channel: &Arc<RpcChannel>) -> Result<Connection, SourceError> {
-    let mut outcome = initialize(channel, Era::Handshake.latest()).await?;
-    if let Some(older) = revision_demanded(&outcome) {
-        outcome = initialize(channel, older).await?;
-    }
-    let result = require_result(method::INITIALIZE, outcome)?;
-    let result = Object::or_empty(Some(&result));
-    let Some(revision) = result.string("protocolVersion").as_deref().and_then(handshake_revision) else {
-        return Err(SourceError::new(ErrorKind::Refused, "the server speaks no revision that mcpq knows"));
-    };
-    let _ = channel.revision.set(revision);
-    channel.send_one_way(message::notification(method::INITIALIZED, None)).await?;
-    channel.transport.listen(channel).await;
-
-    let connection = Connection::new(channel.clone(), &result, result.json("serverInfo"));
-    if connection.identity.offers("logging") {
-        // Callers share the session, so each one's level is applied on the way to them.
-        let everything = Json::of(&json!({ "level": "debug" }));
-        let _ = timeout(SET_LEVEL_TIMEOUT, channel.own_request(method::SET_LEVEL, &everything)).await;
-    }
-    Ok(connection)
-}
-
-async fn initialize(channel: &Arc<RpcChannel>, revision: Revision) -> Result<Outcome, SourceError> {
-    // No `_meta`: a server that speaks both eras takes any as a sign of the stateless one.
-    let params = Json::of(&json!({
-        "protocolVersion": revision,
-        "capabilities": Abilities::ALL.to_capabilities(),
-        "clientInfo": meta::implementation(),
-    }));
-    channel.own_request(method::INITIALIZE, &params).await
-}
-
-/// Some servers refuse an unknown revision, rather than answer with their own.
-fn revision_demanded(outcome: &Outcome) -> Option<Revision> {
-    let Outcome::Error(error) = outcome else { return None };
-    let error = error.object()?;
-    if !matches!(error.read("code"), Some(code::INVALID_PARAMS | code::UNSUPPORTED_REVISION)) {
-        return None;
-    }
-    let supported: Vec<String> = error.object("data")?.read("supported")?;
-    supported.iter().map(String::as_str).filter_map(handshake_revision).max()
-}
-
-fn handshake_revision(version: &str) -> Option<Revision> {
-    Revision::parse(version).filter(|revision| revision.era() == Era::Handshake)
-}
-
-fn require_result(method: &str, outcome: Outcome) -> Result<Json, SourceError> {
-    match outcome {
-        Outcome::Result(result) => Ok(result),
-        failed => {
-            let cause = format!("{method} failed: {}", describe_error(&failed));
-            Err(SourceError::new(ErrorKind::Refused, cause))
-        }
     }
 }

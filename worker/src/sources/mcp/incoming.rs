@@ -4,11 +4,19 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use mcpq_protocol::message::{Body, Malformed};
-use mcpq_protocol::{Era, Id, Level, ListKind, Message, Notification, Object, Outcome, meta, method};
+use mcpq_protocol::{
+    Era, Id, Level, ListKind, Message, Notification, Object, Outcome, ValueSplitter, meta, method,
+};
+use memchr::memmem;
 
 use super::channel::RpcChannel;
+use super::sniff::sniff_id;
+use crate::outbound::{ErrorKind, SourceError};
 
 const MAX_BATCH: usize = 10_000;
+const JSON_RPC_KEY: &[u8] = br#""jsonrpc""#;
+/// How much of each end of a damaged response is searched for its id.
+const SNIFFED_BYTES: usize = 256;
 
 impl RpcChannel {
     /// Takes a line or body from the server, and says whether it was JSON-RPC. `stream` is the id of the
@@ -21,9 +29,56 @@ impl RpcChannel {
                     self.dispatch(message, stream);
                 }
             }
-            _ => return false,
+            _ => return self.salvage(bytes, stream),
         }
         true
+    }
+
+    /// Reads the messages in text that is not one clean message, and ends the request of a response that
+    /// cannot be read. Says whether it found any message.
+    fn salvage(self: &Arc<Self>, bytes: &[u8], stream: Option<u64>) -> bool {
+        if memmem::find(bytes, JSON_RPC_KEY).is_none() {
+            return false;
+        }
+        // After other text on a shared stream may come a debugging copy of what the server was sent: a
+        // request, or a caller's answer to its question.
+        let may_be_copy = stream.is_none() && !bytes.trim_ascii_start().starts_with(b"{");
+        if may_be_copy && self.state.lock().has_been_asked {
+            return false;
+        }
+        let mut splitter = ValueSplitter::default();
+        let mut values = splitter.feed(bytes);
+        values.extend(splitter.finish());
+        let mut found = false;
+        for value in values {
+            match parse(&value) {
+                Ok(Body::One(message)) if !may_be_copy || matches!(message, Message::Response(_)) => {
+                    self.dispatch(message, stream);
+                    found = true;
+                }
+                Err(malformed) if !may_be_copy => self.end_unreadable(&value, malformed.id, stream),
+                _ => {}
+            }
+        }
+        found
+    }
+
+    fn end_unreadable(&self, value: &[u8], id: Option<Id>, stream: Option<u64>) {
+        if memmem::find(value, JSON_RPC_KEY).is_none() {
+            return;
+        }
+        let head = &value[..value.len().min(SNIFFED_BYTES)];
+        let tail = &value[value.len().saturating_sub(SNIFFED_BYTES)..];
+        let has_method = memmem::find(value, br#""method""#).is_some();
+        let answered = sniff_id(head, tail).or_else(|| {
+            let named = id.as_ref().and_then(Id::as_number);
+            stream.or(named).filter(|_| !has_method)
+        });
+        if let Some(id) = answered {
+            let error =
+                SourceError::new(ErrorKind::Sent, "the server's answer is no valid JSON-RPC response");
+            self.reject(stream.unwrap_or(id), error);
+        }
     }
 
     fn dispatch(self: &Arc<Self>, message: Message, stream: Option<u64>) {
@@ -35,7 +90,10 @@ impl RpcChannel {
                 }
             }
             Message::Notification(notification) => self.on_notification(&notification, stream),
-            Message::Request(request) => self.on_question(request, stream),
+            Message::Request(request) => {
+                self.state.lock().has_been_asked = true;
+                self.on_question(request, stream);
+            }
         }
     }
 
@@ -47,7 +105,9 @@ impl RpcChannel {
             method::ACKNOWLEDGED => self.acknowledged.notify_waiters(),
             method::CANCELLED => self.on_cancelled(&params),
             other if ListKind::ALL.iter().any(|kind| kind.changed() == other) => {
-                self.context.lists_changed.notify_one();
+                for kind in ListKind::ALL.into_iter().filter(|kind| kind.changed() == other) {
+                    self.context.lists_changed.announce(kind);
+                }
             }
             _ => self.pass_to_owner(notification, &params, stream),
         }

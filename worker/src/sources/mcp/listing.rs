@@ -1,4 +1,4 @@
-//! Reads a server's lists, every page of them.
+//! Reads one of a server's lists, every page of it.
 
 use std::collections::HashSet;
 
@@ -12,12 +12,11 @@ use crate::outbound::{ErrorKind, SourceError};
 const MAX_PAGES: usize = 10_000;
 const MAX_BYTES: usize = 128 << 20;
 
-pub(super) async fn read(connection: &Connection) -> Result<Listing, SourceError> {
+/// What the server says of itself, with the whole list of `kind` and no other.
+pub(super) async fn read(connection: &Connection, kind: ListKind) -> Result<Listing, SourceError> {
     let mut listing = connection.identity.clone();
-    for kind in ListKind::ALL {
-        if connection.identity.offers(kind.capability()) {
-            *listing.items_mut(kind) = read_list(connection, kind).await?;
-        }
+    if listing.offers(kind.capability()) {
+        *listing.items_mut(kind) = read_list(connection, kind).await?;
     }
     Ok(listing)
 }
@@ -29,33 +28,48 @@ async fn read_list(connection: &Connection, kind: ListKind) -> Result<Vec<Json>,
     let mut seen_cursors = HashSet::new();
     let mut cursor: Option<String> = None;
     let mut bytes = 0;
-    while let Some(page) = read_page(connection, kind, cursor.as_deref()).await? {
+    loop {
+        let page = match read_page(connection, kind, cursor.as_deref()).await {
+            Ok(Some(page)) => page,
+            Ok(None) => break,
+            // An empty cursor is a cursor, but some servers mean the end by it.
+            Err(error) if cursor.as_deref() == Some("") && error.is_about_request() => break,
+            Err(error) => return Err(error),
+        };
         bytes += page.as_str().len();
         let page = Object::or_empty(Some(&page));
-        for item in page.read::<Vec<Json>>(kind.field()).unwrap_or_default() {
+        for item in items_of(&page, kind)? {
             let key = Object::or_empty(Some(&item)).string(kind.key()).map(String::from);
-            if let Some(key) = key
-                && seen_keys.insert(key)
-            {
-                items.push(item);
+            match key {
+                Some(key) if seen_keys.insert(key.clone()) => items.push(item),
+                Some(_) => {}
+                None => warn(connection, kind, "an item that has no name or URI is left out"),
             }
         }
-        cursor = page.string("nextCursor").map(String::from).filter(|cursor| !cursor.is_empty());
+        cursor = page.string("nextCursor").map(String::from);
         let Some(next) = &cursor else { break };
         let is_repeated = !seen_cursors.insert(next.clone());
         if is_repeated || seen_cursors.len() >= MAX_PAGES || bytes >= MAX_BYTES {
-            tracing::warn!(
-                server = %connection.channel.profile.server.name,
-                method = kind.method(),
-                "the pages of a list loop or never end; keeping those read"
-            );
+            if !(is_repeated && seen_cursors.contains("")) {
+                warn(connection, kind, "the pages of a list loop or never end; keeping those read");
+            }
             break;
         }
     }
     Ok(items)
 }
 
-/// `None` if the server gives no page, and can be served without it.
+fn items_of(page: &Object<'_>, kind: ListKind) -> Result<Vec<Json>, SourceError> {
+    match page.read::<Option<Vec<Json>>>(kind.field()) {
+        // Go writes an empty list as null.
+        Some(items) => Ok(items.unwrap_or_default()),
+        // Without its tools a server is not served at all.
+        None if kind == ListKind::Tools && !page.has(kind.field()) => Ok(Vec::new()),
+        None => Err(SourceError::new(ErrorKind::Sent, format!("{} gave no list", kind.method()))),
+    }
+}
+
+/// `None` if the server gives no page, and that is no fault.
 async fn read_page(
     connection: &Connection,
     kind: ListKind,
@@ -69,28 +83,25 @@ async fn read_page(
     let params = own_params(params, connection.era());
     let lacks_credential =
         channel.profile.credentials.takes_callers_own() && channel.context.forwarded.is_empty();
-    match channel.own_request(kind.method(), &params).await? {
+    let asked = channel.own_request(kind.method(), &params);
+    let Ok(outcome) = tokio::time::timeout(channel.profile.server.startup_timeout, asked).await else {
+        let cause = format!("{} was not answered within the startup_timeout", kind.method());
+        return Err(SourceError::new(ErrorKind::Sent, cause));
+    };
+    match outcome? {
         Outcome::Result(page) => Ok(Some(page)),
         // Many servers declare resources, and have no templates to list.
-        Outcome::Error(error) if is_method_not_found(&error) => Ok(None),
+        refusal if refusal.code() == Some(code::METHOD_NOT_FOUND) => Ok(None),
         // A server may take anyone's handshake, and list only for those who are signed in.
         Outcome::Error(_) if lacks_credential => Ok(None),
-        failed if kind == ListKind::Tools => {
+        Outcome::Error(_) if cursor == Some("") => Ok(None),
+        failed => {
             let cause = format!("{} failed: {}", kind.method(), describe_error(&failed));
             Err(SourceError::new(ErrorKind::Sent, cause))
-        }
-        failed => {
-            tracing::warn!(
-                server = %channel.profile.server.name,
-                method = kind.method(),
-                cause = describe_error(&failed).as_str(),
-                "a list could not be read"
-            );
-            Ok(None)
         }
     }
 }
 
-fn is_method_not_found(error: &Json) -> bool {
-    Object::or_empty(Some(error)).read("code") == Some(code::METHOD_NOT_FOUND)
+fn warn(connection: &Connection, kind: ListKind, message: &str) {
+    tracing::warn!(server = %connection.channel.profile.server.name, method = kind.method(), "{message}");
 }

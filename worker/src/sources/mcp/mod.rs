@@ -5,21 +5,23 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `connect`, `listing`, `subscriptions` | Open the connections, read their lists and hear of changes |
+//! | `connect`, `negotiate`, `listing`, `subscriptions` | Open the connections, read their lists and hear of changes |
 //! | `request`, `rounds`, `tasks` | Send a call, and follow it through further rounds or a task |
-//! | `incoming`, `questions`, `owner` | Pass what the server sends to the call that it is about |
+//! | `incoming`, `sniff`, `questions`, `owner` | Pass what the server sends to the call that it is about |
 
 mod channel;
 mod connect;
 mod connection;
 mod incoming;
 mod listing;
+mod negotiate;
 mod owner;
 mod profile;
 mod questions;
 mod request;
 mod rounds;
 mod server;
+mod sniff;
 mod subscriptions;
 mod tasks;
 mod transport;

@@ -5,19 +5,23 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::future::{join_all, select_all, try_join_all};
 use mcpq_bus::Handle;
 use mcpq_protocol::headers::Mirror;
-use mcpq_protocol::{Era, Listing, Object, Outcome, adapt, method};
+use mcpq_protocol::{Era, ListKind, Listing, Object, Outcome, adapt, method};
+use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::profile::ServerProfile;
 use super::subscriptions::Subscriptions;
 use super::{connect, listing, request, rounds, tasks};
 use crate::outbound::SourceError;
-use crate::sources::instance::{CallTrace, Instance, InstanceContext};
+use crate::sources::instance::{CallTrace, Instance, InstanceContext, copy_list};
+
+const SIDE_LIST_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct McpServer {
     profile: Arc<ServerProfile>,
@@ -89,10 +93,29 @@ impl Instance for McpServer {
         })
     }
 
+    /// A list other than the tools is left empty if it fails or is slow.
     async fn listings(&self) -> Result<Vec<(Era, Listing)>, SourceError> {
-        let listings = try_join_all(self.connections().map(listing::read)).await?;
+        let mut listings = self.list(ListKind::Tools).await?;
+        let limit = SIDE_LIST_TIMEOUT.min(self.profile.server.startup_timeout / 2);
+        let side_lists = join_all(ListKind::BESIDE_TOOLS.map(|kind| timeout(limit, self.list(kind)))).await;
+        for (kind, read) in ListKind::BESIDE_TOOLS.into_iter().zip(side_lists) {
+            match read {
+                Ok(Ok(read)) => copy_list(kind, &read, &mut listings),
+                _ => {
+                    tracing::warn!(server = %self.profile.server.name, method = kind.method(), "a list could not be read")
+                }
+            }
+        }
+        Ok(listings)
+    }
+
+    async fn list(&self, kind: ListKind) -> Result<Vec<(Era, Listing)>, SourceError> {
+        let listings =
+            try_join_all(self.connections().map(|connection| listing::read(connection, kind))).await?;
         let listings: Vec<_> = self.connections().map(Connection::era).zip(listings).collect();
-        self.remember_mirrors(&listings);
+        if kind == ListKind::Tools {
+            self.remember_mirrors(&listings);
+        }
         Ok(listings)
     }
 

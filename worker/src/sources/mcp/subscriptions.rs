@@ -7,16 +7,16 @@ use std::time::Duration;
 use mcpq_protocol::{Era, Error, Json, ListKind, Object, Outcome, method};
 use serde_json::json;
 use tokio::sync::Mutex;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::channel::RpcChannel;
 use super::connection::Connection;
 use super::request::own_params;
-use crate::outbound::SourceError;
+use crate::outbound::{Backoff, SourceError};
 
 const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(5);
-/// Between the end of one `subscriptions/listen` and the next.
-const LISTEN_RETRY_PAUSE: Duration = Duration::from_secs(1);
+
 const MAX_URIS: usize = 10_000;
 
 #[derive(Default)]
@@ -117,13 +117,16 @@ impl State {
 
 /// Ends only if the server refuses to be listened to, or the channel closes.
 async fn keep_listening(channel: Arc<RpcChannel>, params: Json) {
+    let mut backoff = Backoff::default();
     loop {
+        let since = Instant::now();
         let outcome = channel.own_request(method::LISTEN, &params).await;
         if matches!(outcome, Ok(Outcome::Error(_))) || channel.closed.is_cancelled() {
             return;
         }
-        tokio::time::sleep(LISTEN_RETRY_PAUSE).await;
+        let asked_for = outcome.err().and_then(|error| error.retry_after()).unwrap_or_default();
+        tokio::time::sleep(backoff.pause_after_stream(since.elapsed()).max(asked_for)).await;
         // Changes may have gone unheard.
-        channel.context.lists_changed.notify_one();
+        channel.context.lists_changed.announce_all();
     }
 }

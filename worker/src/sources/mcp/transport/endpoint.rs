@@ -1,4 +1,4 @@
-//! A remote server's URL and credentials, which go nowhere else.
+//! One session's way to a remote server: its URL, credentials and cookies, which go nowhere else.
 
 use std::sync::Arc;
 
@@ -6,14 +6,12 @@ use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use mcpq_config::Remote;
-use mcpq_http_client::HttpClient;
-use parking_lot::RwLock;
+use mcpq_http_client::{Body, HttpClient};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::outbound::{ErrorKind, SourceError, basic_auth};
+use crate::outbound::{Cookies, ErrorKind, SourceError, basic_auth};
 use crate::sources::instance::InstanceContext;
 use crate::sources::mcp::profile::ServerProfile;
 
@@ -24,15 +22,17 @@ pub(super) const EVENT_STREAM: HeaderValue = HeaderValue::from_static("text/even
 
 pub(crate) struct Endpoint {
     client: HttpClient,
-    /// Follows redirects, so that only the first request pays for one.
-    target: RwLock<Target>,
+    target: Target,
     /// From a user and password in the URL.
     basic_auth: Option<HeaderValue>,
+    cookies: Cookies,
     profile: Arc<ServerProfile>,
     context: Arc<InstanceContext>,
 }
 
-/// A URL without user, password or fragment, kept in both forms so that no request has to parse it.
+/// A URL without user, password or fragment, kept in both forms so that no request has to parse it. A
+/// response that came from another than the endpoint's own has that one as an extension.
+#[derive(Clone)]
 struct Target {
     url: Url,
     uri: Uri,
@@ -48,59 +48,79 @@ impl Endpoint {
         let user: Vec<u8> = percent_decode_str(url.username()).collect();
         let password: Vec<u8> = percent_decode_str(url.password().unwrap_or_default()).collect();
         Ok(Self {
-            client: HttpClient::pooled(),
-            target: RwLock::new(Target::new(url.clone())?),
+            client: profile.credentials.client()?,
+            target: Target::new(url.clone())?,
             basic_auth: if user.is_empty() { None } else { basic_auth(&user, &password) },
+            cookies: Cookies::default(),
             profile: profile.clone(),
             context: context.clone(),
         })
     }
 
-    /// Moves to `reference`, if it has the same origin.
-    pub(super) fn move_to(&self, reference: &str) -> Result<(), SourceError> {
-        let mut target = self.target.write();
-        let next = match target.url.join(reference) {
-            Ok(next) if next.origin() == target.url.origin() => next,
-            _ => {
-                let cause = "the server points to another origin; if that is right, make it the `url`";
-                return Err(SourceError::new(ErrorKind::Refused, cause));
-            }
-        };
-        *target = Target::new(next)?;
+    /// Moves to `reference`, which is relative to where the response with these `extensions` came from.
+    pub(super) fn move_to(
+        &mut self,
+        reference: &str,
+        extensions: &http::Extensions,
+    ) -> Result<(), SourceError> {
+        self.target = extensions.get::<Target>().unwrap_or(&self.target).join(reference)?;
         Ok(())
     }
 
-    /// Sends a request with the configured headers, and those that `add_headers` adds.
+    /// Sends a request with the configured headers, and those that `add_headers` adds. A redirect holds for
+    /// this request alone, even one that says it is permanent: the next may be another caller's.
     pub(super) async fn send(
         &self,
         method: Method,
         body: Bytes,
         add_headers: impl Fn(&mut HeaderMap),
-    ) -> Result<Response<Incoming>, SourceError> {
-        let build = || {
-            let mut request = Request::new(Full::new(body.clone()));
-            *request.method_mut() = method.clone();
-            *request.uri_mut() = self.target.read().uri.clone();
-            let headers = request.headers_mut();
-            headers.reserve(12);
-            if let Some(basic_auth) = &self.basic_auth {
-                headers.append(AUTHORIZATION, basic_auth.clone());
-            }
-            if method == Method::POST {
-                headers.append(CONTENT_TYPE, JSON);
-            }
-            add_headers(headers);
-            request
-        };
+    ) -> Result<Response<Body>, SourceError> {
+        let mut redirected: Option<Box<Target>> = None;
         for _ in 0..=MAX_REDIRECTS {
-            let response =
-                self.profile.credentials.send(&self.client, &self.context.forwarded, &build).await?;
-            match redirect_location(&response) {
-                Some(location) => self.move_to(location)?,
-                None => return Ok(response),
-            }
+            let target = redirected.as_deref().unwrap_or(&self.target);
+            let build = || {
+                let mut request = self.request(target, &method, &body);
+                add_headers(request.headers_mut());
+                request
+            };
+            let mut response =
+                self.profile.credentials.send(&self.client, &self.context.forwarded, build).await?;
+            self.cookies.store(response.headers(), target.uri.path());
+            let Some(location) = redirect_location(&response) else {
+                if let Some(target) = redirected {
+                    response.extensions_mut().insert(*target);
+                }
+                return Ok(response);
+            };
+            redirected = Some(Box::new(target.join(location)?));
         }
         Err(SourceError::new(ErrorKind::Refused, "the server redirects in a loop"))
+    }
+
+    fn request(&self, target: &Target, method: &Method, body: &Bytes) -> Request<Full<Bytes>> {
+        let mut request = Request::new(Full::new(body.clone()));
+        *request.method_mut() = method.clone();
+        *request.uri_mut() = target.uri.clone();
+        let headers = request.headers_mut();
+        headers.reserve(12);
+        if let Some(basic_auth) = &self.basic_auth {
+            headers.append(AUTHORIZATION, basic_auth.clone());
+        }
+        if method == Method::POST {
+            headers.append(CONTENT_TYPE, JSON);
+        }
+        self.cookies.add_to(headers, target.uri.path());
+        request
+    }
+
+    /// The texts that must not reach a caller if the server repeats them. A URL may hold a key.
+    pub(super) async fn secrets(&self) -> Vec<String> {
+        let mut secrets = self.profile.credentials.secrets().await;
+        let basic_auth = self.basic_auth.iter().filter_map(|value| value.to_str().ok()?.split(' ').nth(1));
+        let url = &self.target.url;
+        let url_parts = url.path().split('/').chain(url.query().unwrap_or_default().split(['&', '=']));
+        secrets.extend(basic_auth.chain(url_parts).map(String::from));
+        secrets
     }
 }
 
@@ -115,10 +135,21 @@ impl Target {
         })?;
         Ok(Self { url, uri })
     }
+
+    /// Where `reference` leads, if that has the same origin.
+    fn join(&self, reference: &str) -> Result<Self, SourceError> {
+        match self.url.join(reference) {
+            Ok(next) if next.origin() == self.url.origin() => Self::new(next),
+            _ => {
+                let cause = "the server points to another origin; if that is right, make it the `url`";
+                Err(SourceError::new(ErrorKind::Refused, cause))
+            }
+        }
+    }
 }
 
 /// Where to send the request again, if anywhere.
-fn redirect_location(response: &Response<Incoming>) -> Option<&str> {
+fn redirect_location(response: &Response<Body>) -> Option<&str> {
     // After a 303 the request has been acted on, so it is not sent again.
     if !response.status().is_redirection() || response.status() == StatusCode::SEE_OTHER {
         return None;
@@ -126,20 +157,8 @@ fn redirect_location(response: &Response<Incoming>) -> Option<&str> {
     response.headers().get(LOCATION)?.to_str().ok()
 }
 
-pub(super) fn is_event_stream(response: &Response<Incoming>) -> bool {
+pub(super) fn is_event_stream(response: &Response<Body>) -> bool {
     let Some(content_type) = response.headers().get(CONTENT_TYPE) else { return false };
     let start = content_type.as_bytes().get(..EVENT_STREAM.len());
     start.is_some_and(|start| start.eq_ignore_ascii_case(EVENT_STREAM.as_bytes()))
-}
-
-/// What a status that is no success says about the request.
-pub(super) fn rejection(status: StatusCode) -> SourceError {
-    let kind = match status.as_u16() {
-        401 | 403 => ErrorKind::Unauthorized,
-        408 | 425 | 429 => ErrorKind::Unsent,
-        400..500 => ErrorKind::Refused,
-        // A proxy gives 502, 503 and 504 also for a request that the server did run.
-        _ => ErrorKind::Sent,
-    };
-    SourceError::new(kind, format!("the server answered HTTP {status}"))
 }

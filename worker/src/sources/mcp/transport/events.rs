@@ -1,18 +1,26 @@
-//! Reads server-sent events from the body of a response.
+//! Reads messages from the body of a response as they arrive: server-sent events, or JSON values.
 
 use std::collections::VecDeque;
 
-use hyper::body::Incoming;
-use mcpq_http_client::next_chunk;
+use bytes::Bytes;
+use mcpq_http_client::{Body, next_chunk};
+use mcpq_protocol::ValueSplitter;
 use mcpq_protocol::sse::{Decoder, Event};
 
 use crate::outbound::SourceError;
 
-/// The events of one HTTP body.
+/// The events of one HTTP body. Servers mislabel bodies, so its first byte decides how it is read.
 pub(super) struct Events {
-    pub(super) body: Incoming,
-    decoder: Decoder,
+    /// `None` once it has ended.
+    pub(super) body: Option<Body>,
+    framing: Option<Framing>,
+    limit: usize,
     ready: VecDeque<Event>,
+}
+
+enum Framing {
+    Sse(Decoder),
+    Json(ValueSplitter),
 }
 
 /// Why a body has no more events.
@@ -23,8 +31,8 @@ pub(super) enum StreamEnd {
 }
 
 impl Events {
-    pub(super) fn new(body: Incoming, limit: usize) -> Self {
-        Self { body, decoder: Decoder::new(limit), ready: VecDeque::new() }
+    pub(super) fn new(body: Body, limit: usize) -> Self {
+        Self { body: Some(body), framing: None, limit, ready: VecDeque::new() }
     }
 
     pub(super) async fn next(&mut self) -> Result<Event, StreamEnd> {
@@ -32,15 +40,55 @@ impl Events {
             if let Some(event) = self.ready.pop_front() {
                 return Ok(event);
             }
-            let chunk = next_chunk(&mut self.body).await.map_err(|error| StreamEnd::Failed(error.into()))?;
-            // A last event may lack its blank line.
-            let bytes: &[u8] = chunk.as_deref().unwrap_or(b"\n\n");
-            self.decoder.feed(bytes, &mut self.ready).map_err(|_| StreamEnd::TooLarge)?;
-            if chunk.is_none() && self.ready.is_empty() {
-                return Err(StreamEnd::Closed);
+            let body = self.body.as_mut().ok_or(StreamEnd::Closed)?;
+            match next_chunk(body).await.map_err(|error| StreamEnd::Failed(error.into()))? {
+                Some(chunk) => self.feed(&chunk)?,
+                None => self.finish()?,
             }
         }
     }
+
+    fn feed(&mut self, chunk: &Bytes) -> Result<(), StreamEnd> {
+        let mut chunk = &chunk[..];
+        if self.framing.is_none() {
+            // Spaces and a byte order mark say nothing.
+            let Some(start) = chunk.iter().position(u8::is_ascii_graphic) else { return Ok(()) };
+            chunk = &chunk[start..];
+            self.framing = Some(match chunk[0] {
+                b'{' | b'[' => Framing::Json(ValueSplitter::default()),
+                _ => Framing::Sse(Decoder::new(self.limit)),
+            });
+        }
+        match &mut self.framing {
+            Some(Framing::Sse(decoder)) => {
+                decoder.feed(chunk, &mut self.ready).map_err(|_| StreamEnd::TooLarge)
+            }
+            Some(Framing::Json(splitter)) => {
+                let values = splitter.feed(chunk);
+                let longest = values.iter().map(Vec::len).max().unwrap_or(0);
+                if longest.max(splitter.unfinished_len()) > self.limit {
+                    return Err(StreamEnd::TooLarge);
+                }
+                self.ready.extend(values.into_iter().map(event_of));
+                Ok(())
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn finish(&mut self) -> Result<(), StreamEnd> {
+        self.body = None;
+        if let Some(Framing::Json(splitter)) = &mut self.framing {
+            self.ready.extend(splitter.finish().map(event_of));
+            return Ok(());
+        }
+        // A last event may lack its blank line.
+        self.feed(&Bytes::from_static(b"\n\n"))
+    }
+}
+
+fn event_of(data: Vec<u8>) -> Event {
+    Event { data, ..Event::default() }
 }
 
 impl std::fmt::Display for StreamEnd {

@@ -3,6 +3,8 @@
 mod endpoint;
 mod events;
 mod lines;
+mod rejected;
+mod session;
 mod sse;
 mod stdio;
 mod streamable;

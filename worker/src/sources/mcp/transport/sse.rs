@@ -9,9 +9,10 @@ use http::{HeaderMap, Method, StatusCode};
 use mcpq_http_client::read_body;
 use parking_lot::Mutex;
 
-use super::endpoint::{EVENT_STREAM, Endpoint, is_event_stream, rejection};
+use super::endpoint::{EVENT_STREAM, Endpoint, is_event_stream};
 use super::events::Events;
-use crate::outbound::{ErrorKind, SourceError};
+use super::rejected::Rejected;
+use crate::outbound::{ErrorKind, Rejection, SourceError};
 use crate::sources::mcp::channel::{Outgoing, RpcChannel, Transport};
 
 /// The body of a POST's response says nothing, so no more than this is read.
@@ -25,19 +26,20 @@ pub(crate) struct Sse {
 
 impl Sse {
     /// Opens the event stream, and reads it up to the event that says where to POST.
-    pub(crate) async fn connect(endpoint: Endpoint, limit: usize) -> Result<Self, SourceError> {
+    pub(crate) async fn connect(mut endpoint: Endpoint, limit: usize) -> Result<Self, SourceError> {
         let add_headers = |headers: &mut HeaderMap| {
             headers.insert(ACCEPT, EVENT_STREAM);
         };
         let response = endpoint.send(Method::GET, Bytes::new(), add_headers).await?;
         if !response.status().is_success() || !is_event_stream(&response) {
-            return Err(rejection(response.status()));
+            return Err(Rejection::of(&response).into());
         }
-        let mut events = Events::new(response.into_body(), limit);
+        let (head, body) = response.into_parts();
+        let mut events = Events::new(body, limit);
         loop {
             let event = events.next().await.map_err(|end| SourceError::new(ErrorKind::Refused, end))?;
             if event.name == "endpoint" {
-                endpoint.move_to(String::from_utf8_lossy(&event.data).trim())?;
+                endpoint.move_to(String::from_utf8_lossy(&event.data).trim(), &head.extensions)?;
                 return Ok(Self { endpoint, unattached: Mutex::new(Some(events)) });
             }
         }
@@ -66,13 +68,20 @@ impl Transport for Sse {
 
     async fn send(&self, message: Outgoing<'_>, channel: &Arc<RpcChannel>) -> Result<(), SourceError> {
         let response = self.endpoint.send(Method::POST, message.line.into(), |_| {}).await?;
-        let status = response.status();
-        // Read, so that the connection can be used again.
-        let _ = read_body(response.into_body(), MAX_DISCARDED_BODY).await;
-        if status == StatusCode::NOT_FOUND {
-            channel.fail("the server has forgotten the session");
-            return Err(SourceError::new(ErrorKind::Unsent, rejection(status)));
+        if response.status().is_success() {
+            // Read, so that the connection can be used again.
+            let _ = read_body(response.into_body(), MAX_DISCARDED_BODY).await;
+            return Ok(());
         }
-        if status.is_success() { Ok(()) } else { Err(rejection(status)) }
+        let rejected = Box::pin(Rejected::read(response, &self.endpoint)).await;
+        if rejected.rejection.status == StatusCode::NOT_FOUND {
+            channel.fail("the server has forgotten the session");
+            return Err(SourceError::new(ErrorKind::Unsent, rejected.rejection));
+        }
+        let outcome = rejected.into_outcome(message.id)?;
+        if let Some(id) = message.id {
+            channel.resolve(id, outcome);
+        }
+        Ok(())
     }
 }

@@ -15,10 +15,11 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use super::lines::{Line, Lines, sniff_id};
-use crate::outbound::{Child, ErrorKind, SourceError};
+use super::lines::{Line, Lines};
+use crate::outbound::{Child, ErrorKind, SourceError, hide, inherited_secrets};
 use crate::sources::mcp::channel::{Outgoing, RpcChannel, Transport};
 use crate::sources::mcp::profile::ServerProfile;
+use crate::sources::mcp::sniff::sniff_id;
 
 const WRITE_BACKLOG: usize = 256;
 const MAX_LOG_LINE: usize = 4096;
@@ -194,17 +195,15 @@ async fn log_stderr(stderr: ChildStderr, profile: Arc<ServerProfile>) -> Option<
 
 /// A child's line, cut to length, without the values that it was given in its environment.
 fn printable(line: &[u8], profile: &ServerProfile) -> String {
-    /// Shorter values are settings such as `1` or `debug`, and hiding them would garble the log.
-    const MIN_SECRET_LENGTH: usize = 8;
     let mut text = String::from_utf8_lossy(line.trim_ascii()).into_owned();
     if let Source::Stdio(stdio) = &profile.server.source {
-        for value in stdio.env.values() {
-            let value = value.expose();
-            if value.len() >= MIN_SECRET_LENGTH {
-                text = text.replace(value, "[secret]");
-            }
-        }
+        text = hide(text, stdio.env.values().map(|value| value.expose().as_str()));
     }
+    for password in inherited_secrets() {
+        text = text.replace(&format!("{password}@"), "[secret]@");
+    }
+    text = hide(text, inherited_secrets().iter().map(String::as_str));
+
     text.truncate(text.floor_char_boundary(MAX_LOG_LINE));
     text
 }

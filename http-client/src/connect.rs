@@ -1,0 +1,70 @@
+//! Opens a connection: directly, to a proxy, or through a proxy's tunnel.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::uri::Scheme;
+use http::{HeaderValue, Uri};
+use http_body_util::Full;
+use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper::rt::{Read, Write};
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::proxy::matcher::Intercept;
+use tower::{BoxError, Service};
+
+use crate::error::Error;
+use crate::pool::Connection;
+use crate::proxy::proxy_for;
+use crate::tls::Tls;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
+
+type Sender = SendRequest<Full<Bytes>>;
+
+pub(crate) async fn connect(uri: &Uri, tls: &Tls) -> Result<Box<Connection>, Error> {
+    let host_and_port = uri.authority().and_then(|authority| authority.as_str().rsplit('@').next());
+    let host =
+        HeaderValue::try_from(host_and_port.unwrap_or_default()).map_err(|error| Error::unsent(&error))?;
+    let proxy = proxy_for(uri).map_err(|error| Error::unsent(&error))?;
+    let is_https = uri.scheme() == Some(&Scheme::HTTPS);
+    let sender = match &proxy {
+        None => direct(uri, tls).await.map_err(|error| Error::unsent(&*error))?,
+        Some(proxy) if is_https => tunnel(proxy, uri, tls).await.map_err(|error| Error::by_proxy(&*error))?,
+        Some(proxy) => direct(proxy.uri(), &Tls::system()).await.map_err(|error| Error::by_proxy(&*error))?,
+    };
+    let forwarding_proxy = proxy.filter(|_| !is_https);
+    Ok(Box::new(Connection { origin: uri.clone(), host, forwarding_proxy, sender }))
+}
+
+async fn direct(uri: &Uri, tls: &Tls) -> Result<Sender, BoxError> {
+    speak_http(connector(tls).call(uri.clone()).await?).await
+}
+
+async fn tunnel(proxy: &Intercept, uri: &Uri, tls: &Tls) -> Result<Sender, BoxError> {
+    let mut tunnel = Tunnel::new(proxy.uri().clone(), connector(&Tls::system()));
+    if let Some(credential) = proxy.basic_auth() {
+        tunnel = tunnel.with_auth(credential.clone());
+    }
+    let connecting = HttpsConnector::from((tunnel, tls.config())).call(uri.clone());
+    speak_http(tokio::time::timeout(2 * CONNECT_TIMEOUT, connecting).await??).await
+}
+
+fn connector(tls: &Tls) -> HttpsConnector<HttpConnector> {
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    tcp.set_keepalive(Some(TCP_KEEPALIVE));
+    HttpsConnector::from((tcp, tls.config()))
+}
+
+async fn speak_http(stream: impl Read + Write + Unpin + Send + 'static) -> Result<Sender, BoxError> {
+    let (mut sender, driver) = handshake(stream).await?;
+    // It ends when the sender and the last response's body have been dropped.
+    tokio::spawn(driver);
+    sender.ready().await?;
+    Ok(sender)
+}
