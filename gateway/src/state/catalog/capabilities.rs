@@ -1,13 +1,9 @@
 //! What an endpoint says about itself, in `initialize` and `server/discover`.
 
-use std::sync::Arc;
-
 use mcpq_protocol::{Era, Json, ListKind, Object, meta};
 use serde_json::json;
 
-use super::server::Server;
 use super::view::View;
-use crate::request::Policy;
 
 pub(crate) fn server_info(view: &View) -> Json {
     let own = view.sole.as_ref().and_then(|server| server.listing(view.era)?.info.clone());
@@ -45,19 +41,4 @@ pub(crate) fn capabilities(view: &View) -> Json {
         }
     }
     capabilities.to_json()
-}
-
-/// Those of the servers that the caller may use something of.
-pub(crate) fn instructions(view: &View, policy: Option<&Policy>) -> Option<String> {
-    let is_usable = |server: &Server| {
-        let mut entries = ListKind::ALL.into_iter().flat_map(|kind| view.visible(kind, policy));
-        policy.is_none() || entries.any(|entry| entry.server.name == server.name)
-    };
-    let of = |server: &Server| server.listing(view.era)?.instructions.clone().filter(|_| is_usable(server));
-    if let Some(server) = &view.sole {
-        return of(server);
-    }
-    let section = |server: &Arc<Server>| Some(format!("# {}\n\n{}", server.name, of(server)?));
-    let sections: Vec<_> = view.servers().filter_map(section).collect();
-    (!sections.is_empty()).then(|| sections.join("\n\n"))
 }

@@ -5,8 +5,11 @@
 
 mod capabilities;
 mod entry;
+mod instructions;
+mod lenient;
 mod loader;
 mod personal;
+mod repair;
 mod schema;
 mod search;
 mod server;
@@ -23,8 +26,9 @@ use mcpq_protocol::Error;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-pub(crate) use self::capabilities::{capabilities, instructions, server_info};
+pub(crate) use self::capabilities::{capabilities, server_info};
 pub(crate) use self::entry::Entry;
+pub(crate) use self::instructions::instructions;
 use self::loader::Loader;
 use self::personal::PersonalCatalogs;
 pub(crate) use self::server::{CallRules, Item, Server};

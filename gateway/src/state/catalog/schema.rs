@@ -4,20 +4,27 @@ use std::sync::OnceLock;
 
 use jsonschema::error::ValidationErrorKind;
 use jsonschema::{PatternOptions, ValidationError, Validator};
-use mcpq_protocol::{Json, Violation};
+use mcpq_protocol::{Json, Validation, Violation};
 use serde_json::Value;
+
+use super::lenient;
 
 const MAX_VIOLATIONS: usize = 20;
 
 /// Compiled on first use: a catalog can hold thousands of tools that nobody calls.
-#[derive(Default)]
-pub(crate) struct Schema(OnceLock<Option<Box<Validator>>>);
+pub(crate) struct Schema {
+    validation: Validation,
+    validator: OnceLock<Option<Box<Validator>>>,
+}
 
 impl Schema {
+    pub(super) fn new(validation: Validation) -> Self {
+        Self { validation, validator: OnceLock::new() }
+    }
     /// What is wrong with `arguments`. A schema that does not compile finds nothing wrong, and leaves
     /// the checking to the server.
     pub(crate) fn violations(&self, tool: &Json, arguments: &Value) -> Vec<Violation> {
-        match self.0.get_or_init(|| compile(tool)) {
+        match self.validator.get_or_init(|| compile(tool, self.validation)) {
             Some(validator) if !validator.is_valid(arguments) => {
                 validator.iter_errors(arguments).take(MAX_VIOLATIONS).map(|error| violation(&error)).collect()
             }
@@ -26,13 +33,19 @@ impl Schema {
     }
 }
 
-fn compile(tool: &Json) -> Option<Box<Validator>> {
+/// Offline, so that a `$ref` reads no file and no URL; and with the regex engine that runs in linear time.
+fn build(schema: &Value) -> Result<Validator, ValidationError<'static>> {
+    let options = jsonschema::options().offline().should_validate_formats(false);
+    options.with_pattern_options(PatternOptions::regex()).build(schema)
+}
+
+fn compile(tool: &Json, validation: Validation) -> Option<Box<Validator>> {
     let tool = tool.object()?;
-    // Offline, so that a `$ref` reads no file and no URL; and with the regex engine that runs in linear time.
-    let options = jsonschema::options()
-        .offline()
-        .should_validate_formats(false)
-        .with_pattern_options(PatternOptions::regex());
+    let schema = match validation {
+        Validation::Strict => tool.read("inputSchema")?,
+        Validation::Lenient => lenient::relax(&tool.read("inputSchema")?, |schema| build(schema).is_ok()),
+        Validation::Off => return None,
+    };
     let report = |cause: ValidationError<'_>| {
         let tool = tool.string("name");
         let cause = cause.masked().to_string();
@@ -42,7 +55,7 @@ fn compile(tool: &Json) -> Option<Box<Validator>> {
             "a tool's schema does not compile, so its arguments are passed on unchecked"
         );
     };
-    options.build(&tool.read("inputSchema")?).map_err(report).ok().map(Box::new)
+    build(&schema).map_err(report).ok().map(Box::new)
 }
 
 fn violation(error: &ValidationError<'_>) -> Violation {

@@ -8,6 +8,7 @@ use mcpq_config::Patterns;
 use mcpq_protocol::headers::Mirror;
 use mcpq_protocol::{Era, Json, ListKind, Listing, Object, ServerName, UriTemplate};
 
+use super::repair::{self, Verdict};
 use super::schema::Schema;
 use crate::state::metrics::{CacheMetrics, CallMetrics, LABELLED_TOOLS, ToolMetrics};
 
@@ -140,15 +141,16 @@ impl Server {
             definition,
             restrictions,
         };
-        let items = |listing: &Listing, kind| {
+        let items = |era, listing: &Listing, kind| {
             let item = |(index, json)| {
                 let has_label = labels == Labels::ByTool && index < LABELLED_TOOLS;
-                server.item(kind, json, &changed, has_label.then_some(metrics))
+                server.item(kind, era, json, &changed, has_label.then_some(metrics))
             };
             listing.items(kind).iter().enumerate().filter_map(item).collect()
         };
         let listings = server.definition.listings.iter();
-        server.items = listings.map(|(_, listing)| ListKind::ALL.map(|kind| items(listing, kind))).collect();
+        server.items =
+            listings.map(|(era, listing)| ListKind::ALL.map(|kind| items(*era, listing, kind))).collect();
         server
     }
 
@@ -156,6 +158,7 @@ impl Server {
     fn item(
         &self,
         kind: ListKind,
+        era: Era,
         json: &Json,
         changed: &BTreeSet<String>,
         metrics: Option<&CallMetrics>,
@@ -165,13 +168,14 @@ impl Server {
         let mut item = Item {
             rules: CallRules::default(),
             withheld: self.withheld(kind, &key, changed),
-            schema: Schema::default(),
+            schema: Schema::new(self.terms().validate),
             mirrors: Vec::new(),
             template: None,
             tool_metrics: None,
             json: json.clone(),
             key,
         };
+        self.repair(&mut item, repair::check(kind, &object, era));
         match kind {
             ListKind::Tools => {
                 item.rules = self.rules(&item.key, &object);
@@ -182,6 +186,22 @@ impl Server {
             ListKind::Prompts | ListKind::Resources => {}
         }
         Some(Arc::new(item))
+    }
+
+    fn repair(&self, item: &mut Item, verdict: Verdict) {
+        let (server, name) = (&self.name, item.key.as_str());
+        match verdict {
+            Verdict::Sound => {}
+            Verdict::Repaired(json, members) => {
+                tracing::warn!(%server, name, ?members, "a definition is malformed, and is listed as repaired");
+                item.json = json;
+            }
+            Verdict::Unusable => {
+                tracing::warn!(%server, name, "a tool is withheld, because its inputSchema is not of an object");
+                item.withheld =
+                    Some("the tool's definition is malformed: its inputSchema is not of an object");
+            }
+        }
     }
 
     fn withheld(&self, kind: ListKind, key: &str, changed: &BTreeSet<String>) -> Option<&'static str> {
