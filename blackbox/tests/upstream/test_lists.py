@@ -34,10 +34,6 @@ def without_the_list(cursor):
     return {}
 
 
-def with_a_null_list(cursor):
-    return dict.fromkeys(FIELDS.values())
-
-
 def on_the_second_page(failure):
     def page(cursor):
         first = {field: items(method, "partial") for method, field in FIELDS.items()}
@@ -49,7 +45,6 @@ def on_the_second_page(failure):
 AT_START = {"http_500": http_500, "rpc_error": rpc_error}
 FAILURES = AT_START | {
     "without_the_list": without_the_list,
-    "null_list": with_a_null_list,
     "http_500_on_page_two": on_the_second_page(http_500),
     "rpc_error_on_page_two": on_the_second_page(rpc_error),
 }

@@ -129,18 +129,27 @@ fn drop_doubtful_keywords(schema: &mut Schema) {
 
 /// Takes text for a value of another type, where the text spells one.
 fn tolerate_conversions(schema: &mut Schema) {
-    let spellings: Vec<Value> = wanted_types(schema).into_iter().filter_map(spellings_of).collect();
+    let spellings: Vec<Value> = match listed_values(schema) {
+        Some(values) => values.iter().filter(|value| value.is_number() || value.is_boolean()).map(|value| json!({ "const": value.to_string() })).collect(),
+        None => wanted_types(schema).into_iter().filter_map(spellings_of).collect(),
+    };
     if !spellings.is_empty() {
         let usual = take(schema, &["type", "enum", "const"]);
         add_condition(schema, json!({ "if": { "anyOf": spellings }, "else": usual }));
     }
 }
 
+fn listed_values(schema: &Schema) -> Option<&[Value]> {
+    match schema.get("enum") {
+        Some(Value::Array(values)) => Some(values),
+        _ => schema.get("const").map(std::slice::from_ref),
+    }
+}
+
 fn wanted_types(schema: &Schema) -> Vec<&str> {
-    match (schema.get("type"), schema.get("enum")) {
-        (Some(Value::String(one)), _) => vec![one],
-        (Some(Value::Array(several)), _) => several.iter().filter_map(Value::as_str).collect(),
-        (None, Some(Value::Array(values))) if values.iter().any(Value::is_number) => vec!["number"],
+    match schema.get("type") {
+        Some(Value::String(one)) => vec![one],
+        Some(Value::Array(several)) => several.iter().filter_map(Value::as_str).collect(),
         _ => Vec::new(),
     }
 }

@@ -181,18 +181,24 @@ fn fit_schemas(tool: &mut Object<'_>, era: Era) -> Option<Vec<&'static str>> {
 
 /// Says whether it changed anything.
 fn fit_output_schema(tool: &mut Object<'_>, era: Era) -> bool {
-    match tool.nested("outputSchema") {
-        Some(mut schema) if schema.string("type").as_deref() == Some("object") => {
-            let changed = fit_object_schema(&mut schema);
-            if changed {
-                tool.put("outputSchema", schema.to_json());
-            }
-            changed
-        }
-        // In this era a structured result may be any value.
-        Some(_) if era == Era::Stateless => false,
-        _ => tool.remove("outputSchema"),
+    let Some(mut schema) = tool.nested("outputSchema") else { return tool.remove("outputSchema") };
+    let is_of_object = schema.string("type").as_deref() == Some("object");
+    let changed = is_of_object && fit_object_schema(&mut schema);
+    let schema = schema.to_json();
+    // Only in the stateless era may a structured result be any value.
+    if !(is_of_object || era == Era::Stateless) || !compiles(&schema) {
+        return tool.remove("outputSchema");
     }
+    if changed {
+        tool.put("outputSchema", schema);
+    }
+    changed
+}
+
+/// Clients compile every output schema as they list the tools. Nothing is matched against it here, so its
+/// patterns may use the backtracking that JavaScript's have.
+fn compiles(schema: &Json) -> bool {
+    schema.read().is_none_or(|schema| jsonschema::options().offline().build(&schema).is_ok())
 }
 
 /// Says whether it changed anything.
