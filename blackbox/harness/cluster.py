@@ -85,9 +85,9 @@ class Cluster:
         """Waits until that many workers have each server ready, and the gateway serves it."""
 
         def is_served(server: Mapping[str, Any]) -> bool:
-            status = rpc(f"{gateway.url}/servers/{server['name']}/mcp", "ping").status
+            reply = rpc(f"{gateway.url}/servers/{server['name']}/mcp", "ping")
             # A worker is ready before it has published. Behind `auth`, only the count of tools shows that.
-            return bool(server["tools"] > 0) if status == 401 else status != 404
+            return bool(server["tools"] > 0) if reply.status == 401 else reply.is_from_known_server()
 
         def ready() -> bool:
             status = http(f"{gateway.admin}/api/status")

@@ -17,6 +17,10 @@ class Reply:
     def json(self) -> Any:
         return json.loads(self.text)
 
+    def is_from_known_server(self) -> bool:
+        """False while the server at the endpoint that was asked has not been published."""
+        return self.status != 404 and '"unavailable"' not in self.text
+
 
 def http(
     url: str, body: Any = None, headers: Mapping[str, str] | None = None, method: str | None = None

@@ -45,6 +45,11 @@ impl Outcome {
         }
     }
 
+    /// Whether it is a result with `isError`.
+    pub fn is_tool_error(&self) -> bool {
+        matches!(self, Self::Result(result) if is_tool_error(result))
+    }
+
     /// The outcome as a metric label.
     pub fn label(&self) -> &'static str {
         match self {

@@ -36,7 +36,7 @@ def servers(fleet):
     slow = ["slow_compute", "*_job", "confirm_delete", "multi_input"]
     return {
         "http": fleet.http_server("conformance", "--tasks"),
-        "stdio": fleet.stdio_server("conformance", "--tasks"),
+        "stdio": fleet.stdio_server("conformance", "--tasks") | {"era": "both"},
         "taskless": fleet.http_server("conformance") | {"tasks": slow},
     }
 

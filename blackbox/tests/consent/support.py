@@ -111,7 +111,7 @@ class Site:
 
         def serves_all() -> bool:
             paths = [f"{gateway.url}/servers/{name}/mcp" for name in self.config["servers"]]
-            return all(rpc(path, "ping", headers=signed()).status != 404 for path in paths)
+            return all(rpc(path, "ping", headers=signed()).is_from_known_server() for path in paths)
 
         wait_for("the servers", serves_all, 90)
         return gateway

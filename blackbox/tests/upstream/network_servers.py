@@ -142,7 +142,7 @@ def endpoint(node, server):
     status = settled(node, server)
     assert status["workers_ready"], status["last_error"]
     url = f"{node.url}/servers/{server}/mcp"
-    wait_for(f"{server} to be served", lambda: rpc(url, "ping").status != 404)
+    wait_for(f"{server} to be served", lambda: rpc(url, "ping").is_from_known_server())
     return url
 
 

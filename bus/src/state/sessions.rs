@@ -1,8 +1,8 @@
 //! Handshake-era sessions.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use mcpq_protocol::{Json, Level, ServerName};
+use mcpq_protocol::{Json, Level, ListKind, ServerName};
 
 use crate::error::Fallible;
 use crate::handle::Bus;
@@ -10,6 +10,7 @@ use crate::stored::{Notice, SessionId};
 
 const LEVEL: &str = "level";
 const SUBSCRIPTION: &str = "uri:";
+const LISTED: &str = "listed:";
 
 /// What a session can change after its handshake.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -51,6 +52,22 @@ impl Bus {
         let level = Json::of(&level);
         let fields = self.backend().session(id, Some((LEVEL, Some(level.as_str())))).await?;
         Ok(fields.is_some())
+    }
+
+    /// Notes the fingerprint of a list as the session's client has read it.
+    pub async fn set_listed(&self, id: SessionId, kind: ListKind, fingerprint: u128) -> Fallible<bool> {
+        let field = format!("{LISTED}{}", kind.field());
+        Ok(self.backend().session(id, Some((&field, Some(&fingerprint.to_string())))).await?.is_some())
+    }
+
+    /// The fingerprints of the lists that the session's client has read.
+    pub async fn listed(&self, id: SessionId) -> Fallible<HashMap<ListKind, u128>> {
+        let fields = self.backend().session(id, None).await?.unwrap_or_default();
+        let read = |(field, value): (String, String)| {
+            let list = field.strip_prefix(LISTED)?;
+            Some((ListKind::ALL.into_iter().find(|kind| kind.field() == list)?, value.parse().ok()?))
+        };
+        Ok(fields.into_iter().filter_map(read).collect())
     }
 
     /// Subscribes a session to a resource of `server`, or with `None` unsubscribes it.

@@ -105,7 +105,7 @@ async fn a_client_is_never_asked_for_what_it_did_not_declare() {
 async fn a_server_of_both_eras_is_spoken_to_in_the_callers() {
     let mut probe = Probe::new();
     let world = World::single(
-        json!({ "servers": { "a": probe.stdio("--era both"), "b": probe.http("--era both").await } }),
+        json!({ "servers": { "a": with(probe.stdio("--era both"), json!({ "era": "both" })), "b": probe.http("--era both").await } }),
     )
     .await;
     for tool in ["a_whoami", "b_whoami"] {

@@ -53,8 +53,10 @@ pub struct Server {
     pub retries: u32,
     /// When to stop calling a server that keeps failing.
     pub breaker: Breaker,
-    /// The only era to speak. `None` speaks each that the server does.
+    /// The only era to speak. `None` finds out which the server does.
     pub era: Option<Era>,
+    /// Whether a shared stdio server that speaks both eras gets a child for each.
+    pub both_eras: bool,
     /// Which callers share a child process or upstream session.
     pub isolation: Isolation,
     /// How many children or upstream sessions the callers share.
@@ -155,6 +157,7 @@ impl Server {
             retries: 2,
             breaker: Breaker { failures: 10, cooldown: Duration::from_secs(5) },
             era: None,
+            both_eras: false,
             isolation: Isolation::Shared,
             pool: 1,
             max_instances,
@@ -199,8 +202,13 @@ impl Server {
                 breaker.set("cooldown", &mut server.breaker.cooldown, Field::duration);
             });
         }
-        let eras = [("auto", None), ("handshake", Some(Era::Handshake)), ("stateless", Some(Era::Stateless))];
-        section.set("era", &mut server.era, |field| field.choice(&eras));
+        let eras = [
+            ("auto", (None, false)),
+            ("both", (None, true)),
+            ("handshake", (Some(Era::Handshake), false)),
+            ("stateless", (Some(Era::Stateless), false)),
+        ];
+        (server.era, server.both_eras) = section.read("era", |field| field.choice(&eras)).unwrap_or_default();
         let isolations = [
             ("shared", Isolation::Shared),
             ("principal", Isolation::Principal),

@@ -23,7 +23,20 @@ pub(super) async fn resolve(
     }
     // It may be newer than this gateway's copy. Boxed, because few calls come this way.
     let fresh = Box::pin(catalog.fresh_for(client)).await?;
-    find(&fresh, client, request)
+    match find(&fresh, client, request) {
+        Err(unknown) if is_about_unknown_name(&unknown, request) => Err(catalog
+            .explain_unknown(&fresh, &client.endpoint, request.subject().as_deref(), unknown)
+            .await),
+        found => found,
+    }
+}
+
+fn is_about_unknown_name(error: &Error, request: &ParsedRequest<'_>) -> bool {
+    match error {
+        Error::NotFound(_) | Error::UnknownTool(_) | Error::ResourceNotFound { .. } => true,
+        Error::InvalidParams(_) => request.method == method::GET_PROMPT,
+        _ => false,
+    }
 }
 
 fn find(snapshot: &Snapshot, client: &Client, request: &ParsedRequest<'_>) -> Result<Resolved, Error> {

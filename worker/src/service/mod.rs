@@ -2,13 +2,14 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `runner` | Runs one call, from delivery to outcome, by way of `approval` and `cache` |
+//! | `runner` | Runs one call, from delivery to outcome, by way of `asker`, `approval` and `cache` |
 //! | `shared` | Keeps the instances that all callers share running |
 //! | `lists` | Reads what one of those offers, and reads it again when it changes |
 //! | `isolation` | Starts and ends the instances that belong to one caller |
 //! | `health` | What is known of the server just now: its definition, last error and circuit breaker |
 
 mod approval;
+mod asker;
 mod breaker;
 mod cache;
 mod definition;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcpq_bus::{Bus, Call, Delivery, Handle};
-use mcpq_config::{Server, Source};
+use mcpq_config::{Isolation, Server, Source};
 use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext, adapt, method};
 use mcpq_telemetry::{Span, SpanKind, Tracer};
 use prometheus::IntGauge;
@@ -19,7 +19,7 @@ use super::definition::define;
 use super::health::Health;
 use super::isolation::{InstanceGuard, IsolatedInstances};
 use super::shared::SharedInstances;
-use super::{approval, cache};
+use super::{approval, asker, cache};
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::{CallTrace, Launcher};
 
@@ -47,6 +47,10 @@ struct Run<'a> {
     trace: CallTrace,
     /// Set if the call is on an instance of its caller's own.
     isolated: Option<InstanceGuard>,
+    /// The shared instance that asked the question which this call answers.
+    asker: Option<usize>,
+    /// The shared instance of the latest attempt.
+    shared: Option<usize>,
     /// Whether any attempt, on any worker, may have reached the tool.
     may_have_run: bool,
 }
@@ -90,7 +94,8 @@ impl Runner {
     }
 
     pub(super) async fn run(self: Arc<Self>, delivery: Delivery) {
-        let (delivery, guard) = if self.isolated.is_needed_by(&delivery.handle().call().caller) {
+        let Some((delivery, asker)) = self.route_retry(delivery).await else { return };
+        let (delivery, isolated) = if self.isolated.is_needed_by(&delivery.handle().call().caller) {
             let Some((delivery, guard)) = Box::pin(self.isolated.place(delivery)).await else { return };
             (delivery, Some(guard))
         } else {
@@ -99,7 +104,8 @@ impl Runner {
         let handle = delivery.handle();
         let began = Instant::now();
         let trace = CallTrace { context: handle.call().trace.clone(), ..CallTrace::default() };
-        let mut run = Run { handle, trace, isolated: guard, may_have_run: handle.attempt() > 1 };
+        let mut run =
+            Run { handle, trace, isolated, asker, shared: None, may_have_run: handle.attempt() > 1 };
         let mut span = self.observe_start(handle, &mut run.trace.context);
 
         let end = tokio::select! {
@@ -111,7 +117,7 @@ impl Runner {
             () = tokio::time::sleep_until(handle.deadline()) => End::Deadline,
             () = self.evicting.cancelled() => End::Evicted,
         };
-        let Run { trace, may_have_run, isolated: _isolated, .. } = run;
+        let Run { trace, may_have_run, shared, isolated: _isolated, .. } = run;
         let outcome = match end {
             End::Outcome(outcome) => outcome,
             End::Deadline => self.timed_out(handle.call(), began, may_have_run).into(),
@@ -130,7 +136,22 @@ impl Runner {
             }
             span.end(outcome.label(), || outcome.code());
         }
+        if let Some(state) = asker::state_given_in(&outcome, handle.call()) {
+            Box::pin(asker::remember(&self.bus, &self.server.name, &state, shared)).await;
+        }
         delivery.finish(outcome);
+    }
+
+    /// `None` if the call has gone to the worker that asked its caller a question.
+    async fn route_retry(&self, delivery: Delivery) -> Option<(Delivery, Option<usize>)> {
+        let call = delivery.handle().call();
+        match asker::state_brought_by(call) {
+            // An isolated instance is found by its owner instead.
+            Some(state) if self.server.isolation == Isolation::Shared => {
+                Box::pin(asker::route(&self.bus, &self.server.name, &state, delivery)).await
+            }
+            _ => Some((delivery, None)),
+        }
     }
 
     fn timed_out(&self, call: &Call, began: Instant, may_have_run: bool) -> Failure {
@@ -221,7 +242,11 @@ impl Runner {
         let call = run.handle.call();
         let instance = match &mut run.isolated {
             Some(guard) => self.isolated.instance(guard, &call.caller).await?,
-            None => self.shared.next().await?,
+            None => {
+                let (index, instance) = self.shared.next(run.asker).await?;
+                run.shared = Some(index);
+                instance
+            }
         };
         run.may_have_run = true;
         if call.method == method::OWN_LISTINGS {

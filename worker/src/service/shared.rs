@@ -100,16 +100,23 @@ impl SharedInstances {
         self.watches.send_replace(());
     }
 
-    /// An instance, in turn. Waits for one that is starting.
-    pub(super) async fn next(&self) -> Result<Arc<dyn Instance>, SourceError> {
-        let turn = self.turn.fetch_add(1, Ordering::Relaxed);
-        let (before, after) = self.instances.split_at(turn % self.instances.len());
-        let in_turn = || after.iter().chain(before);
+    /// An instance and its place in the pool: the `preferred` one, or the next in turn. Waits for one that is
+    /// starting.
+    pub(super) async fn next(
+        &self,
+        preferred: Option<usize>,
+    ) -> Result<(usize, Arc<dyn Instance>), SourceError> {
+        let count = self.instances.len();
+        let first = preferred.unwrap_or_else(|| self.turn.fetch_add(1, Ordering::Relaxed)) % count;
+        let in_turn = || (first..count).chain(0..first).map(|index| (index, &self.instances[index]));
         loop {
-            if let Some(instance) = in_turn().find_map(|state| state.borrow().instance()) {
-                return Ok(instance);
+            if let Some(ready) =
+                in_turn().find_map(|(index, state)| Some((index, state.borrow().instance()?)))
+            {
+                return Ok(ready);
             }
-            let Some(starting) = in_turn().find(|state| !matches!(*state.borrow(), InstanceState::Failed))
+            let Some((_, starting)) =
+                in_turn().find(|(_, state)| !matches!(*state.borrow(), InstanceState::Failed))
             else {
                 return Err(SourceError::new(ErrorKind::Refused, "the server is down"));
             };

@@ -5,7 +5,9 @@ use std::sync::atomic::AtomicU64;
 
 use async_trait::async_trait;
 use mcpq_bus::{Handle, Owner, ResourceUpdate, Token};
-use mcpq_protocol::{Era, Failure, Json, ListKind, Listing, Outcome, Reason, ServerName, TraceContext};
+use mcpq_protocol::{
+    Abilities, Era, Failure, Json, ListKind, Listing, Outcome, Reason, ServerName, TraceContext,
+};
 use serde_json::json;
 use tokio::sync::{Notify, mpsc};
 
@@ -54,6 +56,8 @@ pub(crate) struct InstanceContext {
     pub(crate) credential: Option<Token>,
     /// Whether only one caller ever uses the instance.
     pub(crate) exclusive: bool,
+    /// What that one caller can be asked. A shared instance is told that everything can.
+    pub(crate) abilities: Option<Abilities>,
     pub(crate) lists_changed: ListChanges,
     pub(crate) updates: Option<mpsc::Sender<ResourceUpdate>>,
 }

@@ -1,7 +1,7 @@
 //! The long-lived streams that tell of changed lists and updated resources: a session's GET stream,
 //! and `subscriptions/listen`.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -100,6 +100,14 @@ impl ChangeStream {
             let text = changes.next().await?;
             Some((sse::message(None, &text), changes))
         })
+    }
+
+    /// Announces the lists that have changed since they were `listed`, as they may while a session has no stream.
+    pub(super) fn catch_up(&mut self, listed: &HashMap<ListKind, u128>) {
+        for (kind, known) in &mut self.lists {
+            *known = listed.get(kind).copied().unwrap_or(*known);
+        }
+        self.compare_lists();
     }
 
     fn compare_lists(&mut self) {

@@ -59,8 +59,9 @@ impl Subscriptions {
         session: SessionId,
     ) -> Result<Response, Error> {
         // Registered before the session is read, so that no subscription falls between the two.
-        let changes = self.changes.open(client).await?;
+        let mut changes = self.changes.open(client).await?;
         let subscriptions = session::read(&self.bus, client).await?.subscriptions;
+        changes.catch_up(&self.bus.listed(session).await?);
         changes.registration.subscribe(subscriptions.clone());
         watch_resources(&self.bus, subscriptions).await;
         self.bus.announce(Notice::StreamOpened { session, stream: changes.registration.id }).await?;

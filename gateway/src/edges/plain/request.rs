@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use axum::response::Response;
 use http::{StatusCode, Uri};
-use mcpq_protocol::{Era, Error, Id, Json, Object, Request, method};
+use mcpq_protocol::{Error, Id, Json, Object, Request, method};
 
 use super::problem::{Problem, result_of};
 use crate::http::reply;
@@ -54,7 +54,7 @@ impl PlainRequest<'_> {
     /// The definitions of the caller's tools, and when the catalog last changed.
     pub(super) async fn tools(&self) -> Result<(Json, SystemTime), Problem> {
         let snapshot = self.calls.catalog.fresh_for(self.client).await?;
-        let view = snapshot.view(&self.client.endpoint, Era::Handshake)?;
+        let view = self.calls.catalog.view_of(&snapshot, self.client).await?;
         Ok((search::offered_tools(view, self.client.policy()), snapshot.made))
     }
 

@@ -14,6 +14,7 @@ mod schema;
 mod search;
 mod server;
 mod snapshot;
+mod unpublished;
 mod view;
 
 use std::collections::BTreeMap;
@@ -108,7 +109,33 @@ impl Catalog {
             return Ok(current);
         }
         let fresh = self.fresh().await?;
-        if fresh.serves(endpoint) { Ok(fresh) } else { Err(endpoint.not_found()) }
+        if fresh.serves(endpoint) {
+            return Ok(fresh);
+        }
+        Err(self.explain_unknown(&fresh, endpoint, None, endpoint.not_found()).await)
+    }
+
+    /// What `snapshot` shows the client.
+    pub(crate) async fn view_of<'a>(
+        &self,
+        snapshot: &'a Snapshot,
+        client: &Client,
+    ) -> Result<&'a View, Error> {
+        match snapshot.view(&client.endpoint, client.era()) {
+            Ok(view) => Ok(view),
+            Err(unknown) => Err(self.explain_unknown(snapshot, &client.endpoint, None, unknown).await),
+        }
+    }
+
+    /// The error for something that is not in `snapshot`: `unknown`, unless its server may not be up yet.
+    pub(crate) async fn explain_unknown(
+        &self,
+        snapshot: &Snapshot,
+        endpoint: &Endpoint,
+        subject: Option<&str>,
+        unknown: Error,
+    ) -> Error {
+        Box::pin(unpublished::explain(&self.bus, snapshot, endpoint, subject, unknown)).await
     }
 
     pub(crate) fn changes(&self) -> watch::Receiver<Arc<Snapshot>> {

@@ -16,6 +16,7 @@ use mcpq_protocol::{Era, Failure, Json, Reason, digest, method};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use tokio::sync::mpsc;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -26,6 +27,7 @@ use crate::sources::{Instance, InstanceContext, Launcher};
 
 /// How long after its last use a lost instance is still reported.
 const HOME_LIFE: Duration = Duration::from_secs(24 * 3600);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) struct IsolatedInstances {
     launcher: Arc<Launcher>,
@@ -36,6 +38,7 @@ pub(super) struct IsolatedInstances {
     /// Taken to decide on a caller who has no instance yet, so that their concurrent calls agree.
     deciding: tokio::sync::Mutex<()>,
     updates: mpsc::Sender<ResourceUpdate>,
+    last_warning: Mutex<Option<Instant>>,
     closing: CancellationToken,
     tasks: TaskTracker,
 }
@@ -62,6 +65,7 @@ impl IsolatedInstances {
             count,
             deciding: tokio::sync::Mutex::default(),
             updates,
+            last_warning: Mutex::default(),
             closing: CancellationToken::new(),
             tasks,
         })
@@ -99,6 +103,9 @@ impl IsolatedInstances {
         let isolation =
             if call.method == method::OWN_LISTINGS { Isolation::Shared } else { self.server().isolation };
         let tenant = Tenant::of(&call.caller, isolation);
+        if tenant.is_none() {
+            self.warn_of_caller_without_session();
+        }
         let placement = match &tenant {
             Some(tenant) if tenant.has_home() => {
                 let home = self.find_home(tenant, &call.caller).await;
@@ -112,6 +119,17 @@ impl IsolatedInstances {
             Placement::At(home) => self.hand_over(delivery, home, tenant.as_ref()).await,
         }
         None
+    }
+
+    fn warn_of_caller_without_session(&self) {
+        let mut warned = self.last_warning.lock();
+        if warned.is_none_or(|last| last.elapsed() >= WARNING_INTERVAL) {
+            *warned = Some(Instant::now());
+            tracing::warn!(
+                server = %self.server().name,
+                "a caller has neither a session nor a credential, so each of its calls gets a new instance and keeps no state"
+            );
+        }
     }
 
     async fn hand_over(&self, delivery: Delivery, home: ProcessId, tenant: Option<&Tenant>) {
@@ -186,9 +204,13 @@ impl IsolatedInstances {
             return Placement::Refused(Failure::not_run(Reason::Overloaded, message));
         }
         self.count.inc();
+        let exclusive = tenant.as_ref().is_none_or(Tenant::has_home);
+        // All anonymous callers count as one principal, but they are not one client.
+        let is_everyones = tenant.as_ref().is_some_and(|tenant| tenant.owner == Some(Owner::Principal(None)));
         let context = InstanceContext {
             owner: tenant.as_ref().and_then(|tenant| tenant.owner.clone()),
-            exclusive: tenant.as_ref().is_none_or(Tenant::has_home),
+            exclusive,
+            abilities: (exclusive && !is_everyones).then_some(caller.abilities),
             updates: tenant.as_ref().map(|_| self.updates.clone()),
             forwarded: caller.forwarded.clone(),
             credential: caller.credential(),

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use mcpq_config::{Remote, Source};
+use mcpq_config::{Isolation, Remote, Source};
 use mcpq_protocol::Era;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::channel::RpcChannel;
 use super::connection::Connection;
@@ -16,7 +16,7 @@ use super::transport::{Endpoint, Sse, Stdio, Streamable};
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::instance::InstanceContext;
 
-/// An old server may ignore `server/discover`, and a new one may still be starting. After this long
+/// An old remote server may ignore `server/discover`, and a new one may be slow. After this long
 /// the handshake is sent too, and the first to succeed decides.
 const DISCOVER_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a server that has answered in one era gets to answer in the other, besides its start-up time.
@@ -24,7 +24,7 @@ const SECOND_ERA_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a server that is marked as HTTP+SSE gets to say where to POST.
 const SSE_ENDPOINT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Connects in every era that the server speaks or, given `caller`, in just the best one for that era.
+/// Connects in each era in which the server is to be spoken to or, given `caller`, in the best for that era.
 pub(super) async fn all(
     profile: &Arc<ServerProfile>,
     context: &Arc<InstanceContext>,
@@ -113,39 +113,86 @@ impl Connector<'_> {
         Ok(RpcChannel::new(self.profile, self.context, sse))
     }
 
-    /// Connects in every era that a server turns out to speak.
+    /// Connects to a server whose eras are not known yet.
     async fn detect(&self) -> Result<Vec<Connection>, SourceError> {
+        let server = &self.profile.server;
+        match server.source {
+            // An isolated server's callers each get a child in their own era, so its lists are needed in both.
+            Source::Stdio(_) if server.both_eras || server.isolation != Isolation::Shared => {
+                self.child_for_each_era().await
+            }
+            Source::Stdio(_) => Ok(vec![self.one_child().await?]),
+            _ => self.detect_remote().await,
+        }
+    }
+
+    /// Starts a child once, and speaks the handshake era to it if it can: every kind of question works there,
+    /// and none depends on reaching the same child again.
+    async fn one_child(&self) -> Result<Connection, SourceError> {
         let channel = self.new_channel()?;
+        // Silence usually means a slow start, and some old servers exit at a method that they do not know.
+        let after_long_silence = async {
+            sleep(self.profile.server.startup_timeout * 3 / 4).await;
+            discover(&channel).await
+        };
+        let shaken = tokio::select! {
+            biased;
+            shaken = handshake(&channel) => shaken,
+            Ok(connection) = after_long_silence => return Ok(connection),
+        };
+        let refusal = match shaken {
+            Ok(connection) => return Ok(connection),
+            Err(refusal) => refusal,
+        };
+        let discovered = if channel.closed.is_cancelled() {
+            self.open(Era::Stateless).await
+        } else {
+            timeout(SECOND_ERA_TIMEOUT, discover(&channel)).await.unwrap_or_else(|_| Err(refusal.clone()))
+        };
+        discovered.map_err(|_| refusal)
+    }
+
+    /// Starts two children at once, and keeps each that speaks its era.
+    async fn child_for_each_era(&self) -> Result<Vec<Connection>, SourceError> {
         let began = Instant::now();
-        let mut probe = Box::pin(discover(&channel));
+        let time_for_other = || {
+            let left = self.profile.server.startup_timeout.saturating_sub(began.elapsed());
+            (began.elapsed() + SECOND_ERA_TIMEOUT).min(left / 2)
+        };
+        let mut shaking = Box::pin(self.open(Era::Handshake));
+        let mut discovering = Box::pin(self.open(Era::Stateless));
+        let (shaken, stateless) = tokio::select! {
+            shaken = &mut shaking => (shaken, timeout(time_for_other(), discovering).await.ok().and_then(Result::ok)),
+            discovered = &mut discovering => match discovered {
+                Ok(stateless) => match timeout(time_for_other(), shaking).await {
+                    Ok(shaken) => (shaken, Some(stateless)),
+                    Err(_) => return Ok(vec![stateless]),
+                },
+                Err(_) => (shaking.await, None),
+            },
+        };
+        match (shaken, stateless) {
+            (Err(refusal), None) => Err(refusal),
+            (shaken, stateless) => Ok(shaken.into_iter().chain(stateless).collect()),
+        }
+    }
+
+    /// Connects in every era that a remote server turns out to speak. Both reach the same state.
+    async fn detect_remote(&self) -> Result<Vec<Connection>, SourceError> {
+        let began = Instant::now();
+        let mut probe = Box::pin(self.open(Era::Stateless));
         let stateless = match timeout(DISCOVER_TIMEOUT, &mut probe).await {
             Ok(found) => found,
             Err(_) => tokio::select! {
                 biased;
-                // The channel has been sent a handshake too, so it is not used.
-                found = &mut probe => match found {
-                    Ok(_) => self.open(Era::Stateless).await,
-                    Err(_) => return Ok(vec![self.open(Era::Handshake).await?]),
-                },
-                Ok(connection) = handshake(&channel) => return Ok(vec![connection]),
+                found = &mut probe => found,
+                Ok(connection) = self.open(Era::Handshake) => return Ok(vec![connection]),
             },
         };
-        let Ok(stateless) = stateless else {
-            return Ok(vec![self.handshake_after_probe(&channel).await?]);
-        };
+        let Ok(stateless) = stateless else { return Ok(vec![self.open(Era::Handshake).await?]) };
         match timeout(began.elapsed() + SECOND_ERA_TIMEOUT, self.open(Era::Handshake)).await {
             Ok(Ok(second)) => Ok(vec![second, stateless]),
             _ => Ok(vec![stateless]),
         }
-    }
-
-    async fn handshake_after_probe(&self, probed: &Arc<RpcChannel>) -> Result<Connection, SourceError> {
-        // A child that survived the probe need not be started again.
-        let is_reusable =
-            matches!(self.profile.server.source, Source::Stdio(_)) && !probed.closed.is_cancelled();
-        if is_reusable && let Ok(connection) = handshake(probed).await {
-            return Ok(connection);
-        }
-        self.open(Era::Handshake).await
     }
 }

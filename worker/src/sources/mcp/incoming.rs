@@ -11,6 +11,7 @@ use memchr::memmem;
 
 use super::channel::RpcChannel;
 use super::sniff::sniff_id;
+use super::tasks::without_task_id;
 use crate::outbound::{ErrorKind, SourceError};
 
 const MAX_BATCH: usize = 10_000;
@@ -89,7 +90,9 @@ impl RpcChannel {
                     self.resolve(id, response.body.into());
                 }
             }
-            Message::Notification(notification) => self.on_notification(&notification, stream),
+            Message::Notification(Notification { method, params }) => {
+                self.on_notification(&Notification { method, params: params.map(without_task_id) }, stream);
+            }
             Message::Request(request) => {
                 self.state.lock().has_been_asked = true;
                 self.on_question(request, stream);
@@ -104,6 +107,8 @@ impl RpcChannel {
             method::RESOURCE_UPDATED => self.on_resource_updated(params),
             method::ACKNOWLEDGED => self.acknowledged.notify_waiters(),
             method::CANCELLED => self.on_cancelled(&params),
+            // It names the server's own task. The caller's is another, whose status gateways keep.
+            other if other.starts_with("notifications/tasks") => {}
             other if ListKind::ALL.iter().any(|kind| kind.changed() == other) => {
                 for kind in ListKind::ALL.into_iter().filter(|kind| kind.changed() == other) {
                     self.context.lists_changed.announce(kind);

@@ -56,18 +56,37 @@ pub(super) async fn handshake(channel: &Arc<RpcChannel>) -> Result<Connection, S
 /// Older servers refuse members of the capabilities that they do not know, so each try declares less. If
 /// all are refused, the first refusal is the one that says why.
 async fn initialize_until_accepted(channel: &Arc<RpcChannel>) -> Result<Outcome, SourceError> {
-    let first = initialize(channel, &Abilities::ALL.to_capabilities()).await;
+    // The tasks extension is mcpq's to offer, not the server's to use.
+    let abilities = Abilities(channel.context.abilities.unwrap_or(Abilities::ALL).0 & Abilities::ALL.0);
+    let mut capabilities = abilities.to_capabilities();
+    let first = initialize(channel, &capabilities).await;
     if !may_be_about_capabilities(&first) {
         return first;
     }
-    let before_2025_11 = json!({ "sampling": {}, "elicitation": {}, "roots": {} });
-    let before_2025_06 = json!({ "sampling": {}, "roots": {} });
-    for capabilities in [before_2025_11, before_2025_06] {
-        if let accepted @ Ok(Outcome::Result(_)) = initialize(channel, &capabilities).await {
+    for simplify in [as_before_2025_11, as_before_2025_06] {
+        let before = capabilities.clone();
+        simplify(&mut capabilities);
+        if capabilities != before
+            && let accepted @ Ok(Outcome::Result(_)) = initialize(channel, &capabilities).await
+        {
             return accepted;
         }
     }
     first
+}
+
+fn as_before_2025_11(capabilities: &mut Value) {
+    for name in ["sampling", "elicitation"] {
+        if let Some(capability) = capabilities.get_mut(name) {
+            *capability = json!({});
+        }
+    }
+}
+
+fn as_before_2025_06(capabilities: &mut Value) {
+    if let Some(capabilities) = capabilities.as_object_mut() {
+        capabilities.remove("elicitation");
+    }
 }
 
 fn may_be_about_capabilities(answer: &Result<Outcome, SourceError>) -> bool {

@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::channel::{PendingRequest, RpcChannel};
 use super::owner::NoOwner;
+use super::tasks::without_task_id;
 
 /// How long a question from an isolated server waits for a call to begin.
 const FIRST_CALL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -83,7 +84,7 @@ impl RpcChannel {
             Err(why) => return Some(Err(why.to_error(&request.method))),
         };
         let answer = tokio::select! {
-            answer = call.ask(request.method, request.params) => answer,
+            answer = call.ask(request.method, request.params.map(without_task_id)) => answer,
             _ = join_all(candidates.iter().map(CancellationToken::cancelled)) => {
                 Err(internal_error("the call ended before its caller answered"))
             }

@@ -57,7 +57,29 @@ pub(super) async fn await_outcome(
         _ => task.request(method::TASK_RESULT, None, Some(handle)).await,
     };
     task.ended = matches!(outcome, Ok(Outcome::Result(_)));
-    outcome.map_err(|error| SourceError::new(ErrorKind::Sent, error))
+    match outcome {
+        Ok(Outcome::Result(result)) => Ok(Outcome::Result(without_task_id(result))),
+        other => other.map_err(|error| SourceError::new(ErrorKind::Sent, error)),
+    }
+}
+
+/// A result or parameters without the mark of the server's task, whose id means nothing to a caller.
+pub(super) fn without_task_id(json: Json) -> Json {
+    // Spares nearly every message from being parsed.
+    if !json.as_str().contains("related-task") {
+        return json;
+    }
+    let mut object = Object::or_empty(Some(&json));
+    let mut tags = object.nested(meta::KEY).unwrap_or_default();
+    if !tags.remove(meta::RELATED_TASK) {
+        return json;
+    }
+    if tags.is_empty() {
+        object.remove(meta::KEY);
+    } else {
+        object.put(meta::KEY, tags.to_json());
+    }
+    object.to_json()
 }
 
 impl Task {

@@ -79,7 +79,12 @@ impl LocalMethods {
         let snapshot = self.catalog.with_endpoint(&client.endpoint).await?;
         let view = snapshot.view(&client.endpoint, Era::Stateless)?;
         let mut result = Object::default();
-        result.set("supportedVersions", &Revision::ALL);
+        // Without a session or a credential, nothing would tie such a server's state to this client.
+        let needs_session =
+            client.principal.is_none() && view.servers().any(|server| server.terms().per_session);
+        let offered =
+            Revision::ALL.into_iter().filter(|revision| !needs_session || revision.era() == Era::Handshake);
+        result.set("supportedVersions", &offered.collect::<Vec<_>>());
         result.put("capabilities", catalog::capabilities(view));
         if let Some(instructions) = catalog::instructions(view, client.policy()) {
             result.set("instructions", &instructions);
@@ -100,7 +105,7 @@ impl LocalMethods {
             ));
         }
         let snapshot = self.catalog.fresh_for(client).await?;
-        let view = snapshot.view(&client.endpoint, client.era())?;
+        let view = self.catalog.view_of(&snapshot, client).await?;
         if !view.offers(kind.capability()) {
             return Err(Error::MethodNotFound(request.method.into()));
         }
@@ -108,6 +113,15 @@ impl LocalMethods {
             ListKind::Tools => search::offered_tools(view, client.policy()),
             _ => view.rendered(kind, client.policy()).into_owned().items,
         };
+        if let Some(session) = client.caller.session {
+            // Streams compare the lists that all share, not those for a credential of the caller's own.
+            let shared =
+                if snapshot.forward_headers.is_empty() { snapshot.clone() } else { self.catalog.current() };
+            let fingerprint =
+                shared.view(&client.endpoint, client.era())?.rendered(kind, client.policy()).fingerprint;
+            // At worst, a later stream announces a change that the client knows of.
+            let _ = self.bus.set_listed(session, kind, fingerprint).await;
+        }
         let mut result = Object::default();
         result.put(kind.field(), items);
         Ok(if client.era() == Era::Stateless { with_cache_hints(result, view) } else { result.to_json() })

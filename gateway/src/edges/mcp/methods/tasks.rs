@@ -5,7 +5,7 @@ use std::sync::Arc;
 use mcpq_bus::{Bus, Position};
 use mcpq_protocol::{Abilities, Era, Error, Id, Json, Object, Outcome, Revision, method};
 
-use crate::edges::mcp::response::task_results::{self, DURATIONS_OF_2025};
+use crate::edges::mcp::response::task_results;
 use crate::edges::mcp::response::{CallMessages, Reply};
 use crate::edges::mcp::session;
 use crate::edges::tasks::Task;
@@ -70,7 +70,7 @@ async fn in_2025(bus: &Bus, request: &ParsedRequest<'_>, mut task: Task) -> Resu
         }
         task.cancel(bus).await?;
     }
-    Ok(task.summary(DURATIONS_OF_2025).to_json())
+    Ok(task_results::summary_of_2025(&task).to_json())
 }
 
 /// `tasks/result` waits for the end, and meanwhile carries the task's questions.

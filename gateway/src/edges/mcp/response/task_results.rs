@@ -8,8 +8,15 @@ use crate::edges::tasks::{Started, Task};
 use crate::pipeline::InFlightCall;
 use crate::request::Client;
 
-/// The names that 2025-11-25 gives a task's life and its poll interval.
-pub(crate) const DURATIONS_OF_2025: [&str; 2] = ["ttl", "pollInterval"];
+/// A task as 2025-11-25 has it. Unlike in the extension, a tool's own error makes it fail.
+pub(crate) fn summary_of_2025(task: &Task) -> Object<'static> {
+    let mut summary = task.summary(["ttl", "pollInterval"]);
+    if task.outcome.as_ref().is_some_and(Outcome::is_tool_error) {
+        summary.set("status", "failed");
+        summary.set("statusMessage", "the tool gave an error, which is in the task's result");
+    }
+    summary
+}
 
 /// Answers a call with a task.
 pub(crate) async fn start(bus: &Bus, client: &Client, call: InFlightCall) -> Result<Outcome, Error> {
@@ -23,7 +30,7 @@ pub(crate) async fn start(bus: &Bus, client: &Client, call: InFlightCall) -> Res
             result = task.detailed();
             result.set("resultType", "task");
         }
-        Era::Handshake => result.set("task", &task.summary(DURATIONS_OF_2025)),
+        Era::Handshake => result.set("task", &summary_of_2025(&task)),
     }
     Ok(Outcome::Result(result.to_json()))
 }
