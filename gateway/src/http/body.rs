@@ -40,11 +40,17 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
     Ok(bytes)
 }
 
-fn refuse_as_too_large(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Error {
+/// Reads the body of a refused request in the background. Dropping it unread would close the connection, under
+/// a client that is about to send its next request there.
+pub(crate) fn discard_body(mut body: Body, headers: &HeaderMap) {
     // A client that expects `100 Continue` has not begun to send.
-    if !headers.contains_key(http::header::EXPECT) {
+    if !body.is_end_stream() && !headers.contains_key(http::header::EXPECT) {
         let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
         tokio::spawn(tokio::time::timeout(LINGER, discard));
     }
+}
+
+fn refuse_as_too_large(body: Body, headers: &HeaderMap, limits: &Limits) -> Error {
+    discard_body(body, headers);
     Error::too_large(format!("a request may be {} bytes long", limits.max_body))
 }

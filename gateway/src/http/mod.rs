@@ -7,5 +7,5 @@ pub(crate) mod peer;
 mod public_url;
 pub(crate) mod reply;
 
-pub(crate) use self::body::read_body;
+pub(crate) use self::body::{discard_body, read_body};
 pub(crate) use self::public_url::PublicUrl;

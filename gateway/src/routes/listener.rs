@@ -101,7 +101,7 @@ impl Listener {
         let takes_gzip = compress::is_accepted(request.headers());
         let checked = origin::check(&self.settings.load().gateway, &request, self.on_loopback);
         let mut response = match &checked {
-            Err(error) => self.routes.refuse(request, peer.ip(), error),
+            Err(error) => self.routes.refuse(request.map(Body::new), peer.ip(), error),
             Ok(Some(_)) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
             Ok(_) => self.routes.respond(&self.router, request.map(Body::new), peer).await,
         };

@@ -18,7 +18,7 @@ use tower::Service;
 
 use crate::edges::mcp::{LegacySse, Streamable};
 use crate::edges::plain::{self, Plain};
-use crate::http::{PublicUrl, reply};
+use crate::http::{PublicUrl, discard_body, reply};
 use crate::request::{Client, Endpoint, Principal};
 use crate::state::access::{Authenticator, metadata};
 use crate::state::drain::Readiness;
@@ -67,7 +67,7 @@ impl Routes {
         router
             .route(metadata::PATH, get(resource_metadata))
             .route(&format!("{}/{{*path}}", metadata::PATH), get(resource_metadata))
-            .fallback(async || no_such_route())
+            .fallback(unknown_route)
             .with_state(self.clone())
     }
 
@@ -86,8 +86,9 @@ impl Routes {
     }
 
     /// Turns a request away before its caller is identified.
-    pub(super) fn refuse<B>(&self, request: http::Request<B>, peer: IpAddr, error: &Error) -> Response {
-        let (mut parts, _) = request.into_parts();
+    pub(super) fn refuse(&self, request: Request, peer: IpAddr, error: &Error) -> Response {
+        let (mut parts, body) = request.into_parts();
+        discard_body(body, &parts.headers);
         self.refusals.respond(&self.client(&mut parts, peer), None, error)
     }
 
@@ -112,7 +113,10 @@ impl Routes {
         let mut client = self.client(&mut parts, peer);
         match self.authenticator.identify(&mut client.headers).await {
             Ok(principal) => client.sign_in(principal),
-            Err(error) => return self.challenge(&client, parts.uri.path(), &error),
+            Err(error) => {
+                discard_body(body, &client.headers);
+                return self.challenge(&client, parts.uri.path(), &error);
+            }
         }
         let served = match (edge, &parts.method) {
             (Edge::Streamable, &Method::POST) => self.streamable.post(&mut client, body).await,
@@ -178,6 +182,12 @@ async fn resource_metadata(State(routes): State<Arc<Routes>>, request: Request) 
     response.headers_mut().insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
+}
+
+async fn unknown_route(request: Request) -> Response {
+    let (parts, body) = request.into_parts();
+    discard_body(body, &parts.headers);
+    no_such_route()
 }
 
 fn no_such_route() -> Response {
