@@ -21,6 +21,10 @@ impl Abilities {
     pub const ALL: Self = Self((1 << 5) - 1);
     /// The tasks extension: the client can be given a task in place of a result.
     pub const TASKS: Self = Self(1 << 5);
+    /// The extension of MCP Apps: the client can show a tool's web page.
+    pub const APPS: Self = Self(1 << 6);
+    /// What mcpq declares to a server that many callers share.
+    pub const SHARED: Self = Self(Self::ALL.0 | Self::APPS.0);
 
     pub fn declared_in(capabilities: &Object<'_>) -> Self {
         let mut bits: u8 = 0;
@@ -39,10 +43,10 @@ impl Abilities {
             grant(Self::ELICITATION_URL, elicitation.has("url"));
         }
         grant(Self::ROOTS, capabilities.object("roots").is_some());
-        grant(
-            Self::TASKS,
-            capabilities.object("extensions").is_some_and(|extensions| extensions.has(meta::TASKS)),
-        );
+        if let Some(extensions) = capabilities.object("extensions") {
+            grant(Self::TASKS, extensions.has(meta::TASKS));
+            grant(Self::APPS, extensions.has(meta::APPS));
+        }
         Self(bits)
     }
 
@@ -78,6 +82,9 @@ impl Abilities {
                 let member = path.iter().fold(&mut capabilities, |value, key| &mut value[key]);
                 *member = json!({});
             }
+        }
+        if self.covers(Self::APPS) {
+            capabilities["extensions"][meta::APPS] = json!({ "mimeTypes": ["text/html;profile=mcp-app"] });
         }
         capabilities
     }

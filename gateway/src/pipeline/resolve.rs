@@ -70,7 +70,17 @@ impl Resolver<'_> {
                 rules: server.rules(name, &Object::default()),
                 ..Target::new(server, ListKind::Tools, name)
             }),
-            (None, _) => Err(self.unknown(Error::UnknownTool(name.into()))),
+            (None, _) => self.tool_of_app(name),
+        }
+    }
+
+    fn tool_of_app(&self, name: &str) -> Result<Target, Error> {
+        match self.view.find_for_app(name, self.client.policy())[..] {
+            [] => Err(self.unknown(Error::UnknownTool(name.into()))),
+            [entry] => Ok(Target::listed(ListKind::Tools, entry)),
+            _ => Err(Error::InvalidParams(format!(
+                "Several servers with apps have a tool {name}; connect to one of them, or to a toolset with only one"
+            ))),
         }
     }
 
@@ -84,6 +94,9 @@ impl Resolver<'_> {
             return self.tool(&name).map(Resolved::Target);
         }
         let inner = search::required(&name, &arguments, "name")?;
+        if self.view.is_for_apps_only(&inner, self.client.policy()) {
+            return Err(search::unknown(&name, &inner));
+        }
         let target = self.tool(&inner).map_err(|error| match error {
             Error::UnknownTool(_) => search::unknown(&name, &inner),
             other => other,

@@ -97,7 +97,7 @@ fn search(view: &View, policy: Option<&Policy>, arguments: &Object<'_>) -> Resul
 fn describe(view: &View, policy: Option<&Policy>, arguments: &Object<'_>) -> Result<Json, Error> {
     let name = required(DESCRIBE, arguments, "name")?;
     match view.find(ListKind::Tools, &name) {
-        Some(entry) if entry.is_visible(ListKind::Tools, policy) => {
+        Some(entry) if entry.item.audience.models && entry.is_visible(ListKind::Tools, policy) => {
             Ok(view.render(ListKind::Tools, entry).clone())
         }
         _ => Err(unknown(DESCRIBE, &name)),

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::problem::Problem;
 use super::request::{PlainRequest, call_params, ok, query};
 use super::vendors::{Form, FunctionCall, Vendor};
+use crate::state::catalog::Audience;
 
 pub(super) async fn list(request: &PlainRequest<'_>, vendor: Vendor) -> Result<Response, Problem> {
     let form = match (vendor, query(request.uri, "format").as_deref()) {
@@ -21,7 +22,8 @@ pub(super) async fn list(request: &PlainRequest<'_>, vendor: Vendor) -> Result<R
     };
     let (tools, _) = request.tools().await?;
     let tools: Vec<Object<'_>> = tools.read().unwrap_or_default();
-    Ok(ok(&tools.iter().map(|tool| form.definition(tool)).collect::<Vec<_>>()))
+    let for_models = tools.iter().filter(|tool| Audience::of(tool).models);
+    Ok(ok(&for_models.map(|tool| form.definition(tool)).collect::<Vec<_>>()))
 }
 
 pub(super) async fn call(
@@ -85,6 +87,9 @@ async fn run(
 ) -> Value {
     let name = respelt.iter().find(|(shown, _)| *shown == call.name).map_or(&call.name, |(_, real)| real);
     let result = match parse_arguments(&call.arguments, max_depth) {
+        Ok(_) if request.is_for_apps_only(name).await => {
+            Err(request.refuse(Error::UnknownTool(name.clone())))
+        }
         Ok(arguments) => request.call(call_params(name, Some(arguments))).await,
         Err(error) => Err(request.refuse(error)),
     };

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use axum::response::Response;
 use http::{StatusCode, Uri};
-use mcpq_protocol::{Error, Id, Json, Object, Request, method};
+use mcpq_protocol::{Era, Error, Id, Json, Object, Request, method};
 
 use super::problem::{Problem, result_of};
 use crate::http::reply;
@@ -56,6 +56,12 @@ impl PlainRequest<'_> {
         let snapshot = self.calls.catalog.fresh_for(self.client).await?;
         let view = self.calls.catalog.view_of(&snapshot, self.client).await?;
         Ok((search::offered_tools(view, self.client.policy()), snapshot.made))
+    }
+
+    pub(super) async fn is_for_apps_only(&self, tool: &str) -> bool {
+        let snapshot = self.calls.catalog.current_for(self.client).await;
+        let view = snapshot.view(&self.client.endpoint, Era::Handshake);
+        view.is_ok_and(|view| view.is_for_apps_only(tool, self.client.policy()))
     }
 
     /// Starts a `tools/call`.

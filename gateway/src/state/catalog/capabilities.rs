@@ -26,6 +26,11 @@ pub(crate) fn capabilities(view: &View) -> Json {
             capabilities.set(kind.capability(), &capability);
         }
     }
+    let mut extensions = declared.object("extensions").unwrap_or_default();
+    if view.sole.is_none() && view.servers().any(|server| server.has_apps) {
+        extensions.set(meta::APPS, &json!({}));
+        capabilities.set("extensions", &extensions);
+    }
     // Tasks are mcpq's own, even those that stand for a server's.
     capabilities.remove("tasks");
     if view.servers().any(|server| server.has_tasks(view.era)) {
@@ -34,7 +39,6 @@ pub(crate) fn capabilities(view: &View) -> Json {
                 capabilities.set("tasks", &json!({ "cancel": {}, "requests": { "tools": { "call": {} } } }));
             }
             Era::Stateless => {
-                let mut extensions = declared.object("extensions").unwrap_or_default();
                 extensions.set(meta::TASKS, &json!({}));
                 capabilities.set("extensions", &extensions);
             }

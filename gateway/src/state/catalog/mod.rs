@@ -3,6 +3,7 @@
 //! `loader` reads it from the bus into a `snapshot` of each `server`. A `view` is what one endpoint shows of
 //! that: an `entry` for each item. `personal` has the lists that depend on a caller's own credential.
 
+mod apps;
 mod capabilities;
 mod entry;
 mod instructions;
@@ -27,6 +28,7 @@ use mcpq_protocol::Error;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
+pub(crate) use self::apps::Audience;
 pub(crate) use self::capabilities::{capabilities, server_info};
 pub(crate) use self::entry::Entry;
 pub(crate) use self::instructions::instructions;

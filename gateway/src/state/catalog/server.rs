@@ -8,6 +8,7 @@ use mcpq_config::Patterns;
 use mcpq_protocol::headers::Mirror;
 use mcpq_protocol::{Era, Json, ListKind, Listing, Object, ServerName, UriTemplate};
 
+use super::apps::{self, Audience};
 use super::repair::{self, Verdict};
 use super::schema::Schema;
 use crate::state::metrics::{CacheMetrics, CallMetrics, LABELLED_TOOLS, ToolMetrics};
@@ -27,6 +28,8 @@ pub(crate) struct Server {
     cached: Patterns,
     tasks: Patterns,
     pub(crate) notifications: Patterns,
+    /// Whether any of its tools is part of an MCP App.
+    pub(super) has_apps: bool,
     /// For tools that have no label of their own, and for calls that are not to tools.
     pub(crate) other_tools: Arc<ToolMetrics>,
     pub(crate) not_tools: Arc<ToolMetrics>,
@@ -60,6 +63,8 @@ pub(crate) struct Item {
     pub(crate) key: String,
     pub(crate) json: Json,
     pub(crate) rules: CallRules,
+    pub(crate) audience: Audience,
+    is_part_of_app: bool,
     /// Why it is neither listed nor callable, if it is not.
     pub(crate) withheld: Option<&'static str>,
     pub(crate) schema: Schema,
@@ -125,6 +130,7 @@ impl Server {
         let mut server = Self {
             version: definition.version(),
             items: Vec::new(),
+            has_apps: false,
             retry_safe: terms.retry_safe.as_ref().map(Patterns::from_iter),
             include: terms.include.as_ref().map(Patterns::from_iter),
             exclude: terms.exclude.iter().collect(),
@@ -151,6 +157,7 @@ impl Server {
         let listings = server.definition.listings.iter();
         server.items =
             listings.map(|(era, listing)| ListKind::ALL.map(|kind| items(*era, listing, kind))).collect();
+        server.has_apps = server.items.iter().flatten().flatten().any(|item| item.is_part_of_app);
         server
     }
 
@@ -167,6 +174,8 @@ impl Server {
         let key = object.string(kind.key())?.into_owned();
         let mut item = Item {
             rules: CallRules::default(),
+            audience: Audience::EVERYONE,
+            is_part_of_app: false,
             withheld: self.withheld(kind, &key, changed),
             schema: Schema::new(self.terms().validate),
             mirrors: Vec::new(),
@@ -179,6 +188,8 @@ impl Server {
         match kind {
             ListKind::Tools => {
                 item.rules = self.rules(&item.key, &object);
+                item.audience = Audience::of(&object);
+                item.is_part_of_app = apps::is_part_of_app(&object);
                 item.mirrors = Mirror::declared_by(json);
                 item.tool_metrics = metrics.map(|metrics| metrics.of_tool(&self.name, &item.key));
             }

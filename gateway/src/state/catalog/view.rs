@@ -142,16 +142,36 @@ impl View {
         list.by_name.get(name).map(|&index| &list.entries[index])
     }
 
+    /// The tools that an app could mean by `name`. An app knows its server's tools by their own names.
+    pub(crate) fn find_for_app(&self, name: &str, policy: Option<&Policy>) -> Vec<&Entry> {
+        if !self.fallbacks.iter().any(|server| server.has_apps) {
+            return Vec::new();
+        }
+        let is_meant =
+            |entry: &&Entry| entry.server.has_apps && entry.item.audience.apps && entry.item.key == name;
+        self.visible(ListKind::Tools, policy).filter(is_meant).collect()
+    }
+
+    /// Whether a model must not call what `name` stands for.
+    pub(crate) fn is_for_apps_only(&self, name: &str, policy: Option<&Policy>) -> bool {
+        match self.find(ListKind::Tools, name) {
+            Some(entry) => !entry.item.audience.models,
+            None => !self.find_for_app(name, policy).is_empty(),
+        }
+    }
+
     /// Whether its tools are found by searching, rather than listed.
     pub(crate) fn is_searched(&self) -> bool {
         self.toolset.as_ref().is_some_and(|toolset| toolset.search)
     }
 
-    /// The tools that the caller may use, best match first.
+    /// The tools that the caller's model may use, best match first.
     pub(crate) fn search(&self, query: &str, policy: Option<&Policy>) -> impl Iterator<Item = &Entry> {
         let tools = self.entries(ListKind::Tools);
         let ranked = self.index.get_or_init(|| Index::new(tools)).search(query).into_iter();
-        ranked.map(|position| &tools[position]).filter(move |entry| entry.is_visible(ListKind::Tools, policy))
+        let is_usable =
+            move |entry: &&Entry| entry.item.audience.models && entry.is_visible(ListKind::Tools, policy);
+        ranked.map(|position| &tools[position]).filter(is_usable)
     }
 
     /// The servers that something here comes from.

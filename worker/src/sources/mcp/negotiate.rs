@@ -57,7 +57,7 @@ pub(super) async fn handshake(channel: &Arc<RpcChannel>) -> Result<Connection, S
 /// all are refused, the first refusal is the one that says why.
 async fn initialize_until_accepted(channel: &Arc<RpcChannel>) -> Result<Outcome, SourceError> {
     // The tasks extension is mcpq's to offer, not the server's to use.
-    let abilities = Abilities(channel.context.abilities.unwrap_or(Abilities::ALL).0 & Abilities::ALL.0);
+    let abilities = Abilities(channel.context.abilities.unwrap_or(Abilities::SHARED).0 & Abilities::SHARED.0);
     let mut capabilities = abilities.to_capabilities();
     let first = initialize(channel, &capabilities).await;
     if !may_be_about_capabilities(&first) {
@@ -76,6 +76,7 @@ async fn initialize_until_accepted(channel: &Arc<RpcChannel>) -> Result<Outcome,
 }
 
 fn as_before_2025_11(capabilities: &mut Value) {
+    remove(capabilities, "extensions");
     for name in ["sampling", "elicitation"] {
         if let Some(capability) = capabilities.get_mut(name) {
             *capability = json!({});
@@ -84,8 +85,12 @@ fn as_before_2025_11(capabilities: &mut Value) {
 }
 
 fn as_before_2025_06(capabilities: &mut Value) {
+    remove(capabilities, "elicitation");
+}
+
+fn remove(capabilities: &mut Value, name: &str) {
     if let Some(capabilities) = capabilities.as_object_mut() {
-        capabilities.remove("elicitation");
+        capabilities.remove(name);
     }
 }
 

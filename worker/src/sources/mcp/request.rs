@@ -125,7 +125,7 @@ pub(super) fn describe_client(meta: &mut Object<'_>, abilities: Abilities) {
 pub(super) fn own_params(mut params: Object<'_>, era: Era) -> Json {
     if era == Era::Stateless {
         let mut meta = Object::default();
-        describe_client(&mut meta, Abilities::ALL);
+        describe_client(&mut meta, Abilities::SHARED);
         params.set(meta::KEY, &meta);
     }
     params.to_json()
