@@ -132,6 +132,10 @@ pub(crate) enum RecordAction {
     Take,
     Put(Vec<u8>, Duration),
     PutIfAbsent(Vec<u8>, Duration),
+    /// Puts the value, unless the record has another.
+    Hold(Vec<u8>, Duration),
+    /// Removes the record, if it has this value.
+    Release(Vec<u8>),
 }
 
 /// A change to one row of a table: a small map that is read whole.

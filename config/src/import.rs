@@ -14,7 +14,7 @@ use crate::sections::server::{EDITOR_KEYS, EXCLUDE_KEYS, Server, read_timeout, s
 use crate::sections::source::is_marked_sse;
 
 /// The keys that are copied as they are. Any other gets a warning.
-const COPIED_KEYS: [&str; 32] = [
+const COPIED_KEYS: &[&str] = &[
     "command",
     "args",
     "env",
@@ -26,6 +26,10 @@ const COPIED_KEYS: [&str; 32] = [
     "basic",
     "oauth",
     "forward_headers",
+    "ca_file",
+    "cert_file",
+    "key_file",
+    "validate",
     "include",
     "prefix",
     "startup_timeout",
@@ -38,6 +42,7 @@ const COPIED_KEYS: [&str; 32] = [
     "era",
     "isolation",
     "pool",
+    "single_worker",
     "max_instances",
     "idle_timeout",
     "approval",

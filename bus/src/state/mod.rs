@@ -6,10 +6,12 @@ mod cache;
 mod catalog;
 mod consent;
 mod controls;
+mod lock;
 mod members;
 mod records;
 mod sessions;
 mod watches;
 
+pub use self::lock::Lock;
 pub use self::records::Table;
 pub use self::sessions::Session;

@@ -36,6 +36,12 @@ pub struct ServerStatus {
     pub slots: usize,
     pub running: usize,
     pub last_error: Option<String>,
+    /// Another worker runs the server, and this one waits to take over. Its `state` is then `Starting`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub standby: bool,
+    /// How many of the shared instances here could keep state that nobody has said is of no concern.
+    #[serde(default)]
+    pub stateful_instances: usize,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

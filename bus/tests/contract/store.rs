@@ -10,6 +10,7 @@ crate::contract!(
     a_session_is_the_same_everywhere_and_stays_ended,
     sessions_are_capped,
     a_record_is_taken_once_and_claimed_once,
+    a_lock_has_one_holder_until_that_one_gives_it_up,
     records_and_rows_expire,
     the_catalog_announces_changes_and_marks_removals,
 );
@@ -41,6 +42,19 @@ async fn a_record_is_taken_once_and_claimed_once(cluster: &Cluster) {
     assert_eq!(cluster.other_gateway.claim("key", &2, LONG).await.unwrap(), Some(1));
     assert_eq!(cluster.worker.take("key").await.unwrap(), Some(1));
     assert_eq!(cluster.gateway.take::<u8>("key").await.unwrap(), None);
+}
+
+async fn a_lock_has_one_holder_until_that_one_gives_it_up(cluster: &Cluster) {
+    let (first, second) = (cluster.worker.lock("name"), cluster.worker.lock("name"));
+    assert!(first.hold().await.unwrap());
+    assert!(!second.hold().await.unwrap());
+    second.release().await;
+    assert!(!second.hold().await.unwrap());
+    assert!(first.hold().await.unwrap());
+    assert_eq!((first.is_held(), second.is_held()), (true, false));
+    first.release().await;
+    assert!(second.hold().await.unwrap());
+    assert!(!first.hold().await.unwrap());
 }
 
 async fn records_and_rows_expire(cluster: &Cluster) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mcpq_bus::{Bus, Member, Role, ServerState, Unavailable};
+use mcpq_bus::{Bus, Member, Role, ServerState, ServerStatus, Unavailable};
 use mcpq_protocol::ServerName;
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +22,12 @@ pub(crate) struct ServerSummary {
     pub(crate) tools: usize,
     pub(crate) workers: usize,
     pub(crate) workers_ready: usize,
+    /// Further workers, which wait to take over a server with `single_worker`.
+    #[serde(default)]
+    pub(crate) workers_on_standby: usize,
+    /// Why callers may see different states of the server, if they may.
+    #[serde(default)]
+    pub(crate) note: Option<String>,
     pub(crate) slots: usize,
     pub(crate) waiting: u64,
     pub(crate) running: u64,
@@ -55,14 +61,14 @@ impl ServerSummary {
         let partitions = definition.as_ref().map_or(1, |definition| definition.terms.partitions);
         let depth = bus.depth(&name, partitions).await?;
         let first_listing = definition.as_ref().and_then(|definition| definition.listings.first());
-        let statuses: Vec<_> = workers
+        let (on_standby, statuses): (Vec<_>, Vec<_>) = workers
             .iter()
             .filter(|worker| !worker.draining)
             .filter_map(|worker| worker.servers.get(&name))
-            .collect();
+            .partition(|status| status.standby);
         let count = |state| statuses.iter().filter(|status| status.state == state).count();
         let state = match (count(ServerState::Ready), count(ServerState::Failing)) {
-            _ if statuses.is_empty() => "no workers",
+            _ if statuses.is_empty() && on_standby.is_empty() => "no workers",
             (0, 0) => "starting",
             (0, _) => "failing",
             (_, 0) => "ready",
@@ -79,6 +85,8 @@ impl ServerSummary {
             tools: first_listing.map_or(0, |(_, listing)| listing.tools.len()),
             workers: statuses.len(),
             workers_ready: count(ServerState::Ready),
+            workers_on_standby: on_standby.len(),
+            note: note_on_state(&statuses),
             slots: statuses.iter().map(|status| status.slots).sum(),
             waiting: depth.waiting,
             running: depth.running,
@@ -87,4 +95,15 @@ impl ServerSummary {
             name,
         })
     }
+}
+
+fn note_on_state(statuses: &[&ServerStatus]) -> Option<String> {
+    let instances: usize = statuses.iter().map(|status| status.stateful_instances).sum();
+    let workers = statuses.iter().filter(|status| status.stateful_instances > 0).count();
+    (workers > 1).then(|| {
+        format!(
+            "{workers} workers run {instances} children or upstream sessions that share no state; \
+             set `single_worker: true` if the server keeps any, and `false` if not"
+        )
+    })
 }

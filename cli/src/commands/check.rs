@@ -24,6 +24,9 @@ pub(crate) async fn run(flags: &CommonFlags, connect: bool) -> Result<ExitCode, 
         eprintln!("warning: {warning}");
     }
     warn_of_shared_children(&config);
+    if config.redis.url.is_some() || setup::redis_flag(flags)?.is_some() {
+        warn_of_state_on_each_worker(&config);
+    }
     let names: Vec<_> = config.servers.keys().map(ServerName::as_str).collect();
     let names = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
     outln!("The configuration is valid. Servers: {names}");
@@ -45,6 +48,20 @@ fn warn_of_shared_children(config: &Config) {
             eprintln!(
                 "warning: several principals share the child process of {}; \
                  if it keeps state, set `isolation: principal`",
+                server.name
+            );
+        }
+    }
+}
+
+fn warn_of_state_on_each_worker(config: &Config) {
+    for server in config.servers.values() {
+        let is_shared_child =
+            matches!(server.source, Source::Stdio(_)) && server.isolation == Isolation::Shared;
+        if is_shared_child && server.single_worker.is_none() {
+            eprintln!(
+                "note: each worker runs its own child process of {}, and they share no state; \
+                 set `single_worker: true` if it keeps any, and `false` if not",
                 server.name
             );
         }

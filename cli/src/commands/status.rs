@@ -53,6 +53,11 @@ fn print_tables(status: &ClusterStatus) {
     outln!();
     let headings = ["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"];
     terminal::print_table(headings, status.servers.iter().map(server_row));
+    for server in &status.servers {
+        if let Some(note) = &server.note {
+            outln!("note: {}: {}", server.name, terminal::printable(note));
+        }
+    }
 }
 
 fn process_row(role: &str, member: &Member) -> [String; 7] {
@@ -63,10 +68,14 @@ fn process_row(role: &str, member: &Member) -> [String; 7] {
 }
 
 fn server_row(server: &ServerSummary) -> [String; 8] {
+    let mut workers = format!("{}/{}", server.workers_ready, server.workers);
+    if server.workers_on_standby > 0 {
+        workers += &format!(" +{} standby", server.workers_on_standby);
+    }
     [
         server.name.to_string(),
         server.state.clone(),
-        format!("{}/{}", server.workers_ready, server.workers),
+        workers,
         server.tools.to_string(),
         format!("{}/{}", server.running, server.slots),
         server.waiting.to_string(),

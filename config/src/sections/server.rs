@@ -61,6 +61,9 @@ pub struct Server {
     pub isolation: Isolation,
     /// How many children or upstream sessions the callers share.
     pub pool: usize,
+    /// Whether one worker at a time runs the server, while the others stand by. `None` is a no, where nobody has
+    /// said whether the server keeps state.
+    pub single_worker: Option<bool>,
     /// How many isolated children or upstream sessions one worker keeps.
     pub max_instances: usize,
     /// How long an isolated child or upstream session is kept unused.
@@ -160,6 +163,7 @@ impl Server {
             both_eras: false,
             isolation: Isolation::Shared,
             pool: 1,
+            single_worker: None,
             max_instances,
             idle_timeout: Duration::from_secs(15 * 60),
             approval: Patterns::default(),
@@ -216,6 +220,7 @@ impl Server {
         ];
         section.set("isolation", &mut server.isolation, |field| field.choice(&isolations));
         section.set("pool", &mut server.pool, |field| field.number(1..=256));
+        server.single_worker = section.read("single_worker", Field::flag);
         section.set("max_instances", &mut server.max_instances, Field::count);
         section.set("idle_timeout", &mut server.idle_timeout, Field::duration);
         section.set("validate", &mut server.validate, |field| read_validation(field, source.as_ref()));

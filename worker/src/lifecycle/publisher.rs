@@ -125,7 +125,7 @@ impl Publisher {
 
         for (name, service) in &services {
             let elsewhere = statuses_of(name, &others);
-            service.set_ready_elsewhere(elsewhere.iter().any(|status| status.state == ServerState::Ready));
+            service.set_elsewhere(&elsewhere);
             self.offer(service, &pool.name, listed_version(&catalog, name), &elsewhere, offered).await?;
         }
         for name in obsolete {
@@ -135,7 +135,7 @@ impl Publisher {
             }
         }
         offered.retain(|name, _| services.contains_key(name));
-        if member.servers.values().all(|status| status.state != ServerState::Starting) {
+        if member.servers.values().all(|status| status.standby || status.state != ServerState::Starting) {
             self.published.cancel();
         }
         Ok(())
@@ -170,7 +170,8 @@ fn listed_version<'a>(catalog: &'a Catalog, server: &ServerName) -> Option<&'a S
 
 fn is_all_ready_and_listed(member: &Member, catalog: &Catalog) -> bool {
     member.servers.iter().all(|(name, status)| {
-        status.state == ServerState::Ready && status.version.as_ref() == listed_version(catalog, name)
+        let is_listed = status.version.as_ref() == listed_version(catalog, name);
+        status.standby || (status.state == ServerState::Ready && is_listed)
     })
 }
 

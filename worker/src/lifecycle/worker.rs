@@ -114,12 +114,14 @@ impl Worker {
         self.publisher.published.cancelled().await;
     }
 
-    /// The servers that cannot take calls now, because they are starting or failing.
+    /// The servers that cannot take calls now, because they are starting or failing. One that another worker runs
+    /// under `single_worker` is not among them.
     pub fn unready(&self) -> Vec<ServerName> {
         let services = self.services.lock();
         services
             .iter()
-            .filter(|(_, service)| service.status().state != ServerState::Ready)
+            .map(|(name, service)| (name, service.status()))
+            .filter(|(_, status)| !status.standby && status.state != ServerState::Ready)
             .map(|(name, _)| name.clone())
             .collect()
     }
@@ -140,7 +142,7 @@ impl Worker {
             service.drain(timeout);
         }
         self.running.close();
-        let _ = tokio::time::timeout(timeout + STOP_TIMEOUT, self.running.wait()).await;
+        let _ = tokio::time::timeout(timeout.saturating_add(STOP_TIMEOUT), self.running.wait()).await;
         self.publisher.leave().await;
     }
 }

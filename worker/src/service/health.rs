@@ -55,6 +55,13 @@ impl Health {
         }
     }
 
+    /// For a server that this worker has stopped running.
+    pub(super) fn forget_definition(&self) {
+        *self.definition.lock() = None;
+        self.metrics.remove_up();
+        self.announce_change();
+    }
+
     pub(super) fn last_error(&self) -> Option<String> {
         self.last_error.lock().clone()
     }

@@ -25,7 +25,8 @@ pub(crate) struct ServerMetrics {
     pub(crate) restarts: IntCounter,
     pub(crate) slots: IntGauge,
     pub(crate) slots_in_use: IntGauge,
-    pub(crate) up: IntGauge,
+    up: IntGaugeVec,
+    server: ServerName,
     pub(crate) breaker_open: IntGauge,
     pub(crate) instances: IntGauge,
 }
@@ -79,7 +80,8 @@ impl WorkerMetrics {
             restarts: self.restarts.with_label_values(label),
             slots: self.slots.with_label_values(label),
             slots_in_use: self.slots_in_use.with_label_values(label),
-            up: self.up.with_label_values(label),
+            up: self.up.clone(),
+            server: server.clone(),
             breaker_open: self.breaker_open.with_label_values(label),
             instances: self.instances.with_label_values(label),
         }
@@ -90,5 +92,16 @@ impl WorkerMetrics {
         for gauges in [&self.slots, &self.slots_in_use, &self.up, &self.breaker_open, &self.instances] {
             let _ = gauges.remove_label_values(&[server.as_str()]);
         }
+    }
+}
+
+impl ServerMetrics {
+    pub(crate) fn set_up(&self, is_up: bool) {
+        self.up.with_label_values(&[self.server.as_str()]).set(is_up.into());
+    }
+
+    /// For a worker that is not meant to be connected, where a 0 would raise an alert.
+    pub(crate) fn remove_up(&self) {
+        let _ = self.up.remove_label_values(&[self.server.as_str()]);
     }
 }

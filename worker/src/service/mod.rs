@@ -1,7 +1,8 @@
-//! One server on one worker, and the loop that takes its calls.
+//! One server on one worker, which runs it or, under `single_worker`, may stand by for another that does.
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `serving` | Takes the server's calls, and stops its instances after the last |
 //! | `runner` | Runs one call, from delivery to outcome, by way of `asker`, `approval` and `cache` |
 //! | `shared` | Keeps the instances that all callers share running |
 //! | `lists` | Reads what one of those offers, and reads it again when it changes |
@@ -18,49 +19,44 @@ mod isolation;
 mod lists;
 mod metrics;
 mod runner;
+mod serving;
 mod shared;
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Definition, Notice, Owner, ResourceUpdate, ServerState, ServerStatus, SessionId};
-use mcpq_config::Server;
+use arc_swap::ArcSwapOption;
+use mcpq_bus::{Bus, Definition, Lock, Owner, ServerState, ServerStatus, SessionId};
+use mcpq_config::{Isolation, Server};
 use mcpq_protocol::ServerName;
 use mcpq_telemetry::Tracer;
-use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc};
-use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
 
 use self::health::Health;
-use self::isolation::IsolatedInstances;
 pub(crate) use self::metrics::{ServerMetrics, WorkerMetrics};
-use self::runner::Runner;
-use self::shared::SharedInstances;
+use self::serving::Serving;
 use crate::sources::Launcher;
 
-const UPDATE_BACKLOG: usize = 4096;
-/// How long the outcomes of evicted calls get to reach the bus.
-const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A worker that has failed to start a `single_worker` server for this long lets another try.
+const GIVE_WAY_AFTER: Duration = Duration::from_secs(10);
+const RELEASE_TIMEOUT: Duration = Duration::from_millis(500);
 
 pub(crate) struct Service {
     launcher: Arc<Launcher>,
     bus: Bus,
+    tracer: Tracer,
     health: Arc<Health>,
-    shared: Arc<SharedInstances>,
-    isolated: Arc<IsolatedInstances>,
-    runner: Arc<Runner>,
-    /// Whether another worker has this server ready.
+    /// `None` while this worker does not run the server.
+    serving: ArcSwapOption<Serving>,
+    /// Whether another worker runs the server, under `single_worker`.
+    standby: AtomicBool,
     ready_elsewhere: AtomicBool,
-    /// Taken by the task that announces them.
-    updates: Mutex<Option<mpsc::Receiver<ResourceUpdate>>>,
-    /// No new calls from now on, and how long the running ones get.
-    draining: CancellationToken,
-    drain_timeout: Mutex<Duration>,
-    /// The tasks that stop instances.
-    stopping: TaskTracker,
+    standby_elsewhere: AtomicBool,
+    /// Set once the service is to end, to how long the running calls get.
+    drain_timeout: watch::Sender<Option<Duration>>,
 }
 
 impl Service {
@@ -72,38 +68,16 @@ impl Service {
         metrics: ServerMetrics,
         publisher: Arc<Notify>,
     ) -> Arc<Self> {
-        let launcher = Arc::new(launcher);
-        let (update_sender, updates) = mpsc::channel(UPDATE_BACKLOG);
-        let stopping = TaskTracker::new();
-        let health = Arc::new(Health::new(launcher.server(), metrics, publisher));
-        let shared = SharedInstances::new(
-            launcher.clone(),
-            bus.clone(),
-            health.clone(),
-            update_sender.clone(),
-            stopping.clone(),
-        );
-        let isolated = IsolatedInstances::new(
-            launcher.clone(),
-            bus.clone(),
-            health.metrics.instances.clone(),
-            update_sender,
-            stopping.clone(),
-        );
-        let runner =
-            Runner::new(&launcher, bus.clone(), tracer, health.clone(), shared.clone(), isolated.clone());
         Arc::new(Self {
-            launcher,
+            health: Arc::new(Health::new(launcher.server(), metrics, publisher)),
+            launcher: Arc::new(launcher),
             bus,
-            health,
-            shared,
-            isolated,
-            runner,
+            tracer,
+            serving: ArcSwapOption::empty(),
+            standby: AtomicBool::new(false),
             ready_elsewhere: AtomicBool::new(false),
-            updates: Mutex::new(Some(updates)),
-            draining: CancellationToken::new(),
-            drain_timeout: Mutex::default(),
-            stopping,
+            standby_elsewhere: AtomicBool::new(false),
+            drain_timeout: watch::Sender::new(None),
         })
     }
 
@@ -124,109 +98,137 @@ impl Service {
         self.health.definition()
     }
 
-    fn state(&self) -> ServerState {
-        if self.health.is_breaker_cooling() {
-            ServerState::Failing
-        } else if self.definition().is_some() && self.shared.any_is(ServerState::Ready) {
-            ServerState::Ready
-        } else if self.shared.any_is(ServerState::Failing) {
-            ServerState::Failing
-        } else {
-            ServerState::Starting
-        }
-    }
-
     pub(crate) fn status(&self) -> ServerStatus {
-        ServerStatus {
-            state: self.state(),
+        let (server, serving) = (self.server(), self.serving.load());
+        let state_is_of_concern =
+            server.isolation == Isolation::Shared && server.single_worker != Some(false);
+        let mut status = ServerStatus {
+            state: ServerState::Starting,
             version: self.definition().map(|(version, _)| version),
-            slots: self.server().concurrency,
-            running: self.runner.running(),
+            slots: server.concurrency,
+            running: 0,
             last_error: self.health.last_error(),
+            standby: self.standby.load(Ordering::Acquire),
+            stateful_instances: 0,
+        };
+        if let Some(serving) = &*serving {
+            status.state = serving.state();
+            status.running = serving.runner.running();
+            if state_is_of_concern {
+                status.stateful_instances = serving.shared.count_stateful();
+            }
         }
+        status
     }
 
-    pub(crate) fn set_ready_elsewhere(&self, ready: bool) {
-        self.ready_elsewhere.store(ready, Ordering::Release);
+    /// Takes the server's status on each other worker that has it.
+    pub(crate) fn set_elsewhere(&self, statuses: &[&ServerStatus]) {
+        let is_ready = statuses.iter().any(|status| status.state == ServerState::Ready);
+        self.ready_elsewhere.store(is_ready, Ordering::Release);
+        self.standby_elsewhere.store(statuses.iter().any(|status| status.standby), Ordering::Release);
         self.health.changed.notify_one();
     }
 
     pub(crate) fn watches_changed(&self) {
-        self.shared.watches_changed();
+        if let Some(serving) = &*self.serving.load() {
+            serving.shared.watches_changed();
+        }
     }
 
     pub(crate) fn session_ended(&self, session: SessionId) {
-        self.isolated.end(&Owner::Session(session));
+        if let Some(serving) = &*self.serving.load() {
+            serving.isolated.end(&Owner::Session(session));
+        }
     }
 
     pub(crate) fn drain(&self, timeout: Duration) {
-        *self.drain_timeout.lock() = timeout;
-        self.draining.cancel();
+        self.drain_timeout.send_replace(Some(timeout));
     }
 
     /// Runs until it has been drained.
     pub(crate) async fn run(self: Arc<Self>) {
-        let mut background = JoinSet::new();
-        for index in 0..self.server().pool {
-            background.spawn(self.shared.clone().supervise(index));
+        if self.server().single_worker == Some(true) {
+            self.serve_in_turns().await;
+        } else {
+            self.serve(None).await;
         }
-        background.spawn(self.clone().announce_updates());
-        self.take_calls().await;
-        background.shutdown().await;
-        self.isolated.end_all();
-        self.shared.stop_all();
-        self.stopping.close();
-        self.stopping.wait().await;
     }
 
-    async fn take_calls(&self) {
-        // A worker that is still starting leaves the calls to others, or in the queue.
-        while self.state() == ServerState::Starting {
-            if self.draining.run_until_cancelled(self.health.changed.notified()).await.is_none() {
-                return;
-            }
-        }
-        let server = self.server();
-        let mut consumer = self.bus.consume(&server.name, server.partitions, server.concurrency);
-        let calls = TaskTracker::new();
-        let mut draining = std::pin::pin!(self.draining.cancelled());
+    /// Runs the server whenever no other worker does.
+    async fn serve_in_turns(&self) {
+        let lock = self.bus.lock(&format!("worker:{}", self.name()));
+        let mut pause = Duration::ZERO;
         loop {
+            let turn = async {
+                sleep(pause).await;
+                lock.acquire(|| self.set_standby(true)).await;
+            };
             tokio::select! {
                 biased;
-                () = &mut draining => break,
-                delivery = consumer.next() => {
-                    calls.spawn(self.runner.clone().run(delivery));
-                }
-                () = self.health.changed.notified() => consumer.pause(self.leaves_calls_to_others()),
+                _ = self.until_drained() => return,
+                () = turn => self.set_standby(false),
             }
+            self.serve(Some(&lock)).await;
+            self.health.forget_definition();
+            let _ = timeout(RELEASE_TIMEOUT, lock.release()).await;
+            // The others get to ask first.
+            pause = 3 * Lock::INTERVAL;
         }
-        calls.close();
+    }
+
+    fn set_standby(&self, standby: bool) {
+        if self.standby.swap(standby, Ordering::AcqRel) != standby {
+            tracing::info!(server = %self.name(), standby, "the server runs on one worker at a time");
+            self.health.announce_change();
+        }
+    }
+
+    /// Runs the server until the service is drained or, with a `lock`, until its turn is over.
+    async fn serve(&self, lock: Option<&Lock>) {
+        let serving = Arc::new(Serving::new(&self.launcher, &self.bus, self.tracer.clone(), &self.health));
+        self.serving.store(Some(serving.clone()));
+        let is_paused = || match lock {
+            Some(lock) => !lock.is_held(),
+            // A failing server refuses calls quickly, unless another worker can run them.
+            None => serving.state() == ServerState::Failing && self.ready_elsewhere.load(Ordering::Acquire),
+        };
         tokio::select! {
-            () = consumer.close() => {}
-            () = self.evict_when_late(&calls) => {}
+            () = serving.run(is_paused) => {}
+            never = self.drain_when_asked(&serving) => match never {},
+            never = self.keep_turn(lock, &serving) => match never {},
         }
+        self.serving.store(None);
     }
 
-    /// A failing server refuses calls quickly, unless another worker can run them.
-    fn leaves_calls_to_others(&self) -> bool {
-        self.state() == ServerState::Failing && self.ready_elsewhere.load(Ordering::Acquire)
+    async fn until_drained(&self) -> Duration {
+        let mut timeout = self.drain_timeout.subscribe();
+        timeout.wait_for(Option::is_some).await.ok().and_then(|timeout| *timeout).unwrap_or_default()
     }
 
-    async fn evict_when_late(&self, calls: &TaskTracker) {
-        let timeout = *self.drain_timeout.lock();
-        let _ = tokio::time::timeout(timeout, calls.wait()).await;
-        self.runner.evict();
-        calls.wait().await;
-        // With the bus away, outcomes cannot be reported, and the children should still be stopped.
-        tokio::time::sleep(REPORT_TIMEOUT).await;
+    async fn drain_when_asked(&self, serving: &Serving) -> Infallible {
+        serving.drain(self.until_drained().await).await;
+        std::future::pending().await
     }
 
-    async fn announce_updates(self: Arc<Self>) {
-        let Some(mut updates) = self.updates.lock().take() else { return };
-        while let Some(update) = updates.recv().await {
-            if let Err(cause) = self.bus.announce(Notice::ResourceUpdated(update)).await {
-                tracing::debug!(server = %self.name(), %cause, "a resource update was lost");
+    /// Renews the lock, through a drain too. Stops the server if another worker has the lock, or should.
+    async fn keep_turn(&self, lock: Option<&Lock>, serving: &Serving) -> Infallible {
+        let Some(lock) = lock else { return std::future::pending().await };
+        let mut last_up = Instant::now();
+        let why = loop {
+            sleep(Lock::INTERVAL).await;
+            // While the bus is away the server keeps running, so that a short outage does not cost its state.
+            if lock.hold().await == Ok(false) {
+                break "another worker has taken the server over";
             }
-        }
+            self.health.changed.notify_one();
+            if serving.shared.any_is(ServerState::Ready) || !serving.shared.any_is(ServerState::Failing) {
+                last_up = Instant::now();
+            } else if last_up.elapsed() > GIVE_WAY_AFTER && self.standby_elsewhere.load(Ordering::Acquire) {
+                break "the server does not start here, so another worker gets to try";
+            }
+        };
+        tracing::warn!(server = %self.name(), "{why}");
+        serving.drain(Duration::ZERO).await;
+        std::future::pending().await
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use mcpq_bus::{Bus, ResourceUpdate, ServerState};
+use mcpq_bus::{Bus, Notice, ServerState};
 use mcpq_config::Isolation;
 use mcpq_protocol::ServerName;
 use tokio::sync::{mpsc, watch};
@@ -37,7 +37,7 @@ pub(super) struct SharedInstances {
     instances: Vec<watch::Sender<InstanceState>>,
     /// Whose turn it is to take a call.
     turn: AtomicUsize,
-    updates: mpsc::Sender<ResourceUpdate>,
+    notices: mpsc::Sender<Notice>,
     watches: watch::Sender<()>,
     stopping: TaskTracker,
 }
@@ -72,7 +72,7 @@ impl SharedInstances {
         launcher: Arc<Launcher>,
         bus: Bus,
         health: Arc<Health>,
-        updates: mpsc::Sender<ResourceUpdate>,
+        notices: mpsc::Sender<Notice>,
         stopping: TaskTracker,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -83,7 +83,7 @@ impl SharedInstances {
             launcher,
             bus,
             health,
-            updates,
+            notices,
             stopping,
         })
     }
@@ -94,6 +94,11 @@ impl SharedInstances {
 
     pub(super) fn any_is(&self, state: ServerState) -> bool {
         self.instances.iter().any(|instance| instance.borrow().as_server_state() == state)
+    }
+
+    pub(super) fn count_stateful(&self) -> usize {
+        let running = self.instances.iter().filter_map(|state| state.borrow().instance());
+        running.filter(|instance| instance.may_keep_state()).count()
     }
 
     pub(super) fn watches_changed(&self) {
@@ -128,8 +133,8 @@ impl SharedInstances {
     pub(super) async fn supervise(self: Arc<Self>, index: usize) {
         // Nobody may hear from the instance that only supplies an isolated server's lists.
         let is_shared = self.launcher.server().isolation == Isolation::Shared;
-        let updates = is_shared.then(|| self.updates.clone());
-        let context = Arc::new(InstanceContext { updates, ..InstanceContext::default() });
+        let notices = is_shared.then(|| self.notices.clone());
+        let context = Arc::new(InstanceContext { notices, ..InstanceContext::default() });
         let mut pause = FIRST_PAUSE;
         loop {
             let mut asked_for = Duration::ZERO;
@@ -162,7 +167,7 @@ impl SharedInstances {
 
     fn set_state(&self, index: usize, state: InstanceState) {
         self.instances[index].send_replace(state);
-        self.health.metrics.up.set(self.any_is(ServerState::Ready).into());
+        self.health.metrics.set_up(self.any_is(ServerState::Ready));
         self.health.announce_change();
     }
 
@@ -204,7 +209,7 @@ impl SharedInstances {
         tokio::select! {
             cause = instance.ended() => cause,
             cause = self.lists.keep_fresh(instance, context), if index == LISTED => cause,
-            never = self.keep_subscribed(instance), if context.updates.is_some() => match never {},
+            never = self.keep_subscribed(instance), if context.notices.is_some() => match never {},
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
 
 use async_trait::async_trait;
-use mcpq_bus::{Handle, Owner, ResourceUpdate, Token};
+use mcpq_bus::{Handle, Notice, Owner, ResourceUpdate, Token};
 use mcpq_protocol::{
     Abilities, Era, Failure, Json, ListKind, Listing, Outcome, Reason, ServerName, TraceContext,
 };
@@ -24,6 +24,11 @@ pub(crate) trait Instance: Send + Sync {
     /// As [`listings`](Self::listings), but only the list of `kind` need be filled in.
     async fn list(&self, _kind: ListKind) -> Result<Vec<(Era, Listing)>, SourceError> {
         self.listings().await
+    }
+
+    /// Whether it can keep state between calls that another instance of its server would not see.
+    fn may_keep_state(&self) -> bool {
+        false
     }
 
     /// Subscribes to exactly these resources.
@@ -59,7 +64,8 @@ pub(crate) struct InstanceContext {
     /// What that one caller can be asked. A shared instance is told that everything can.
     pub(crate) abilities: Option<Abilities>,
     pub(crate) lists_changed: ListChanges,
-    pub(crate) updates: Option<mpsc::Sender<ResourceUpdate>>,
+    /// Where what it says outside any call goes, if anybody may hear it.
+    pub(crate) notices: Option<mpsc::Sender<Notice>>,
 }
 
 /// Which of an instance's lists are to be read again.
@@ -93,10 +99,14 @@ impl InstanceContext {
             uri,
             params,
         };
-        if let Some(updates) = &self.updates
-            && updates.try_send(update).is_err()
+        self.announce(server, Notice::ResourceUpdated(update));
+    }
+
+    fn announce(&self, server: &ServerName, notice: Notice) {
+        if let Some(notices) = &self.notices
+            && notices.try_send(notice).is_err()
         {
-            tracing::warn!(%server, "dropped a resource update: they come faster than they can be passed on");
+            tracing::warn!(%server, "dropped a notification: they come faster than they can be passed on");
         }
     }
 }

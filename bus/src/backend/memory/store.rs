@@ -91,7 +91,16 @@ impl Contents {
             RecordAction::PutIfAbsent(value, life) if before.is_none() => {
                 self.records.put(key, value, Some(life))
             }
-            RecordAction::Get | RecordAction::PutIfAbsent(..) => {}
+            RecordAction::Hold(value, life) if before.as_ref().is_none_or(|held| *held == value) => {
+                self.records.put(key, value, Some(life))
+            }
+            RecordAction::Release(value) if before.as_ref() == Some(&value) => {
+                self.records.take(&key);
+            }
+            RecordAction::Get
+            | RecordAction::PutIfAbsent(..)
+            | RecordAction::Hold(..)
+            | RecordAction::Release(_) => {}
         }
         before
     }

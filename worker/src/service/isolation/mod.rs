@@ -10,7 +10,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Caller, Delivery, Owner, ProcessId, ResourceUpdate, Unavailable};
+use mcpq_bus::{Bus, Caller, Delivery, Notice, Owner, ProcessId, Unavailable};
 use mcpq_config::{Isolation, Server, Source};
 use mcpq_protocol::{Era, Failure, Json, Reason, digest, method};
 use parking_lot::Mutex;
@@ -37,7 +37,7 @@ pub(super) struct IsolatedInstances {
     count: IntGauge,
     /// Taken to decide on a caller who has no instance yet, so that their concurrent calls agree.
     deciding: tokio::sync::Mutex<()>,
-    updates: mpsc::Sender<ResourceUpdate>,
+    notices: mpsc::Sender<Notice>,
     last_warning: Mutex<Option<Instant>>,
     closing: CancellationToken,
     tasks: TaskTracker,
@@ -55,7 +55,7 @@ impl IsolatedInstances {
         launcher: Arc<Launcher>,
         bus: Bus,
         count: IntGauge,
-        updates: mpsc::Sender<ResourceUpdate>,
+        notices: mpsc::Sender<Notice>,
         tasks: TaskTracker,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -64,7 +64,7 @@ impl IsolatedInstances {
             by_tenant: Mutex::default(),
             count,
             deciding: tokio::sync::Mutex::default(),
-            updates,
+            notices,
             last_warning: Mutex::default(),
             closing: CancellationToken::new(),
             tasks,
@@ -211,7 +211,7 @@ impl IsolatedInstances {
             owner: tenant.as_ref().and_then(|tenant| tenant.owner.clone()),
             exclusive,
             abilities: (exclusive && !is_everyones).then_some(caller.abilities),
-            updates: tenant.as_ref().map(|_| self.updates.clone()),
+            notices: tenant.as_ref().map(|_| self.notices.clone()),
             forwarded: caller.forwarded.clone(),
             credential: caller.credential(),
             ..InstanceContext::default()

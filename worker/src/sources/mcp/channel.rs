@@ -55,6 +55,11 @@ pub(super) trait Transport: Send + Sync {
         false
     }
 
+    /// Whether all messages reach one process or session of the server's.
+    fn has_session(&self) -> bool {
+        true
+    }
+
     /// Ends the child or session in good order.
     async fn close(&self) {}
 }

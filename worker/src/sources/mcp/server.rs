@@ -119,6 +119,10 @@ impl Instance for McpServer {
         Ok(listings)
     }
 
+    fn may_keep_state(&self) -> bool {
+        self.connections().any(|connection| connection.channel.transport.has_session())
+    }
+
     async fn watch(&self, uris: BTreeSet<String>) {
         join_all(
             self.connections.iter().map(|(connection, subscriptions)| subscriptions.set(connection, &uris)),

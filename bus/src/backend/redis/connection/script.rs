@@ -36,6 +36,7 @@ scripts! {
     OPEN_SESSION = include_str!("../scripts/open_session.lua");
     SESSION = include_str!("../scripts/session.lua");
     COUNT_SESSIONS = include_str!("../scripts/count_sessions.lua");
+    HOLD = include_str!("../scripts/hold.lua");
     EDIT_TABLES = include_str!("../scripts/edit_tables.lua");
     READ_TABLE = include_str!("../scripts/read_table.lua");
 }

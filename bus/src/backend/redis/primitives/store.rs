@@ -70,6 +70,10 @@ impl Store for RedisBackend {
             RecordAction::Take => Command::plain("GETDEL").arg(&key),
             RecordAction::Put(value, life) => set(value, life),
             RecordAction::PutIfAbsent(value, life) => set(value, life).arg("NX"),
+            RecordAction::Hold(value, life) => {
+                script::HOLD.on([&key]).arg((value, life.as_millis().max(1) as u64))
+            }
+            RecordAction::Release(value) => script::HOLD.on([&key]).arg((value, 0)),
         };
         shard.query(&command).await
     }

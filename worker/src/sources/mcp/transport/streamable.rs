@@ -85,6 +85,10 @@ impl Transport for Streamable {
         let _ = tokio::time::timeout(BEST_EFFORT_TIMEOUT, open).await;
     }
 
+    fn has_session(&self) -> bool {
+        self.0.id.get().is_some()
+    }
+
     fn cancels_by_closing(&self) -> bool {
         true
     }
