@@ -103,9 +103,10 @@ def masked(step, answer, pairing):
     # Each child has a folder of its own.
     for folder in pairing.folders:
         text = text.replace(str(folder), "<folder>")
-    # The reason for refused arguments is in the words of whoever refuses them.
+    # Arguments are refused in the words of whoever refuses them, which must name the wrong one.
     if step.breaks_schema:
-        text = re.sub(r'(Invalid arguments for tool \S+: )(\\.|[^"\\])+', r"\1<why>", text)
+        reason = rf'(?=.*{step.shows})(\\.|[^"\\])+'
+        text = re.sub(rf"(Invalid arguments for tool \S+: ){reason}", r"\1<why>", text)
     for pattern, replacement in MASKS.get(pairing.server, []):
         text = re.sub(pattern, replacement, text)
     return text.split("\n")

@@ -37,8 +37,8 @@ def call(name, arguments, **expectations):
     return Step("tools/call", params, **expectations)
 
 
-def wrong_call(name, arguments):
-    return call(name, arguments, fails=True, breaks_schema=True)
+def wrong_call(name, arguments, culprit):
+    return call(name, arguments, shows=culprit, fails=True, breaks_schema=True)
 
 
 def read(uri, **expectations):

@@ -93,7 +93,7 @@ def everything(folder, page):
         call("trigger-elicitation-request", {}, shows="Ada", hears=(ELICITATION,)),
         call("gzip-file-as-resource", packed, shows="resource_link"),
         Step("resources/list", shows="note.gz", settles=True),
-        wrong_call("get-sum", {"a": "one", "b": 2}),
+        wrong_call("get-resource-links", {"count": 99}, "count"),
         read("demo://resource/static/document/architecture.md", shows="# Everything Server"),
         read("demo://resource/dynamic/text/7", shows="Resource 7"),
         read("demo://resource/dynamic/text/seven", fails=True),
@@ -123,7 +123,7 @@ def filesystem(folder, page):
         call("read_media_file", {"path": str(work / "dot.png")}, shows="image/png"),
         call("directory_tree", {"path": str(work)}, shows="moved.txt"),
         call("read_text_file", {"path": note}, fails=True, shows="ENOENT"),
-        wrong_call("write_file", {"path": note}),
+        wrong_call("write_file", {"path": note}, "content"),
     ]
 
 
@@ -136,7 +136,7 @@ def memory(folder, page):
         call("search_nodes", {"query": "sails"}, shows="Bo"),
         read("memory://knowledge-graph", shows="knows"),
         call("add_observations", {"observations": [{"entityName": "Cy", "contents": []}]}, fails=True),
-        wrong_call("create_entities", {"entities": [{"name": "Cy"}]}),
+        wrong_call("create_entities", {"entities": [{"name": "Cy"}]}, "entityType"),
         call("delete_entities", {"entityNames": ["Ada", "Bo"]}),
         call("read_graph", {}, shows='"entities": []'),
     ]
@@ -151,7 +151,7 @@ def thinking(folder, page):
         *[think(number) for number in range(1, 5)],
         think(5, branchFromThought=2, branchId="aside", shows="aside"),
         think("6", nextThoughtNeeded="false", shows="aside"),
-        wrong_call("sequentialthinking", {"thoughtNumber": 7}),
+        wrong_call("sequentialthinking", {"thoughtNumber": 7}, "totalThoughts"),
     ]
 
 
@@ -174,7 +174,7 @@ def browser(folder, page):
         call("browser_take_screenshot", {}, shows="image/png"),
         call("browser_tabs", {"action": "list"}, shows=page),
         call("browser_tabs", {"action": "select", "index": 9}, fails=True),
-        wrong_call("browser_tabs", {"action": "juggle"}),
+        wrong_call("browser_tabs", {"action": "juggle"}, "action"),
         call("browser_close", {}),
     ]
 
@@ -196,7 +196,7 @@ def git(folder, page):
         call("git_log", {**repo, "max_count": 5}, shows="Add a note"),
         call("git_branch", {**repo, "branch_type": "local"}, shows="* notes"),
         call("git_checkout", {**repo, "branch_name": "absent"}, fails=True),
-        wrong_call("git_add", {**repo, "files": 7}),
+        wrong_call("git_add", {**repo, "files": 7}, "files"),
     ]
 
 
@@ -206,7 +206,7 @@ def clock(folder, page):
         call("convert_time", noon, shows="17:45:00+05:45"),
         call("get_current_time", {"timezone": "Asia/Tokyo"}, shows="+09:00"),
         call("get_current_time", {"timezone": "Mars/Olympus"}, fails=True),
-        wrong_call("convert_time", {"time": "12:00"}),
+        wrong_call("convert_time", {"time": "12:00"}, "source_timezone"),
     ]
 
 
@@ -227,7 +227,7 @@ def duckdb(folder, page):
         call("list_tables", {}, shows="birds"),
         call("list_columns", {"table": "birds"}, shows="HUGEINT"),
         query("SELECT * FROM fish", fails=True, shows="does not exist"),
-        wrong_call("execute_query", {"sql": ["SELECT 1"]}),
+        wrong_call("execute_query", {"sql": ["SELECT 1"]}, "sql"),
         query("DROP TABLE birds; DROP TABLE numbers"),
     ]
 
@@ -241,7 +241,7 @@ def library(folder, page):
         call("link_book", {"title": "Emma"}, shows="resource_link"),
         call("take_stock", {}, hears=(PROGRESS, LOG)),
         *[call("sign_up", {}, shows="A card for Ada", hears=(ELICITATION,))] * 4,
-        wrong_call("count_copies", {"books": [{"title": "Dune", "cover": "none"}]}),
+        wrong_call("count_copies", {"books": [{"title": "Dune", "cover": "none"}]}, "cover"),
         read("library://logo", shows="blob"),
         prompt("review", {"title": "Emma"}, shows="a kind review"),
         prompt("review", {}, fails=True),
