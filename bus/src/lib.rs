@@ -29,7 +29,7 @@ pub use handle::Bus;
 pub use state::{Lock, Session, Table};
 pub use stored::{
     Approval, ApprovalRequest, CacheKey, CacheTerms, Call, CallId, Caller, Change, Control, Definition,
-    Depth, Event, Grant, Keep, Member, Notice, Owner, Pins, Position, ProcessId, Publication, Question,
-    QuestionId, Relay, ResourceUpdate, Role, Scope, ServerState, ServerStatus, SessionId, Terms, Ticket,
-    Token, audit,
+    Depth, Event, Grant, Keep, Member, Notice, OwnLists, Owner, Pins, Position, ProcessId, Publication,
+    Question, QuestionId, Relay, ResourceUpdate, Role, Scope, ServerState, ServerStatus, SessionId, Tenant,
+    Terms, Ticket, Token, audit,
 };

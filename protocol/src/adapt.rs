@@ -1,7 +1,6 @@
 //! Fitting a server's answer to the caller's revision. An answer that fits is left byte for byte.
 
 use serde_json::json;
-use serde_json::value::RawValue;
 
 use crate::{Era, Json, Object, Revision, code, method};
 
@@ -37,10 +36,10 @@ fn for_handshake(result: &Json, method: &str, revision: Revision) -> Option<Json
     if method == method::CALL_TOOL {
         edited |= wrap_structured_content(&mut object);
         if may_need_recast {
-            edited |= edit_items(&mut object, "content", |block| recast(block, revision));
+            edited |= object.edit_items("content", |block| recast(block, revision));
         }
     } else if method == method::GET_PROMPT && may_need_recast {
-        edited |= edit_items(&mut object, "messages", |mut message| {
+        edited |= object.edit_items("messages", |mut message| {
             let content = recast(message.object("content")?, revision)?;
             message.put("content", content);
             Some(message.to_json())
@@ -61,21 +60,6 @@ fn wrap_structured_content(result: &mut Object<'_>) -> bool {
     true
 }
 
-fn edit_items<'a>(object: &mut Object<'a>, key: &'a str, edit: impl Fn(Object<'_>) -> Option<Json>) -> bool {
-    let Some(items) = object.read::<Vec<&RawValue>>(key) else { return false };
-    let mut edited = false;
-    let mut new_items: Vec<Json> = Vec::with_capacity(items.len());
-    for item in items {
-        let replacement = serde_json::from_str(item.get()).ok().and_then(&edit);
-        edited |= replacement.is_some();
-        new_items.push(replacement.unwrap_or_else(|| item.into()));
-    }
-    if edited {
-        object.set(key, &new_items);
-    }
-    edited
-}
-
 /// Audio came in 2025-03-26 and resource links in 2025-06-18. Older clients reject a result that has them.
 fn recast(block: Object<'_>, revision: Revision) -> Option<Json> {
     let text = |key| block.string(key).unwrap_or_default();
@@ -88,6 +72,11 @@ fn recast(block: Object<'_>, revision: Revision) -> Option<Json> {
         _ => return None,
     };
     Some(Json::of(&recast))
+}
+
+/// The answer to `completion/complete` for something that has no completions.
+pub fn no_completions() -> Json {
+    Json::of(&json!({ "completion": { "values": [] } }))
 }
 
 /// Renumbers the errors whose code differs between the eras.

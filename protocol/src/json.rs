@@ -186,6 +186,28 @@ impl<'a> Object<'a> {
         absent
     }
 
+    /// Replaces each object in the array at `key` for which `edit` gives another. Says whether it did.
+    pub(crate) fn edit_items(
+        &mut self,
+        key: &'a str,
+        mut edit: impl FnMut(Object<'_>) -> Option<Json>,
+    ) -> bool {
+        let Some(items) = self.read::<Vec<&RawValue>>(key) else { return false };
+        let replacements: Vec<_> =
+            items.iter().map(|item| serde_json::from_str(item.get()).ok().and_then(&mut edit)).collect();
+        if replacements.iter().all(Option::is_none) {
+            return false;
+        }
+        let edited: Vec<&RawValue> = items
+            .iter()
+            .zip(&replacements)
+            .map(|(item, new)| new.as_ref().map_or(*item, |new| &new.0))
+            .collect();
+        let edited = Json::of(&edited);
+        self.put(key, edited);
+        true
+    }
+
     /// Says whether the member was present.
     pub fn remove(&mut self, key: &str) -> bool {
         let before = self.0.len();

@@ -5,7 +5,7 @@
 //!
 //! The layers, from the top down. Each imports only from those below it.
 //!
-//! - Whole messages: [`message`], [`adapt`] and `outcome`.
+//! - Whole messages: [`message`], [`adapt`], [`links`] and `outcome`.
 //! - `error`: the errors that mcpq itself gives.
 //! - Parts of messages: `abilities`, [`headers`], `listing` and `trace`.
 //! - What needs nothing else: `json`, `scan`, `values` and [`sse`] for text; `level`, [`meta`], [`method`] and
@@ -18,6 +18,7 @@ mod error;
 pub mod headers;
 mod json;
 mod level;
+pub mod links;
 mod listing;
 pub mod message;
 pub mod meta;

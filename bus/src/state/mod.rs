@@ -6,10 +6,12 @@ mod cache;
 mod catalog;
 mod consent;
 mod controls;
+mod links;
 mod lock;
 mod members;
 mod records;
 mod sessions;
+mod tenants;
 mod watches;
 
 pub use self::lock::Lock;

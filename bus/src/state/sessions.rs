@@ -6,11 +6,12 @@ use mcpq_protocol::{Json, Level, ListKind, ServerName};
 
 use crate::error::Fallible;
 use crate::handle::Bus;
-use crate::stored::{Notice, SessionId};
+use crate::stored::{Notice, SessionId, Token};
 
 const LEVEL: &str = "level";
 const SUBSCRIPTION: &str = "uri:";
 const LISTED: &str = "listed:";
+const STREAM: &str = "stream";
 
 /// What a session can change after its handshake.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -68,6 +69,24 @@ impl Bus {
             Some((ListKind::ALL.into_iter().find(|kind| kind.field() == list)?, value.parse().ok()?))
         };
         Ok(fields.into_iter().filter_map(read).collect())
+    }
+
+    /// Notes the session's stream for notifications, which is open on some gateway.
+    pub async fn set_stream(&self, id: SessionId, stream: Token) -> Fallible<bool> {
+        Ok(self.backend().session(id, Some((STREAM, Some(&stream.to_string())))).await?.is_some())
+    }
+
+    pub async fn stream(&self, id: SessionId) -> Fallible<Option<Token>> {
+        let fields = self.backend().session(id, None).await?.unwrap_or_default();
+        Ok(fields.into_iter().find(|(field, _)| field == STREAM).and_then(|(_, stream)| stream.parse().ok()))
+    }
+
+    /// Notes that a stream has closed, unless another has replaced it.
+    pub async fn clear_stream(&self, id: SessionId, stream: Token) -> Fallible<()> {
+        if self.stream(id).await? == Some(stream) {
+            self.backend().session(id, Some((STREAM, None))).await?;
+        }
+        Ok(())
     }
 
     /// Subscribes a session to a resource of `server`, or with `None` unsubscribes it.

@@ -29,6 +29,9 @@ pub struct Terms {
     pub forward_headers: Vec<String>,
     /// Whether each session has state of its own at the server.
     pub per_session: bool,
+    /// Set if callers have instances of their own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub idle_timeout_ms: Option<u64>,
     pub approval: Vec<String>,
     pub hold_for_approval: bool,
     pub pin: bool,

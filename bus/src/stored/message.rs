@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 
-use mcpq_protocol::{Era, Id, Json, ServerName};
+use mcpq_protocol::{Era, Id, Json, Notification, ServerName};
 use serde::{Deserialize, Serialize};
 
 use super::call::Owner;
 use super::event::{Event, Position};
 use super::ids::{CallId, SessionId, Token};
 use super::queue::QueueId;
+use super::tenant::Tenant;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -58,6 +59,17 @@ pub enum Notice {
     },
     WatchesChanged(ServerName),
     ResourceUpdated(ResourceUpdate),
+    /// A tenant's own instance has announced a change of a list, with the notification `method`.
+    OwnListChanged {
+        server: ServerName,
+        tenant: Tenant,
+        method: String,
+    },
+    /// A notification that belongs to a session, and to none of its open requests. It is not stored.
+    ForSession {
+        session: SessionId,
+        notification: Notification,
+    },
     /// Notices may have been missed: read again whatever they announce.
     Resync,
 }

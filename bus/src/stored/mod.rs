@@ -15,6 +15,7 @@ mod member;
 mod message;
 mod queue;
 mod seal;
+mod tenant;
 pub(crate) mod wire;
 
 pub use self::cache::{CacheKey, CacheTerms};
@@ -30,3 +31,4 @@ pub use self::message::{Notice, Relay, ResourceUpdate};
 pub use self::queue::{Depth, Ticket};
 pub(crate) use self::queue::{EntryId, QueueId};
 pub(crate) use self::seal::Seal;
+pub use self::tenant::{OwnLists, Tenant};

@@ -11,6 +11,7 @@ crate::contract!(
     sessions_are_capped,
     a_record_is_taken_once_and_claimed_once,
     a_lock_has_one_holder_until_that_one_gives_it_up,
+    a_link_keeps_leading_to_the_server_that_gave_it_first,
     records_and_rows_expire,
     the_catalog_announces_changes_and_marks_removals,
 );
@@ -55,6 +56,16 @@ async fn a_lock_has_one_holder_until_that_one_gives_it_up(cluster: &Cluster) {
     first.release().await;
     assert!(second.hold().await.unwrap());
     assert!(!first.hold().await.unwrap());
+}
+
+async fn a_link_keeps_leading_to_the_server_that_gave_it_first(cluster: &Cluster) {
+    let [first, second] = ["first", "second"].map(ServerName::from_label);
+    let link = Token::derived_from(&["link"]);
+    assert_eq!(cluster.gateway.server_of_link(link).await.unwrap(), None);
+    assert!(cluster.gateway.claim_link(link, &first).await.unwrap());
+    assert!(!cluster.other_gateway.claim_link(link, &second).await.unwrap());
+    assert!(cluster.other_gateway.claim_link(link, &first).await.unwrap());
+    assert_eq!(cluster.other_gateway.server_of_link(link).await.unwrap(), Some(first));
 }
 
 async fn records_and_rows_expire(cluster: &Cluster) {

@@ -4,6 +4,7 @@
 //! outlives them all, and it works for a server that has never heard of tasks.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use mcpq_bus::{Bus, Event, Keep, Position, Question, SessionId, Token};
@@ -13,6 +14,7 @@ use serde_json::Value;
 
 use crate::pipeline::{Bookmark, InFlightCall};
 use crate::request::Client;
+use crate::state::catalog::{Catalog, LinkEditor};
 
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Past the deadline by this much, no outcome is coming.
@@ -24,6 +26,9 @@ struct Record {
     bookmark: Bookmark,
     /// Whose answers the worker takes.
     session: Option<SessionId>,
+    /// Whether the caller of a 2025-11-25 task gave a progress token.
+    #[serde(default)]
+    wants_progress: bool,
     created: SystemTime,
     life: Duration,
     /// Its end, and when that was first seen.
@@ -39,6 +44,8 @@ pub(crate) struct Task {
     pub(crate) questions: Vec<Question>,
     progress: Option<Json>,
     pub(crate) outcome: Option<Outcome>,
+    /// Until it has edited the result. The record keeps the result as the server gave it.
+    links: Option<Box<LinkEditor>>,
 }
 
 /// What became of a call that was to be a task.
@@ -54,13 +61,20 @@ fn key(client: &Client, id: &str) -> String {
 }
 
 impl Task {
-    pub(crate) async fn start(bus: &Bus, client: &Client, mut call: InFlightCall) -> Started {
+    /// Makes a task of `call`, which then outlasts its reader.
+    pub(crate) async fn start(
+        bus: &Bus,
+        client: &Client,
+        call: &mut InFlightCall,
+        wants_progress: bool,
+    ) -> Started {
         let Some(bookmark) = call.bookmark().await else { return Started::Ended(call.outcome().await) };
         let id = Token::random().to_string();
         let life = bookmark.time_left() + Keep::TASK;
         let record = Record {
             bookmark,
             session: client.caller.session,
+            wants_progress,
             created: SystemTime::now(),
             life,
             ended: None,
@@ -73,7 +87,7 @@ impl Task {
             )
             .into()));
         }
-        call.leave_running();
+        call.detach();
         Started::Task(task.into())
     }
 
@@ -86,13 +100,20 @@ impl Task {
             position: Position::default(),
             questions: Vec::new(),
             progress: None,
+            links: None,
         }
     }
 
-    pub(crate) async fn load(bus: &Bus, client: &Client, id: &str) -> Result<Self, Error> {
+    pub(crate) async fn load(
+        bus: &Bus,
+        catalog: &Arc<Catalog>,
+        client: &Client,
+        id: &str,
+    ) -> Result<Self, Error> {
         let key = key(client, id);
         let record = bus.get(&key).await?.ok_or_else(Self::unknown)?;
         let mut task = Self::new(key, id.into(), record);
+        task.links = LinkEditor::new(catalog, client, task.record.bookmark.ticket.server());
         task.refresh(bus).await?;
         Ok(task)
     }
@@ -108,6 +129,16 @@ impl Task {
 
     /// Reads what has happened since the last time.
     pub(crate) async fn refresh(&mut self, bus: &Bus) -> Result<(), Error> {
+        self.read_log(bus).await?;
+        if let Some(Outcome::Result(result)) = &self.outcome
+            && let Some(links) = self.links.take()
+        {
+            self.outcome = Some(Outcome::Result(links.edit(result.clone()).await));
+        }
+        Ok(())
+    }
+
+    async fn read_log(&mut self, bus: &Bus) -> Result<(), Error> {
         while self.outcome.is_none() {
             let (events, live) = bus.events(&self.record.bookmark.ticket, self.position).await?;
             if events.is_empty() {
@@ -192,6 +223,17 @@ impl Task {
 
     pub(crate) fn bookmark(&self) -> &Bookmark {
         &self.record.bookmark
+    }
+
+    /// Whether `tasks/result` is to carry the task's progress, which otherwise goes on its session's stream.
+    pub(crate) async fn has_progress_for_result(&self, bus: &Bus, client: &Client) -> bool {
+        if !self.record.wants_progress || self.record.session != client.caller.session {
+            return false;
+        }
+        match self.record.session {
+            Some(session) => bus.stream(session).await == Ok(None),
+            None => true,
+        }
     }
 
     pub(crate) fn status(&self) -> &'static str {

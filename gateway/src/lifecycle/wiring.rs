@@ -111,6 +111,7 @@ impl Parts {
         };
         let dispatcher = Dispatcher::new(
             self.bus.clone(),
+            self.catalog.clone(),
             &telemetry.metrics,
             self.cancellations.clone(),
             observer,
@@ -139,6 +140,7 @@ impl Parts {
             settings: settings.clone(),
         });
         let changes = Arc::new(ChangeStreams {
+            bus: bus.clone(),
             catalog: catalog.clone(),
             streams: self.streams.clone(),
             authenticator: self.authenticator.clone(),
@@ -193,6 +195,7 @@ impl Parts {
             calls: PlainCalls { catalog: self.catalog.clone(), pipeline, refusals: self.refusals.clone() },
             tasks: PlainTasks {
                 bus: self.bus.clone(),
+                catalog: self.catalog.clone(),
                 streams: self.streams.clone(),
                 closing: self.drain.closing.clone(),
             },

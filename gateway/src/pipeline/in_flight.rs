@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 use mcpq_bus::{Admission, Bus, Call, Event, Pending, Position, Refusal, Update};
-use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason};
+use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason, ServerName};
 use mcpq_telemetry::Metrics;
 use prometheus::IntGauge;
 use tokio::time::Instant;
@@ -16,6 +16,7 @@ use super::bookmark::Bookmark;
 use super::observe::{Observation, Observer};
 use super::target::Target;
 use crate::request::Client;
+use crate::state::catalog::{Catalog, LinkEditor};
 use crate::state::events::{Cancellation, Cancellations};
 use crate::state::limits::CallPermit;
 
@@ -29,6 +30,7 @@ const MIN_TIME_TO_RESUME: Duration = Duration::from_secs(1);
 /// Puts calls on the bus, and takes up those that any gateway has put there.
 pub(crate) struct Dispatcher {
     bus: Bus,
+    catalog: Arc<Catalog>,
     cancellations: Arc<Cancellations>,
     observer: Observer,
     in_flight: IntGauge,
@@ -41,8 +43,8 @@ pub(crate) struct Dispatcher {
 pub(crate) struct InFlightCall {
     /// `None` once the call has ended, or if it needed no worker.
     queued: Option<Box<QueuedCall>>,
-    /// The result of a call that needed no worker.
-    answer: Option<Json>,
+    /// The result of a call that needed no worker, or of one whose links are being edited.
+    answer: Option<BoxFuture<'static, Json>>,
     /// Set if the call is to be answered with a task, unless it ends sooner.
     pub(crate) task_after: Option<Duration>,
 }
@@ -65,6 +67,7 @@ struct QueuedCall {
     withdrawal: Option<BoxFuture<'static, Result<Outcome, Error>>>,
     /// `None` for a call that another gateway took: that gateway counts it.
     accounting: Option<(Observation, CallPermit)>,
+    links: Option<Box<LinkEditor>>,
     /// Whether the call is left alone when its reader goes.
     is_read_only: bool,
 }
@@ -72,13 +75,14 @@ struct QueuedCall {
 impl Dispatcher {
     pub(crate) fn new(
         bus: Bus,
+        catalog: Arc<Catalog>,
         metrics: &Metrics,
         cancellations: Arc<Cancellations>,
         observer: Observer,
         leaving: CancellationToken,
     ) -> Self {
         let in_flight = metrics.gauge("calls_in_flight", "Calls that this gateway is waiting on.");
-        Self { bus, cancellations, observer, in_flight, leaving }
+        Self { bus, catalog, cancellations, observer, in_flight, leaving }
     }
 
     pub(super) fn submit(
@@ -94,7 +98,7 @@ impl Dispatcher {
         let deadline = observation.began + call.timeout();
         let pending = self.bus.submit(&target.server.name, target.server.terms(), call, admission);
         observation.span.set("mcpq.call.id", || pending.id().to_string());
-        let mut queued = self.track(pending, deadline);
+        let mut queued = self.track(client, &target.server.name, pending, deadline);
         queued.cancellation = self.cancellation(client, id);
         queued.accounting = Some((observation, permit));
         queued.into()
@@ -109,20 +113,33 @@ impl Dispatcher {
         position: Position,
     ) -> InFlightCall {
         let deadline = Instant::now() + bookmark.time_left().max(MIN_TIME_TO_RESUME);
-        let mut queued = self.track(self.bus.follow(bookmark.ticket.clone(), position), deadline);
+        let pending = self.bus.follow(bookmark.ticket.clone(), position);
+        let mut queued = self.track(client, bookmark.ticket.server(), pending, deadline);
         queued.cancellation = self.cancellation(client, id);
         queued.into()
     }
 
     /// Reads a call after `position`, and leaves it running whatever becomes of the reader.
-    pub(crate) fn watch(self: &Arc<Self>, bookmark: &Bookmark, position: Position) -> InFlightCall {
+    pub(crate) fn watch(
+        self: &Arc<Self>,
+        client: &Client,
+        bookmark: &Bookmark,
+        position: Position,
+    ) -> InFlightCall {
         let deadline = Instant::now() + bookmark.time_left();
-        let mut queued = self.track(self.bus.follow(bookmark.ticket.clone(), position), deadline);
+        let pending = self.bus.follow(bookmark.ticket.clone(), position);
+        let mut queued = self.track(client, bookmark.ticket.server(), pending, deadline);
         queued.is_read_only = true;
         queued.into()
     }
 
-    fn track(self: &Arc<Self>, pending: Pending, deadline: Instant) -> Box<QueuedCall> {
+    fn track(
+        self: &Arc<Self>,
+        client: &Client,
+        server: &ServerName,
+        pending: Pending,
+        deadline: Instant,
+    ) -> Box<QueuedCall> {
         self.in_flight.inc();
         Box::new(QueuedCall {
             dispatcher: self.clone(),
@@ -131,6 +148,7 @@ impl Dispatcher {
             cancellation: None,
             withdrawal: None,
             accounting: None,
+            links: LinkEditor::new(&self.catalog, client, server),
             is_read_only: false,
         })
     }
@@ -147,23 +165,35 @@ impl From<Box<QueuedCall>> for InFlightCall {
 }
 
 impl InFlightCall {
-    pub(super) fn answered(result: Json) -> Self {
-        Self { queued: None, answer: Some(result), task_after: None }
+    pub(super) fn answered(result: Json, links: Option<Box<LinkEditor>>) -> Self {
+        let answer = match links {
+            Some(links) => links.edit(result).boxed(),
+            None => std::future::ready(result).boxed(),
+        };
+        Self { queued: None, answer: Some(answer), task_after: None }
     }
 
     /// The next step, or `None` if there is none by `until`. Never resolves after the last. Cancel-safe.
     pub(crate) async fn next_before(&mut self, until: Instant) -> Option<CallStep> {
-        if let Some(result) = self.answer.take() {
-            return Some(CallStep::End(Ok(Outcome::Result(result))));
+        loop {
+            if let Some(answer) = &mut self.answer {
+                let result = answer.await;
+                self.answer = None;
+                return Some(CallStep::End(Ok(Outcome::Result(result))));
+            }
+            let Some(queued) = &mut self.queued else { return std::future::pending().await };
+            let end = match queued.next_before(until).await? {
+                CallStep::End(end) => end,
+                step => return Some(step),
+            };
+            let links = self.queued.take().and_then(|queued| queued.finish(&end));
+            match (end, links) {
+                (Ok(Outcome::Result(result)), Some(links)) if links.may_edit(&result) => {
+                    self.answer = Some(links.edit(result).boxed());
+                }
+                (end, _) => return Some(CallStep::End(end)),
+            }
         }
-        let Some(queued) = &mut self.queued else { return std::future::pending().await };
-        let step = queued.next_before(until).await?;
-        if let CallStep::End(end) = &step
-            && let Some(queued) = self.queued.take()
-        {
-            queued.finish(end);
-        }
-        Some(step)
     }
 
     /// The outcome, for a caller who reads nothing else. Cancel-safe.
@@ -201,10 +231,19 @@ impl InFlightCall {
         Some(Bookmark { ticket, deadline: SystemTime::now() + time_left })
     }
 
+    /// Makes the call outlast its request: nothing that becomes of this reader cancels it any more.
+    pub(crate) fn detach(&mut self) {
+        if let Some(queued) = &mut self.queued {
+            queued.cancellation = None;
+            queued.links = None;
+            queued.is_read_only = true;
+        }
+    }
+
     /// Lets the call run on without this caller. It is still counted when it ends.
     pub(crate) fn leave_running(mut self) {
-        if let Some(mut queued) = self.queued.take() {
-            queued.cancellation = None;
+        self.detach();
+        if let Some(queued) = self.queued.take() {
             tokio::spawn(queued.await_end());
         }
     }
@@ -268,16 +307,21 @@ impl QueuedCall {
         loop {
             match self.next_before(self.deadline + 2 * WITHDRAWAL_TIMEOUT).await {
                 Some(CallStep::Event(_)) => {}
-                Some(CallStep::End(end)) => return self.finish(&end),
+                Some(CallStep::End(end)) => {
+                    self.finish(&end);
+                    return;
+                }
                 Some(CallStep::Leaving) | None => return,
             }
         }
     }
 
-    fn finish(mut self: Box<Self>, end: &Result<Outcome, Error>) {
+    /// Counts the call, and gives what is to edit its result.
+    fn finish(mut self: Box<Self>, end: &Result<Outcome, Error>) -> Option<Box<LinkEditor>> {
         if let Some((observation, _permit)) = self.accounting.take() {
             self.dispatcher.observer.finish(observation, self.pending.id(), end);
         }
+        self.links.take()
     }
 }
 

@@ -29,7 +29,7 @@ pub(crate) use self::observe::Observer;
 use self::resolve::Resolved;
 use crate::request::{Client, ParsedRequest};
 use crate::state::audit::Auditor;
-use crate::state::catalog::Catalog;
+use crate::state::catalog::{Catalog, LinkEditor};
 use crate::state::limits::Limiter;
 
 pub(crate) struct Pipeline {
@@ -68,7 +68,10 @@ impl Pipeline {
             && !request.is_later_round()
             && let Some(result) = Box::pin(self.cache.look_up(client, &target, &mut call, &admission)).await?
         {
-            return Ok(InFlightCall::answered(result));
+            return Ok(InFlightCall::answered(
+                result,
+                LinkEditor::new(&self.catalog, client, &target.server.name),
+            ));
         }
         let mut in_flight = self.dispatcher.submit(client, request.id, call, admission, &target, permit);
         in_flight.task_after = task_after;
@@ -91,6 +94,6 @@ impl Pipeline {
     async fn answer_from_catalog(&self, client: &Client, result: Json) -> Result<InFlightCall, Error> {
         let admission = Admission { session: client.caller.session, buckets: Vec::new() };
         self.bus.admit(&admission).await.map_err(refusal_error)?;
-        Ok(InFlightCall::answered(adapt::result(result, method::CALL_TOOL, client.caller.revision)))
+        Ok(InFlightCall::answered(adapt::result(result, method::CALL_TOOL, client.caller.revision), None))
     }
 }

@@ -1,11 +1,13 @@
 //! Finds the server that a request is for: by table, never by splitting a name.
 
+use std::sync::Arc;
+
 use mcpq_protocol::{Error, Json, ListKind, Object, method};
 
 use super::target::Target;
 use super::{authorise, search};
 use crate::request::{Client, ParsedRequest, Policy, selects};
-use crate::state::catalog::{CallRules, Catalog, Snapshot, View};
+use crate::state::catalog::{CallRules, Catalog, Server, Snapshot, View};
 
 pub(super) enum Resolved {
     Target(Target),
@@ -18,16 +20,65 @@ pub(super) async fn resolve(
     client: &Client,
     request: &ParsedRequest<'_>,
 ) -> Result<Resolved, Error> {
-    if let Ok(resolved) = find(&*catalog.current_for(client).await, client, request) {
+    let snapshot = catalog.current_for(client).await;
+    if uri_in(request).is_none()
+        && let Ok(resolved) = find(&snapshot, client, request, None)
+        && !may_differ_for_caller(&resolved, &snapshot)
+    {
         return Ok(resolved);
     }
-    // It may be newer than this gateway's copy. Boxed, because few calls come this way.
-    let fresh = Box::pin(catalog.fresh_for(client)).await?;
-    match find(&fresh, client, request) {
+    // Boxed, because few calls come this way.
+    Box::pin(resolve_for_caller(catalog, snapshot, client, request)).await
+}
+
+fn may_differ_for_caller(resolved: &Resolved, snapshot: &Snapshot) -> bool {
+    match resolved {
+        Resolved::Target(target) => target.server.idle_timeout().is_some(),
+        Resolved::Answered(_) => !snapshot.isolated.is_empty(),
+    }
+}
+
+/// Takes into account what the bus knows: the lists of the caller's own instances, the links that the caller
+/// was given, and what is newer than this gateway's copy of the catalog.
+async fn resolve_for_caller(
+    catalog: &Catalog,
+    snapshot: Arc<Snapshot>,
+    client: &Client,
+    request: &ParsedRequest<'_>,
+) -> Result<Resolved, Error> {
+    let snapshot = catalog.with_own_lists(client, snapshot).await;
+    if let Ok(resolved) = find_by_links(catalog, &snapshot, client, request).await {
+        return Ok(resolved);
+    }
+    let fresh = catalog.fresh_for(client).await?;
+    match find_by_links(catalog, &fresh, client, request).await {
         Err(unknown) if is_about_unknown_name(&unknown, request) => Err(catalog
             .explain_unknown(&fresh, &client.endpoint, request.subject().as_deref(), unknown)
             .await),
         found => found,
+    }
+}
+
+async fn find_by_links(
+    catalog: &Catalog,
+    snapshot: &Snapshot,
+    client: &Client,
+    request: &ParsedRequest<'_>,
+) -> Result<Resolved, Error> {
+    let view = snapshot.view(&client.endpoint, client.era())?;
+    let giver = match uri_in(request) {
+        Some(uri) => catalog.links(view, client).giver_of(&uri).await?,
+        None => None,
+    };
+    find(snapshot, client, request, giver)
+}
+
+/// The URI of the resource that a request is about, if it is about one.
+fn uri_in(request: &ParsedRequest<'_>) -> Option<String> {
+    match request.method {
+        method::READ_RESOURCE | method::SUBSCRIBE => request.params.read("uri"),
+        method::COMPLETE => request.params.object("ref")?.read("uri"),
+        _ => None,
     }
 }
 
@@ -39,14 +90,19 @@ fn is_about_unknown_name(error: &Error, request: &ParsedRequest<'_>) -> bool {
     }
 }
 
-fn find(snapshot: &Snapshot, client: &Client, request: &ParsedRequest<'_>) -> Result<Resolved, Error> {
+fn find(
+    snapshot: &Snapshot,
+    client: &Client,
+    request: &ParsedRequest<'_>,
+    giver: Option<&Arc<Server>>,
+) -> Result<Resolved, Error> {
     let view = snapshot.view(&client.endpoint, client.era())?;
-    let resolver = Resolver { view, client };
+    let resolver = Resolver { view, client, giver };
     Ok(Resolved::Target(match request.method {
         method::CALL_TOOL if view.is_searched() => return resolver.searched(request),
         method::CALL_TOOL => resolver.tool(&request.required("name")?)?,
         method::GET_PROMPT => resolver.prompt(&request.required("name")?)?,
-        method::READ_RESOURCE | method::SUBSCRIBE => resolver.resource(&request.required("uri")?)?,
+        method::READ_RESOURCE | method::SUBSCRIBE => resolver.read(request)?,
         method::COMPLETE => resolver.completion(request)?,
         other => resolver.other(other)?,
     }))
@@ -55,6 +111,8 @@ fn find(snapshot: &Snapshot, client: &Client, request: &ParsedRequest<'_>) -> Re
 struct Resolver<'a> {
     view: &'a View,
     client: &'a Client,
+    /// The server that has given the caller the request's URI.
+    giver: Option<&'a Arc<Server>>,
 }
 
 impl Resolver<'_> {
@@ -118,27 +176,41 @@ impl Resolver<'_> {
     fn resource(&self, uri: &str) -> Result<Target, Error> {
         let toolset = self.view.toolset.as_ref();
         let is_selected =
-            toolset.is_none_or(|toolset| selects(&toolset.selection, ListKind::Resources, [uri; 2]));
-        match self.view.server_of(uri) {
-            Some(server) if is_selected => Ok(Target::new(server, ListKind::Resources, uri)),
+            |own| toolset.is_none_or(|toolset| selects(&toolset.selection, ListKind::Resources, [own; 2]));
+        match self.view.server_of(uri, self.giver) {
+            Some((server, own)) if is_selected(own) => Ok(Target::new(server, ListKind::Resources, own)),
             _ => Err(Error::ResourceNotFound { uri: uri.into(), revision: self.client.caller.revision }),
         }
     }
 
-    fn completion(&self, request: &ParsedRequest<'_>) -> Result<Target, Error> {
-        let reference = request.params.object("ref").unwrap_or_default();
-        match (reference.string("type").as_deref(), reference.string("name"), reference.string("uri")) {
-            (Some("ref/prompt"), Some(name), _) => {
-                let target = self.prompt(&name)?;
-                let mut params = request.params.clone();
-                let mut reference = reference.clone();
-                reference.set("name", &target.subject);
-                params.set("ref", &reference);
-                Ok(Target { params: Some(params.to_json()), ..target })
-            }
-            (Some("ref/resource"), _, Some(uri)) => self.resource(&uri),
-            _ => Err(Error::InvalidParams("Invalid params: `ref` must name a prompt or a resource".into())),
+    /// A read or a subscription.
+    fn read(&self, request: &ParsedRequest<'_>) -> Result<Target, Error> {
+        let uri = request.required("uri")?;
+        let target = self.resource(&uri)?;
+        if target.subject.as_deref() == Some(&uri) {
+            return Ok(target);
         }
+        let mut params = request.params.clone();
+        params.set("uri", &target.subject);
+        Ok(Target { params: Some(params.to_json()), ..target })
+    }
+
+    fn completion(&self, request: &ParsedRequest<'_>) -> Result<Target, Error> {
+        let mut reference = request.params.object("ref").unwrap_or_default();
+        let (key, target) =
+            match (reference.string("type").as_deref(), reference.string("name"), reference.string("uri")) {
+                (Some("ref/prompt"), Some(name), _) => ("name", self.prompt(&name)?),
+                (Some("ref/resource"), _, Some(uri)) => ("uri", self.resource(&uri)?),
+                _ => {
+                    return Err(Error::InvalidParams(
+                        "Invalid params: `ref` must name a prompt or a resource".into(),
+                    ));
+                }
+            };
+        reference.set(key, &target.subject);
+        let mut params = request.params.clone();
+        params.set("ref", &reference);
+        Ok(Target { params: Some(params.to_json()), ..target })
     }
 
     /// A method that mcpq does not know goes to the endpoint's one server, or to the one that handles it.

@@ -59,6 +59,24 @@ impl Client {
         names.iter().filter_map(|name| Some((name.clone(), self.header(name)?.into()))).collect()
     }
 
+    /// A digest of those headers, if it has any.
+    pub(crate) fn credential(&self, names: &[String]) -> Option<Token> {
+        Caller { forwarded: self.forwarded(names), ..Caller::default() }.credential()
+    }
+
+    /// A copy to keep after the request, with only the headers that are named. The request's own would pin the
+    /// connection's read buffer.
+    pub(crate) fn keeping_headers(&self, names: &[String]) -> Self {
+        let copy = |(name, value): (String, String)| Some((name.parse().ok()?, value.parse().ok()?));
+        Self {
+            endpoint: self.endpoint.clone(),
+            address: self.address,
+            headers: self.forwarded(names).into_iter().filter_map(copy).collect(),
+            principal: self.principal.clone(),
+            caller: self.caller.clone(),
+        }
+    }
+
     /// A digest of `token` that only this principal, at this endpoint, arrives at.
     pub(crate) fn bind(&self, token: &str) -> Token {
         let [kind, name] = self.endpoint.kind_and_name();

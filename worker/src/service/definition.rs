@@ -6,9 +6,7 @@ use mcpq_protocol::{Era, Listing, Object};
 
 pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Definition {
     for (_, listing) in &mut listings {
-        listing.tools.retain(|tool| {
-            Object::or_empty(Some(tool)).string("name").is_some_and(|name| server.serves(&name))
-        });
+        keep_served_tools(server, listing);
     }
     let terms = Terms {
         prefix: server.prefix.clone(),
@@ -24,6 +22,8 @@ pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Defi
             .map(|credentials| credentials.forward_headers.clone())
             .unwrap_or_default(),
         per_session: server.isolation == Isolation::Session,
+        idle_timeout_ms: (server.isolation != Isolation::Shared)
+            .then_some(server.idle_timeout.as_millis() as u64),
         approval: server.approval.texts(),
         hold_for_approval: server.hold_for_approval,
         pin: server.pin,
@@ -39,4 +39,10 @@ pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Defi
         validate: server.validate,
     };
     Definition { terms, listings }
+}
+
+pub(super) fn keep_served_tools(server: &Server, listing: &mut Listing) {
+    listing
+        .tools
+        .retain(|tool| Object::or_empty(Some(tool)).string("name").is_some_and(|name| server.serves(&name)));
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcpq_bus::{Bus, Call, Delivery, Handle};
-use mcpq_config::{Isolation, Server, Source};
+use mcpq_config::{Server, Source};
 use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext, adapt, method};
 use mcpq_telemetry::{Span, SpanKind, Tracer};
 use prometheus::IntGauge;
@@ -117,7 +117,7 @@ impl Runner {
             () = tokio::time::sleep_until(handle.deadline()) => End::Deadline,
             () = self.evicting.cancelled() => End::Evicted,
         };
-        let Run { trace, may_have_run, shared, isolated: _isolated, .. } = run;
+        let Run { trace, may_have_run, shared, isolated, .. } = run;
         let outcome = match end {
             End::Outcome(outcome) => outcome,
             End::Deadline => self.timed_out(handle.call(), began, may_have_run).into(),
@@ -136,9 +136,17 @@ impl Runner {
             }
             span.end(outcome.label(), || outcome.code());
         }
+        if let Some(guard) = &isolated {
+            Box::pin(guard.lists_published()).await;
+        }
         if let Some(state) = asker::state_given_in(&outcome, handle.call()) {
+            if let Some(guard) = &isolated {
+                self.isolated.await_retry(guard, handle.call(), &state);
+            }
             Box::pin(asker::remember(&self.bus, &self.server.name, &state, shared)).await;
         }
+        // The caller's next call must find this one off its instance.
+        drop(isolated);
         delivery.finish(outcome);
     }
 
@@ -146,8 +154,8 @@ impl Runner {
     async fn route_retry(&self, delivery: Delivery) -> Option<(Delivery, Option<usize>)> {
         let call = delivery.handle().call();
         match asker::state_brought_by(call) {
-            // An isolated instance is found by its owner instead.
-            Some(state) if self.server.isolation == Isolation::Shared => {
+            // An instance with an owner is found by that instead.
+            Some(state) if !self.isolated.has_home_for(&call.caller) => {
                 Box::pin(asker::route(&self.bus, &self.server.name, &state, delivery)).await
             }
             _ => Some((delivery, None)),

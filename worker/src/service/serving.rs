@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use mcpq_bus::{Bus, Notice, ServerState};
 use mcpq_config::Server;
+use mcpq_protocol::{Level, method};
 use mcpq_telemetry::Tracer;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -156,8 +157,21 @@ impl Serving {
 
 async fn announce(bus: Bus, mut notices: mpsc::Receiver<Notice>) {
     while let Some(notice) = notices.recv().await {
-        if let Err(cause) = bus.announce(notice).await {
+        if is_wanted(&bus, &notice).await
+            && let Err(cause) = bus.announce(notice).await
+        {
             tracing::debug!(%cause, "a server's notification was lost");
         }
     }
+}
+
+/// A log line is wanted from its session's level up.
+async fn is_wanted(bus: &Bus, notice: &Notice) -> bool {
+    let Notice::ForSession { session, notification } = notice else { return true };
+    if notification.method != method::LOG {
+        return true;
+    }
+    let level = notification.params.as_ref().and_then(|params| params.object()?.read("level"));
+    let Ok(Some(session)) = bus.session(*session).await else { return false };
+    session.level.is_none_or(|least| level.unwrap_or(Level::Info) >= least)
 }

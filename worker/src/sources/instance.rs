@@ -1,12 +1,12 @@
 //! What every source provides once it is started.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use async_trait::async_trait;
-use mcpq_bus::{Handle, Notice, Owner, ResourceUpdate, Token};
+use mcpq_bus::{Handle, Notice, Owner, ResourceUpdate, SessionId, Tenant};
 use mcpq_protocol::{
-    Abilities, Era, Failure, Json, ListKind, Listing, Outcome, Reason, ServerName, TraceContext,
+    Abilities, Era, Failure, Json, ListKind, Listing, Notification, Outcome, Reason, ServerName, TraceContext,
 };
 use serde_json::json;
 use tokio::sync::{Notify, mpsc};
@@ -54,11 +54,10 @@ pub(crate) struct CallTrace {
 /// Whom an instance serves, and what it reports outside any call.
 #[derive(Default)]
 pub(crate) struct InstanceContext {
-    /// Set for an isolated instance.
-    pub(crate) owner: Option<Owner>,
-    /// The headers of the callers whom it serves, and a digest of them.
+    /// Set for an isolated instance, unless it serves a single call.
+    pub(crate) tenant: Option<Tenant>,
+    /// The headers of the callers whom it serves.
     pub(crate) forwarded: Vec<(String, String)>,
-    pub(crate) credential: Option<Token>,
     /// Whether only one caller ever uses the instance.
     pub(crate) exclusive: bool,
     /// What that one caller can be asked. A shared instance is told that everything can.
@@ -70,11 +69,20 @@ pub(crate) struct InstanceContext {
 
 /// Which of an instance's lists are to be read again.
 #[derive(Default)]
-pub(crate) struct ListChanges([Notify; 4]);
+pub(crate) struct ListChanges {
+    kinds: [Notify; 4],
+    count: AtomicU64,
+}
 
 impl ListChanges {
     pub(crate) fn announce(&self, kind: ListKind) {
-        self.0[kind as usize].notify_one();
+        self.count.fetch_add(1, Ordering::AcqRel);
+        self.kinds[kind as usize].notify_one();
+    }
+
+    /// How many have been announced in all.
+    pub(crate) fn count(&self) -> u64 {
+        self.count.load(Ordering::Acquire)
     }
 
     pub(crate) fn announce_all(&self) {
@@ -85,7 +93,7 @@ impl ListChanges {
 
     /// Resolves once for all that were announced since it last did.
     pub(crate) async fn next(&self, kind: ListKind) {
-        self.0[kind as usize].notified().await;
+        self.kinds[kind as usize].notified().await;
     }
 }
 
@@ -94,12 +102,24 @@ impl InstanceContext {
         let update = ResourceUpdate {
             server: server.clone(),
             era,
-            owner: self.owner.clone(),
-            credential: self.credential,
+            owner: self.tenant.as_ref().and_then(|tenant| tenant.owner.clone()),
+            credential: self.tenant.as_ref().and_then(|tenant| tenant.credential),
             uri,
             params,
         };
         self.announce(server, Notice::ResourceUpdated(update));
+    }
+
+    /// The one session that the instance serves, if it does.
+    pub(crate) fn session(&self) -> Option<SessionId> {
+        match self.tenant.as_ref()?.owner {
+            Some(Owner::Session(session)) => Some(session),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn notify_session(&self, server: &ServerName, session: SessionId, notification: Notification) {
+        self.announce(server, Notice::ForSession { session, notification });
     }
 
     fn announce(&self, server: &ServerName, notice: Notice) {
@@ -126,10 +146,6 @@ pub(crate) fn copy_list(kind: ListKind, from: &[(Era, Listing)], to: &mut [(Era,
             *listing.items_mut(kind) = source.items(kind).to_vec();
         }
     }
-}
-
-pub(crate) fn no_completions() -> Json {
-    Json::of(&json!({ "completion": { "values": [] } }))
 }
 
 /// Stands in for a server that turns away all but signed-in callers, each of whom gets their own instance.

@@ -1,24 +1,24 @@
 //! The long-lived streams that tell of changed lists and updated resources: a session's GET stream,
 //! and `subscriptions/listen`.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream, stream};
-use http::HeaderMap;
-use mcpq_bus::{Caller, ResourceUpdate, Token};
-use mcpq_protocol::{Error, Id, Json, ListKind, Object, ServerName, message, meta, method, sse};
+use mcpq_bus::{Bus, ResourceUpdate, SessionId, Token};
+use mcpq_protocol::{Error, Id, Json, ListKind, Notification, Object, Revision, message, meta, method, sse};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::request::Client;
 use crate::state::access::Authenticator;
-use crate::state::catalog::{Catalog, Server, Snapshot};
-use crate::state::events::{StreamRegistration, Streams};
+use crate::state::catalog::{Catalog, Snapshot};
+use crate::state::events::{Recipient, StreamEvent, StreamRegistration, Streams};
 
 pub(crate) struct ChangeStreams {
+    pub(crate) bus: Bus,
     pub(crate) catalog: Arc<Catalog>,
     pub(crate) streams: Arc<Streams>,
     pub(crate) authenticator: Arc<Authenticator>,
@@ -29,8 +29,8 @@ pub(super) struct ChangeStream {
     pub(super) registration: StreamRegistration,
     /// Without its headers, which would pin the connection's read buffer.
     client: Client,
-    /// A digest of the client's own credential for each server that takes one.
-    credentials: Vec<(ServerName, Token)>,
+    /// Set while the session is noted as having this stream.
+    noted: Option<Box<NotedStream>>,
     /// Resolves when the client's credential is no longer good.
     signed_out: BoxFuture<'static, ()>,
     closing: CancellationToken,
@@ -42,6 +42,22 @@ pub(super) struct ChangeStream {
     ready: VecDeque<String>,
 }
 
+/// Dropping it notes that the session's stream has closed.
+struct NotedStream {
+    bus: Bus,
+    session: SessionId,
+    id: Token,
+}
+
+impl Drop for NotedStream {
+    fn drop(&mut self) {
+        let (bus, session, id) = (self.bus.clone(), self.session, self.id);
+        if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+            runtime.spawn(async move { bus.clear_stream(session, id).await });
+        }
+    }
+}
+
 impl ChangeStreams {
     /// Opens a stream that watches every list.
     pub(super) async fn open(&self, client: &Client) -> Result<ChangeStream, Error> {
@@ -51,15 +67,11 @@ impl ChangeStreams {
         let snapshot = catalog.borrow_and_update().clone();
         let view = snapshot.view(&client.endpoint, client.era())?;
         let offered = ListKind::ALL.into_iter().filter(|kind| view.offers(kind.capability()));
-        let credential = |server: &Arc<Server>| {
-            let caller =
-                Caller { forwarded: client.forwarded(&server.terms().forward_headers), ..Caller::default() };
-            Some((server.name.clone(), caller.credential()?))
-        };
+        registration.set_recipient(Recipient::new(client, &snapshot));
         Ok(ChangeStream {
             registration,
-            client: Client { headers: HeaderMap::new(), ..client.clone() },
-            credentials: snapshot.servers().filter_map(credential).collect(),
+            client: client.keeping_headers(&[]),
+            noted: None,
             signed_out: self.signed_out(client),
             closing: self.closing.clone(),
             catalog,
@@ -67,6 +79,30 @@ impl ChangeStreams {
             subscription: None,
             ready: VecDeque::new(),
         })
+    }
+
+    /// Makes `stream` its session's, and announces the lists that have changed while the session had none.
+    pub(super) async fn take_over(
+        &self,
+        stream: &mut ChangeStream,
+        client: &Client,
+        session: SessionId,
+    ) -> Result<(), Error> {
+        // Only this revision's tasks ask whether there is a stream.
+        if client.caller.revision == Revision::V2025_11_25 {
+            let id = stream.registration.id;
+            stream.noted = Some(Box::new(NotedStream { bus: self.bus.clone(), session, id }));
+            self.bus.set_stream(session, id).await?;
+        }
+        let listed = self.bus.listed(session).await?;
+        let snapshot = self.catalog.with_own_lists(client, self.catalog.current()).await;
+        let view = snapshot.view(&client.endpoint, client.era())?;
+        let has_changed = |kind: &ListKind| {
+            listed.get(kind).is_some_and(|known| *known != view.rendered(*kind, client.policy()).fingerprint)
+        };
+        let changed: Vec<_> = stream.lists.iter().map(|(kind, _)| *kind).filter(has_changed).collect();
+        stream.announce(&changed);
+        Ok(())
     }
 
     fn signed_out(&self, client: &Client) -> BoxFuture<'static, ()> {
@@ -87,7 +123,7 @@ impl ChangeStream {
             }
             tokio::select! {
                 Ok(()) = self.catalog.changed() => self.compare_lists(),
-                Some(update) = self.registration.updates.recv() => self.pass_on(&update),
+                Some(event) = self.registration.events.recv() => self.pass_on(*event),
                 () = self.registration.ended.cancelled() => return None,
                 () = &mut self.signed_out => return None,
                 () = self.closing.cancelled() => return None,
@@ -102,43 +138,58 @@ impl ChangeStream {
         })
     }
 
-    /// Announces the lists that have changed since they were `listed`, as they may while a session has no stream.
-    pub(super) fn catch_up(&mut self, listed: &HashMap<ListKind, u128>) {
-        for (kind, known) in &mut self.lists {
-            *known = listed.get(kind).copied().unwrap_or(*known);
-        }
-        self.compare_lists();
-    }
-
     fn compare_lists(&mut self) {
         let snapshot = self.catalog.borrow_and_update().clone();
         let view = snapshot.view(&self.client.endpoint, self.client.era());
-        // Resources and their templates share a notification.
-        let mut notifications = Vec::new();
+        let mut changed = Vec::new();
         for (kind, known) in &mut self.lists {
             let current =
                 view.as_ref().map_or(0, |view| view.rendered(*kind, self.client.policy()).fingerprint);
-            if *known != current && !notifications.contains(&kind.changed()) {
-                notifications.push(kind.changed());
+            if std::mem::replace(known, current) != current {
+                changed.push(*kind);
             }
-            *known = current;
         }
-        for method in notifications {
+        self.announce(&changed);
+    }
+
+    fn announce(&mut self, changed: &[ListKind]) {
+        let mut methods: Vec<_> = changed.iter().map(|kind| kind.changed()).collect();
+        // Resources and their templates share a notification.
+        methods.dedup();
+        for method in methods {
             self.push(method, Object::default());
         }
     }
 
-    fn pass_on(&mut self, update: &ResourceUpdate) {
+    fn pass_on(&mut self, event: StreamEvent) {
+        match event {
+            StreamEvent::ResourceUpdated(update, uri) => self.pass_on_update(&update, &uri),
+            StreamEvent::OwnListChanged(server, method) => {
+                let is_here = self.client.endpoint.server().is_none_or(|sole| *sole == server);
+                if is_here && self.lists.iter().any(|(kind, _)| kind.changed() == method) {
+                    self.push(&method, Object::default());
+                }
+            }
+            StreamEvent::Notification(Notification { method, params }) => {
+                self.ready.push_back(message::notification(&method, params.as_ref()));
+            }
+        }
+    }
+
+    fn pass_on_update(&mut self, update: &ResourceUpdate, uri: &str) {
         let era =
             self.catalog.borrow().server(&update.server).map(|server| server.era_for(self.client.era()));
-        let credential = self.credentials.iter().find(|(server, _)| *server == update.server);
-        let is_theirs = update.credential == credential.map(|(_, credential)| *credential)
-            && update.owner.as_ref().is_none_or(|owner| owner.is(&self.client.caller));
+        // An isolated instance is spoken to in one era only, whichever its callers have.
+        let is_for_this_era = era == Some(update.era) || update.owner.is_some();
         // It may be about something within what was subscribed to.
         let is_allowed =
             self.client.policy().is_none_or(|policy| policy.allows(ListKind::Resources, [&update.uri; 2]));
-        if era == Some(update.era) && is_theirs && is_allowed {
-            self.push(method::RESOURCE_UPDATED, Object::or_empty(Some(&update.params)));
+        if is_for_this_era && is_allowed {
+            let mut params = Object::or_empty(Some(&update.params));
+            if uri != update.uri {
+                params.set("uri", uri);
+            }
+            self.push(method::RESOURCE_UPDATED, params);
         }
     }
 

@@ -16,6 +16,7 @@ use super::session;
 use crate::http::reply;
 use crate::pipeline::{Pipeline, ReplyMode};
 use crate::request::{Client, ParsedRequest};
+use crate::state::catalog::uris;
 use crate::state::events::{StreamRegistration, watch_resources};
 use crate::state::settings::LiveSettings;
 
@@ -61,7 +62,7 @@ impl Subscriptions {
         // Registered before the session is read, so that no subscription falls between the two.
         let mut changes = self.changes.open(client).await?;
         let subscriptions = session::read(&self.bus, client).await?.subscriptions;
-        changes.catch_up(&self.bus.listed(session).await?);
+        self.changes.take_over(&mut changes, client, session).await?;
         changes.registration.subscribe(subscriptions.clone());
         watch_resources(&self.bus, subscriptions).await;
         self.bus.announce(Notice::StreamOpened { session, stream: changes.registration.id }).await?;
@@ -144,7 +145,7 @@ impl Subscriptions {
         let request = ParsedRequest::new(&request);
         let server = self.pipeline.authorised_server(client, &request).await?;
         // The watch reaches every worker. The call reaches one, and tells when it has taken effect.
-        self.bus.watch(&server, &[uri.into()]).await?;
+        self.bus.watch(&server, &[uris::at_server(uri, &server).into()]).await?;
         let mut call = self.pipeline.dispatch(client, &request, ReplyMode::Single).await?;
         Ok((server, call.outcome().await?))
     }

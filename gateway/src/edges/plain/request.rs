@@ -59,7 +59,8 @@ impl PlainRequest<'_> {
     }
 
     pub(super) async fn is_for_apps_only(&self, tool: &str) -> bool {
-        let snapshot = self.calls.catalog.current_for(self.client).await;
+        let catalog = &self.calls.catalog;
+        let snapshot = catalog.with_own_lists(self.client, catalog.current_for(self.client).await).await;
         let view = snapshot.view(&self.client.endpoint, Era::Handshake);
         view.is_ok_and(|view| view.is_for_apps_only(tool, self.client.policy()))
     }

@@ -15,10 +15,12 @@ use super::request::{PlainRequest, call_params, ok};
 use crate::edges::tasks::{POLL_INTERVAL, Started, Task};
 use crate::http::reply;
 use crate::pipeline::ReplyMode;
+use crate::state::catalog::Catalog;
 use crate::state::events::{StreamRegistration, Streams};
 
 pub(crate) struct PlainTasks {
     pub(crate) bus: Bus,
+    pub(crate) catalog: Arc<Catalog>,
     pub(crate) streams: Arc<Streams>,
     pub(crate) closing: CancellationToken,
 }
@@ -27,9 +29,10 @@ impl PlainTasks {
     /// `POST /tools/{name}/tasks`
     pub(super) async fn submit(&self, request: &PlainRequest<'_>) -> Result<Response, Problem> {
         let params = call_params(&request.segment(1), request.object()?.json("arguments"));
-        let call = request.dispatch(params, ReplyMode::Task).await?;
-        match Task::start(&self.bus, request.client, call).await {
+        let mut call = request.dispatch(params, ReplyMode::Task).await?;
+        match Task::start(&self.bus, request.client, &mut call, false).await {
             Started::Task(task) => {
+                call.leave_running();
                 Ok(reply::json(StatusCode::ACCEPTED, task.detailed().to_json().as_str().into()))
             }
             Started::Ended(end) => Ok(ok(&result_of(end)?)),
@@ -66,7 +69,7 @@ impl PlainTasks {
     }
 
     async fn load(&self, request: &PlainRequest<'_>, id: &str) -> Result<Task, Problem> {
-        Task::load(&self.bus, request.client, id).await.map_err(|error| match error {
+        Task::load(&self.bus, &self.catalog, request.client, id).await.map_err(|error| match error {
             Error::InvalidParams(message) => request.refuse(Error::NotFound(message)),
             other => other.into(),
         })

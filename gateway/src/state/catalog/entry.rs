@@ -2,10 +2,11 @@
 
 use std::sync::{Arc, OnceLock};
 
-use mcpq_protocol::{Era, Json, ListKind, Object, adapt};
+use mcpq_protocol::{Era, Json, ListKind, Object, adapt, links};
 use serde_json::json;
 
 use super::server::{Item, Server};
+use super::uris;
 use crate::request::Policy;
 
 #[derive(Clone)]
@@ -16,6 +17,8 @@ pub(crate) struct Entry {
     pub(crate) canonical: Arc<[String; 2]>,
     pub(crate) server: Arc<Server>,
     pub(crate) item: Arc<Item>,
+    /// The pages of its app that would lead to another server as they are.
+    qualified_pages: Vec<String>,
     /// Its definition under `name`.
     rendered: OnceLock<Json>,
 }
@@ -27,7 +30,20 @@ impl Entry {
         server: &Arc<Server>,
         item: &Arc<Item>,
     ) -> Self {
-        Self { name, canonical, server: server.clone(), item: item.clone(), rendered: OnceLock::new() }
+        Self {
+            name,
+            canonical,
+            server: server.clone(),
+            item: item.clone(),
+            qualified_pages: Vec::new(),
+            rendered: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn qualify_pages(&mut self, mut must_qualify: impl FnMut(&Arc<Server>, &str) -> bool) {
+        let pages = self.item.pages.iter().filter(|page| must_qualify(&self.server, page));
+        self.qualified_pages = pages.cloned().collect();
+        self.rendered = OnceLock::new();
     }
 
     pub(crate) fn canonical(&self) -> [&str; 2] {
@@ -44,7 +60,7 @@ impl Entry {
         let is_handshake_tool = kind == ListKind::Tools && era == Era::Handshake;
         let is_bridged = is_handshake_tool && server.era_for(era) == Era::Stateless;
         let offers_task = is_handshake_tool && item.rules.as_task && !item.rules.needs_task_upstream;
-        if *name == item.key && !is_bridged && !offers_task {
+        if *name == item.key && !is_bridged && !offers_task && self.qualified_pages.is_empty() {
             return &item.json;
         }
         self.rendered.get_or_init(|| {
@@ -54,6 +70,9 @@ impl Entry {
             if offers_task {
                 object.set("execution", &json!({ "taskSupport": "optional" }));
             }
+            links::replace_pages(&mut object, &mut |page| {
+                self.qualified_pages.iter().any(|it| it == page).then(|| uris::qualify(&server.name, page))
+            });
             object.to_json()
         })
     }

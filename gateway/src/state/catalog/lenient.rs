@@ -32,11 +32,11 @@ const MAX_REFERENCE_HOPS: usize = 8;
 pub(super) fn relax(schema: &Value, compiles: fn(&Value) -> bool) -> Value {
     let mut relaxed = schema.clone();
     Relaxer { root: schema, compiles }.relax(&mut relaxed);
-    // What is tolerated is written with `if`, which these drafts lack.
+    // What is tolerated is written with `if` and with flags in patterns, which older drafts lack or forbid.
     if let Some(draft) = relaxed.get_mut("$schema")
-        && draft.as_str().is_some_and(|url| url.contains("draft-04") || url.contains("draft-06"))
+        && draft.as_str().is_some_and(|url| url.contains("/draft-0"))
     {
-        *draft = json!("http://json-schema.org/draft-07/schema#");
+        *draft = json!("https://json-schema.org/draft/2019-09/schema");
     }
     relaxed
 }

@@ -1,28 +1,34 @@
 //! The gateway's copy of the catalog: one immutable snapshot, swapped whole.
 //!
 //! `loader` reads it from the bus into a `snapshot` of each `server`. A `view` is what one endpoint shows of
-//! that: an `entry` for each item. `personal` has the lists that depend on a caller's own credential.
+//! that: an `entry` for each item, and the server of each URI (`resources`, `uris`, `links`). `personal` has the lists
+//! that depend on a caller's own credential, and `isolated` those of a caller's own instances.
 
 mod apps;
 mod capabilities;
 mod entry;
 mod instructions;
+mod isolated;
 mod lenient;
+mod link_editor;
+mod links;
 mod loader;
 mod personal;
 mod repair;
+mod resources;
 mod schema;
 mod search;
 mod server;
 mod snapshot;
 mod unpublished;
+pub(crate) mod uris;
 mod view;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Unavailable};
+use mcpq_bus::{Bus, Token, Unavailable};
 use mcpq_config::Toolset;
 use mcpq_protocol::Error;
 use tokio::sync::{Notify, watch};
@@ -32,6 +38,9 @@ pub(crate) use self::apps::Audience;
 pub(crate) use self::capabilities::{capabilities, server_info};
 pub(crate) use self::entry::Entry;
 pub(crate) use self::instructions::instructions;
+use self::isolated::IsolatedCatalogs;
+pub(crate) use self::link_editor::LinkEditor;
+use self::links::Links;
 use self::loader::Loader;
 use self::personal::PersonalCatalogs;
 pub(crate) use self::server::{CallRules, Item, Server};
@@ -51,6 +60,7 @@ pub(crate) struct Catalog {
     metrics: Arc<CallMetrics>,
     snapshot: watch::Sender<Arc<Snapshot>>,
     personal: PersonalCatalogs,
+    isolated: IsolatedCatalogs,
     refresh: Notify,
     progress: watch::Sender<Progress>,
 }
@@ -68,6 +78,7 @@ impl Catalog {
         Self {
             snapshot: watch::Sender::new(Snapshot::new(BTreeMap::new(), toolsets)),
             personal: PersonalCatalogs::new(bus.clone(), metrics.clone()),
+            isolated: IsolatedCatalogs::new(bus.clone(), metrics.clone()),
             refresh: Notify::new(),
             progress: watch::Sender::new(Progress { last_round: Instant::now(), is_loaded: false }),
             bus,
@@ -85,9 +96,33 @@ impl Catalog {
         self.personal.overlay(client, self.current()).await
     }
 
-    /// As [`current_for`](Self::current_for), with all that was published before now.
+    /// `snapshot`, with the lists of the client's own instances. That takes a look at the bus, if it may have any.
+    pub(crate) async fn with_own_lists(&self, client: &Client, snapshot: Arc<Snapshot>) -> Arc<Snapshot> {
+        self.isolated.overlay(client, snapshot).await
+    }
+
+    /// All that the client can see, and all that was published before now.
     pub(crate) async fn fresh_for(&self, client: &Client) -> Result<Arc<Snapshot>, Error> {
-        Ok(self.personal.overlay(client, self.fresh().await?).await)
+        let snapshot = self.personal.overlay(client, self.fresh().await?).await;
+        Ok(self.with_own_lists(client, snapshot).await)
+    }
+
+    /// Has the lists for a credential read again.
+    pub(crate) fn forget_lists_for(&self, credential: Token) {
+        self.personal.forget(credential);
+    }
+
+    /// Keeps the client's own instances from going idle, for a request that does not reach them.
+    pub(crate) async fn note_use(&self, client: &Client) {
+        let snapshot = self.current();
+        for (server, tenant) in isolated::tenancies(&snapshot, client).collect::<Vec<_>>() {
+            let _ =
+                self.bus.mark_in_use(&server.name, &tenant, server.idle_timeout().unwrap_or_default()).await;
+        }
+    }
+
+    pub(crate) fn links<'a>(&'a self, view: &'a View, client: &'a Client) -> Links<'a> {
+        Links { bus: &self.bus, view, client }
     }
 
     /// A snapshot with all that was published before now. A client that one gateway has told of a

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
-use super::server::{Labels, Server};
+use super::server::Server;
 use super::snapshot::Snapshot;
 use crate::request::Client;
 use crate::state::metrics::CallMetrics;
@@ -31,6 +31,8 @@ pub(super) struct PersonalCatalogs {
 struct Cached {
     /// The shared snapshot that it was made from.
     base: Weak<Snapshot>,
+    /// A digest of the credential for each server that takes one.
+    credentials: Vec<Token>,
     /// With the time until which it is good.
     snapshot: OnceCell<(Arc<Snapshot>, Instant)>,
 }
@@ -46,13 +48,18 @@ impl PersonalCatalogs {
         if forwarded.is_empty() {
             return shared;
         }
-        let cached = self.cached(Token::derived_from(&[Json::of(&forwarded).as_str()]), &shared);
+        let cached = self.cached(Token::derived_from(&[Json::of(&forwarded).as_str()]), client, &shared);
         // Boxed, so that it does not enlarge the future of every call.
         let (snapshot, _) = Box::pin(cached.snapshot.get_or_init(|| self.build(client, &shared))).await;
         snapshot.clone()
     }
 
-    fn cached(&self, key: Token, base: &Arc<Snapshot>) -> Arc<Cached> {
+    /// Has the lists for a credential read again when they are next needed.
+    pub(super) fn forget(&self, credential: Token) {
+        self.cached.lock().retain(|_, cached| !cached.credentials.contains(&credential));
+    }
+
+    fn cached(&self, key: Token, client: &Client, base: &Arc<Snapshot>) -> Arc<Cached> {
         let is_good = |cached: &Cached| {
             cached.base.as_ptr() == Arc::as_ptr(base)
                 && cached.snapshot.get().is_none_or(|(_, until)| Instant::now() < *until)
@@ -69,7 +76,9 @@ impl PersonalCatalogs {
         {
             all.remove(&any);
         }
-        let cached = Arc::new(Cached { base: Arc::downgrade(base), snapshot: OnceCell::new() });
+        let credentials =
+            base.servers().filter_map(|server| client.credential(&server.terms().forward_headers)).collect();
+        let cached = Arc::new(Cached { base: Arc::downgrade(base), credentials, snapshot: OnceCell::new() });
         all.insert(key, cached.clone());
         cached
     }
@@ -110,14 +119,6 @@ impl PersonalCatalogs {
             return None;
         };
         let Event::Outcome(Outcome::Result(definition)) = update.ok()?.event else { return None };
-        let Server { name, pool, restrictions, .. } = server;
-        Some(Server::new(
-            name.clone(),
-            pool.clone(),
-            definition.read()?,
-            restrictions.clone(),
-            &self.metrics,
-            Labels::None,
-        ))
+        Some(server.redefined(definition.read()?, &self.metrics))
     }
 }

@@ -10,6 +10,9 @@ use serde_json::Value;
 use super::lenient;
 
 const MAX_VIOLATIONS: usize = 20;
+const MAX_ALTERNATIVES: usize = 8;
+/// In characters.
+const MAX_CAUSE: usize = 500;
 
 /// Compiled on first use: a catalog can hold thousands of tools that nobody calls.
 pub(crate) struct Schema {
@@ -63,6 +66,31 @@ fn violation(error: &ValidationError<'_>) -> Violation {
     if let ValidationErrorKind::Required { property: Value::String(name) } = error.kind() {
         path = format!("{path}/{}", name.replace('~', "~0").replace('/', "~1"));
     }
-    // Masked, because a value may be a secret.
-    Violation { path, cause: error.masked().to_string().chars().take(500).collect() }
+    Violation { path, cause: cause(error).chars().take(MAX_CAUSE).collect() }
+}
+
+/// Names what would be right, so that a model can mend its call. It never has the value, which may be a secret.
+fn cause(error: &ValidationError<'_>) -> String {
+    match error.kind() {
+        ValidationErrorKind::AnyOf { context } | ValidationErrorKind::OneOfNotValid { context } => {
+            let first_errors = context.iter().filter_map(|errors| errors.first()).take(MAX_ALTERNATIVES);
+            let causes: Vec<_> = first_errors.map(|inner| cause_within(error, inner)).collect();
+            format!("value fits none of its alternatives: {}", causes.join("; "))
+        }
+        _ => simple_cause(error),
+    }
+}
+
+fn cause_within(outer: &ValidationError<'_>, inner: &ValidationError<'_>) -> String {
+    match inner.instance_path().as_str().strip_prefix(outer.instance_path().as_str()) {
+        Some("") | None => simple_cause(inner),
+        Some(path) => format!("{path}: {}", simple_cause(inner)),
+    }
+}
+
+fn simple_cause(error: &ValidationError<'_>) -> String {
+    match error.kind() {
+        ValidationErrorKind::Enum { options } => format!("value is not one of {options}"),
+        _ => error.masked().to_string(),
+    }
 }

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use mcpq_bus::{Control, Definition, Pins, Terms};
+use mcpq_bus::{Caller, Control, Definition, Owner, Pins, Tenant, Terms, Token};
 use mcpq_config::Patterns;
 use mcpq_protocol::headers::Mirror;
 use mcpq_protocol::{Era, Json, ListKind, Listing, Object, ServerName, UriTemplate};
@@ -30,6 +31,8 @@ pub(crate) struct Server {
     pub(crate) notifications: Patterns,
     /// Whether any of its tools is part of an MCP App.
     pub(super) has_apps: bool,
+    /// For each era, whether it declares resources.
+    offers_resources: [bool; 2],
     /// For tools that have no label of their own, and for calls that are not to tools.
     pub(crate) other_tools: Arc<ToolMetrics>,
     pub(crate) not_tools: Arc<ToolMetrics>,
@@ -65,6 +68,7 @@ pub(crate) struct Item {
     pub(crate) rules: CallRules,
     pub(crate) audience: Audience,
     is_part_of_app: bool,
+    pub(super) pages: Vec<String>,
     /// Why it is neither listed nor callable, if it is not.
     pub(crate) withheld: Option<&'static str>,
     pub(crate) schema: Schema,
@@ -131,6 +135,8 @@ impl Server {
             version: definition.version(),
             items: Vec::new(),
             has_apps: false,
+            offers_resources: [Era::Handshake, Era::Stateless]
+                .map(|era| definition.listing(era).is_some_and(|(_, listing)| listing.offers("resources"))),
             retry_safe: terms.retry_safe.as_ref().map(Patterns::from_iter),
             include: terms.include.as_ref().map(Patterns::from_iter),
             exclude: terms.exclude.iter().collect(),
@@ -176,6 +182,7 @@ impl Server {
             rules: CallRules::default(),
             audience: Audience::EVERYONE,
             is_part_of_app: false,
+            pages: Vec::new(),
             withheld: self.withheld(kind, &key, changed),
             schema: Schema::new(self.terms().validate),
             mirrors: Vec::new(),
@@ -190,6 +197,7 @@ impl Server {
                 item.rules = self.rules(&item.key, &object);
                 item.audience = Audience::of(&object);
                 item.is_part_of_app = apps::is_part_of_app(&object);
+                item.pages = apps::pages(&object);
                 item.mirrors = Mirror::declared_by(json);
                 item.tool_metrics = metrics.map(|metrics| metrics.of_tool(&self.name, &item.key));
             }
@@ -288,9 +296,45 @@ impl Server {
         self.listing(era).is_some_and(|listing| listing.offers(capability))
     }
 
+    /// As [`offers`](Self::offers), but quick enough for every call.
+    pub(super) fn offers_resources(&self, era: Era) -> bool {
+        self.offers_resources[era as usize]
+    }
+
     pub(super) fn items(&self, era: Era, kind: ListKind) -> &[Arc<Item>] {
         let index = self.definition.listings.iter().position(|(spoken, _)| *spoken == era).unwrap_or(0);
         self.items.get(index).map_or(&[], |items| &items[kind as usize])
+    }
+
+    /// Whether it lists the URI, or a template for it.
+    pub(super) fn lists(&self, era: Era, uri: &str) -> bool {
+        let mut templates =
+            self.items(era, ListKind::Templates).iter().filter_map(|item| item.template.as_ref());
+        self.items(era, ListKind::Resources).iter().any(|item| item.key == uri)
+            || templates.any(|template| template.matches(uri).is_some())
+    }
+
+    /// Set if callers have instances of their own.
+    pub(crate) fn idle_timeout(&self) -> Option<Duration> {
+        self.terms().idle_timeout_ms.map(Duration::from_millis)
+    }
+
+    /// Whose instance serves a caller with this `credential`. `None` if it is shared, or serves a single call.
+    pub(crate) fn tenant(&self, caller: &Caller, credential: Option<Token>) -> Option<Tenant> {
+        let owner = Owner::of(caller, self.terms().per_session).filter(|_| self.idle_timeout().is_some())?;
+        Some(Tenant { owner: Some(owner), credential })
+    }
+
+    /// The server with another definition, as one caller sees it.
+    pub(super) fn redefined(&self, definition: Definition, metrics: &CallMetrics) -> Self {
+        Self::new(
+            self.name.clone(),
+            self.pool.clone(),
+            definition,
+            self.restrictions.clone(),
+            metrics,
+            Labels::None,
+        )
     }
 
     pub(crate) fn tool_count(&self) -> usize {

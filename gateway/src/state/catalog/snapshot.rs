@@ -18,6 +18,8 @@ pub(crate) struct Snapshot {
     views: HashMap<Endpoint, [OnceLock<View>; 2]>,
     /// The headers that any server takes from its callers.
     pub(crate) forward_headers: Vec<String>,
+    /// The servers at which callers have instances of their own.
+    pub(crate) isolated: Vec<Arc<Server>>,
     pub(crate) made: SystemTime,
 }
 
@@ -36,6 +38,7 @@ impl Snapshot {
         let forward_headers: BTreeSet<_> =
             servers.values().flat_map(|server| server.terms().forward_headers.clone()).collect();
         Arc::new(Self {
+            isolated: servers.values().filter(|server| server.idle_timeout().is_some()).cloned().collect(),
             servers,
             toolsets,
             views,

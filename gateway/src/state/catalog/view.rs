@@ -1,7 +1,6 @@
 //! The catalog as one endpoint shows it to one era: what is listed, and under which names.
 
 use std::borrow::Cow;
-use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
@@ -9,15 +8,22 @@ use mcpq_config::Toolset;
 use mcpq_protocol::{Era, Json, ListKind, distinct_name, exposed_name, fingerprint};
 
 use super::entry::Entry;
+use super::resources::{Ownership, Resources};
 use super::search::Index;
 use super::server::{Item, Server};
 use crate::request::{Policy, selects};
 
+/// The kinds that have names, where the others have URIs.
+const NAMED: [ListKind; 2] = [ListKind::Tools, ListKind::Prompts];
+
 pub(crate) struct View {
     pub(super) era: Era,
     lists: [List; 4],
-    /// The servers that a URI which nobody listed may belong to.
-    fallbacks: Vec<Arc<Server>>,
+    /// Every server that the endpoint could show something of.
+    all_servers: Vec<Arc<Server>>,
+    pub(super) resources: Resources,
+    /// Whether a URI could belong to more than one server.
+    pub(super) merges_resources: bool,
     /// Set for a single server's endpoint, where what it never listed is forwarded too.
     pub(crate) sole: Option<Arc<Server>>,
     pub(crate) toolset: Option<Toolset>,
@@ -51,25 +57,22 @@ impl FromIterator<Entry> for List {
 }
 
 impl List {
-    /// Adds an item under its merged name. If that is taken, a tool or prompt gets another, and a resource is
-    /// left out.
-    fn merge(&mut self, kind: ListKind, server: &Arc<Server>, item: &Arc<Item>) {
-        let has_prefix = kind.key() == "name";
-        let prefix = if has_prefix { &server.terms().prefix } else { "" };
-        let mut name = if has_prefix { exposed_name(prefix, &item.key) } else { item.key.clone() };
+    /// Adds a tool or prompt under its merged name or, if that is taken, under another.
+    fn merge(&mut self, server: &Arc<Server>, item: &Arc<Item>) {
+        let prefix = &server.terms().prefix;
+        let mut name = exposed_name(prefix, &item.key);
         if let Some(&first) = self.by_name.get(&name) {
-            let instead = has_prefix.then(|| distinct_name(&name, &server.name, &item.key));
+            let instead = distinct_name(&name, &server.name, &item.key);
             tracing::warn!(
                 name = name.as_str(),
                 kept_by = %self.entries[first].server.name,
                 loser = %server.name,
-                instead = instead.as_deref(),
+                instead = instead.as_str(),
                 "two servers have the same name for something"
             );
-            let Some(instead) = instead else { return };
             name = instead;
         }
-        let canonical = Arc::new([name.clone(), [prefix, &item.key].concat()]);
+        let canonical = Arc::new([name.clone(), format!("{prefix}{}", item.key)]);
         self.push(Entry::new(name, canonical, server, item));
     }
 
@@ -80,8 +83,35 @@ impl List {
 }
 
 impl View {
-    fn new(era: Era, lists: [List; 4], fallbacks: Vec<Arc<Server>>) -> Self {
-        Self { era, lists, fallbacks, sole: None, toolset: None, index: OnceLock::new() }
+    /// `named` has the tools and the prompts.
+    fn of_many(era: Era, named: [List; 2], servers: Vec<Arc<Server>>, toolset: Option<&Toolset>) -> Self {
+        let selected = || named.iter().flat_map(|list| &list.entries);
+        let is_member = |server: &Arc<Server>| {
+            selected().next().is_none()
+                || NAMED.iter().all(|kind| server.items(era, *kind).is_empty())
+                || selected().any(|entry| entry.server.name == server.name)
+        };
+        let (members, outsiders) = servers.iter().cloned().partition(is_member);
+        let mut resources = Resources::new(era, members, outsiders);
+        let [listed, templates] = [ListKind::Resources, ListKind::Templates].map(|kind| {
+            let is_selected =
+                |uri: &str| toolset.is_none_or(|toolset| selects(&toolset.selection, kind, [uri; 2]));
+            resources.merge(kind, is_selected).into_iter().collect()
+        });
+        let [mut tools, prompts] = named;
+        for tool in &mut tools.entries {
+            tool.qualify_pages(|server, page| resources.add_page(server, page));
+        }
+        Self {
+            era,
+            lists: [tools, prompts, listed, templates],
+            merges_resources: servers.iter().filter(|server| server.offers_resources(era)).count() > 1,
+            all_servers: servers,
+            resources,
+            sole: None,
+            toolset: toolset.cloned(),
+            index: OnceLock::new(),
+        }
     }
 
     pub(super) fn of_server(server: &Arc<Server>, merged: &Self) -> Self {
@@ -97,35 +127,40 @@ impl View {
             };
             server.items(merged.era, kind).iter().map(entry).collect()
         });
-        Self { sole: Some(server.clone()), ..Self::new(merged.era, lists, vec![server.clone()]) }
+        Self {
+            era: merged.era,
+            lists,
+            all_servers: vec![server.clone()],
+            resources: Resources::new(merged.era, Vec::new(), Vec::new()),
+            merges_resources: false,
+            sole: Some(server.clone()),
+            toolset: None,
+            index: OnceLock::new(),
+        }
     }
 
     /// Servers come in the order of their names, and the first keeps a name that two of them want.
     /// So every gateway settles a clash in the same way.
     pub(super) fn merged<'a>(servers: impl Iterator<Item = &'a Arc<Server>>, era: Era) -> Self {
-        let mut view = Self::new(era, Default::default(), servers.cloned().collect());
-        for (kind, list) in ListKind::ALL.into_iter().zip(&mut view.lists) {
-            for server in &view.fallbacks {
+        let servers: Vec<_> = servers.cloned().collect();
+        let named = NAMED.map(|kind| {
+            let mut list = List::default();
+            for server in &servers {
                 for item in server.items(era, kind) {
-                    list.merge(kind, server, item);
+                    list.merge(server, item);
                 }
             }
-        }
-        view
+            list
+        });
+        Self::of_many(era, named, servers, None)
     }
 
     pub(super) fn selection(&self, toolset: &Toolset) -> Self {
-        let selected = |kind| {
-            self.entries(kind)
-                .iter()
-                .filter(|entry| selects(&toolset.selection, kind, entry.canonical()))
-                .cloned()
-                .collect()
-        };
-        Self {
-            toolset: Some(toolset.clone()),
-            ..Self::new(self.era, ListKind::ALL.map(selected), self.fallbacks.clone())
-        }
+        let named = NAMED.map(|kind| {
+            let is_selected = |entry: &&Entry| selects(&toolset.selection, kind, entry.canonical());
+            self.entries(kind).iter().filter(is_selected).cloned().collect()
+        });
+        Self::of_many(self.era, named, self.all_servers.clone(), Some(toolset))
     }
 
     fn entries(&self, kind: ListKind) -> &[Entry] {
@@ -144,7 +179,7 @@ impl View {
 
     /// The tools that an app could mean by `name`. An app knows its server's tools by their own names.
     pub(crate) fn find_for_app(&self, name: &str, policy: Option<&Policy>) -> Vec<&Entry> {
-        if !self.fallbacks.iter().any(|server| server.has_apps) {
+        if !self.all_servers.iter().any(|server| server.has_apps) {
             return Vec::new();
         }
         let is_meant =
@@ -179,53 +214,31 @@ impl View {
         let is_selected = |server: &Server| {
             self.lists.iter().flat_map(|list| &list.entries).any(|entry| entry.server.name == server.name)
         };
-        self.fallbacks.iter().filter(move |server| self.toolset.is_none() || is_selected(server))
+        self.all_servers.iter().filter(move |server| self.toolset.is_none() || is_selected(server))
     }
 
-    /// The server that lists a URI, or has a template for it, or alone can be meant.
-    pub(crate) fn server_of(&self, uri: &str) -> Option<&Arc<Server>> {
-        let by_template = || {
-            let templates = self
-                .entries(ListKind::Templates)
-                .iter()
-                .filter_map(|entry| Some((entry, entry.item.template.as_ref()?)));
-            let matching = templates.filter(|(_, template)| template.matches(uri).is_some());
-            matching.min_by_key(|(_, template)| Reverse(template.specificity())).map(|(entry, _)| entry)
-        };
-        let listed = self
-            .find(ListKind::Resources, uri)
-            .or_else(|| self.find(ListKind::Templates, uri))
-            .or_else(by_template);
-        listed.map(|entry| &entry.server).or(self.sole.as_ref()).or_else(|| self.guess_server(uri))
+    /// Whether the server of a URI depends on which one has given it to the caller.
+    pub(crate) fn may_be_claimed(&self, uri: &str) -> bool {
+        self.merges_resources
+            && matches!(self.resources.ownership(uri), Ownership::Contested(_) | Ownership::Unknown)
     }
 
-    /// Tools link to resources that are in no list, such as a `ui://` page. A URI goes only to a server
-    /// that is the one candidate, so that none sees what was meant for another.
-    fn guess_server(&self, uri: &str) -> Option<&Arc<Server>> {
-        let only = |is_candidate: &dyn Fn(&Server) -> bool| {
-            let mut candidates = self.fallbacks.iter().filter(|server| is_candidate(server));
-            match (candidates.next(), candidates.next()) {
-                (Some(only), None) => Some(only),
-                _ => None,
+    /// The server of a URI, and its own spelling of it. `giver` is the one that has given it to the caller.
+    pub(crate) fn server_of<'a>(
+        &'a self,
+        uri: &'a str,
+        giver: Option<&'a Arc<Server>>,
+    ) -> Option<(&'a Arc<Server>, &'a str)> {
+        if let Some(server) = self.sole.as_ref().or(giver) {
+            return Some((server, uri));
+        }
+        match self.resources.ownership(uri) {
+            Ownership::Named(server, own) => Some((server, own)),
+            Ownership::Listed(server) | Ownership::Contested(server) | Ownership::ByTemplate(server) => {
+                Some((server, uri))
             }
-        };
-        let quoted = Json::of(uri);
-        let scheme = uri.split_inclusive(':').next().unwrap_or_default();
-        let links_to_it = |server: &Server| {
-            server
-                .items(self.era, ListKind::Tools)
-                .iter()
-                .any(|tool| tool.json.as_str().contains(quoted.as_str()))
-        };
-        let uses_scheme = |server: &Server| {
-            [ListKind::Resources, ListKind::Templates]
-                .into_iter()
-                .flat_map(|kind| server.items(self.era, kind))
-                .any(|item| item.key.starts_with(scheme))
-        };
-        only(&links_to_it)
-            .or_else(|| only(&uses_scheme))
-            .or_else(|| only(&|server| server.offers(self.era, "resources")))
+            Ownership::Unknown => Some((self.resources.guess(uri)?, uri)),
+        }
     }
 
     /// A list's items as a JSON array.

@@ -3,6 +3,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use mcpq_bus::{Bus, Notice, Relay, SessionId};
@@ -12,10 +13,11 @@ use tokio::sync::{Notify, broadcast, mpsc};
 
 use super::cancellations::Cancellations;
 use super::streams::Streams;
-use crate::state::catalog::Catalog;
+use crate::state::catalog::{Catalog, uris};
 use crate::state::settings::LiveSettings;
 
 const SESSIONS_AT_ONCE: usize = 64;
+const MIN_PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) struct EventRelay {
     pub(crate) bus: Bus,
@@ -37,6 +39,7 @@ impl EventRelay {
                 self.pass_relays(relays),
                 self.keep_sessions(&missed),
                 self.keep_watches(&missed),
+                self.keep_instances(),
             );
         }
     }
@@ -57,7 +60,16 @@ impl EventRelay {
                 }
                 Notice::Cancelled { session, request } => self.cancellations.cancel(session, Some(&request)),
                 Notice::SessionEnded(session) => self.end_session(session),
-                Notice::ResourceUpdated(update) => self.streams.deliver(update),
+                Notice::ResourceUpdated(update) => self.streams.deliver_update(update),
+                Notice::OwnListChanged { server, tenant, method } => {
+                    if let (None, Some(credential)) = (&tenant.owner, tenant.credential) {
+                        self.catalog.forget_lists_for(credential);
+                    }
+                    self.streams.deliver_list_change(&server, &tenant, &method);
+                }
+                Notice::ForSession { session, notification } => {
+                    self.streams.deliver_to_session(session, notification)
+                }
                 Notice::Subscribed { session, uri, server } => {
                     self.streams.set_subscribed(session, uri, server)
                 }
@@ -114,6 +126,24 @@ impl EventRelay {
             let _ = tokio::time::timeout(Bus::WATCH_LIFE / 3, missed).await;
         }
     }
+
+    /// Keeps the isolated instances from going idle whose callers are listening here for a resource's updates.
+    async fn keep_instances(&self) {
+        let mut catalog = self.catalog.changes();
+        loop {
+            let snapshot = catalog.borrow_and_update().clone();
+            let mut pause = Duration::MAX;
+            for server in &snapshot.isolated {
+                let idle_timeout = server.idle_timeout().unwrap_or_default();
+                pause = pause.min(idle_timeout / 3);
+                for tenant in self.streams.subscribed_tenants(server) {
+                    let _ = self.bus.mark_in_use(&server.name, &tenant, idle_timeout).await;
+                }
+            }
+            drop(snapshot);
+            let _ = tokio::time::timeout(pause.max(MIN_PAUSE), catalog.changed()).await;
+        }
+    }
 }
 
 /// Has workers subscribe to these resources. A failure is made good by the next renewal.
@@ -123,7 +153,8 @@ pub(crate) async fn watch_resources(
 ) {
     let mut by_server: HashMap<ServerName, Vec<String>> = HashMap::new();
     for (uri, server) in subscriptions {
-        by_server.entry(server).or_default().push(uri);
+        let own = uris::at_server(&uri, &server).to_owned();
+        by_server.entry(server).or_default().push(own);
     }
     for (server, uris) in by_server {
         let _ = bus.watch(&server, &uris).await;

@@ -3,22 +3,33 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use mcpq_bus::{Relay, ResourceUpdate, SessionId, Token};
-use mcpq_protocol::{Failure, Reason, ServerName};
+use mcpq_bus::{Owner, Relay, ResourceUpdate, SessionId, Tenant, Token};
+use mcpq_protocol::{Failure, Notification, Reason, ServerName};
 use mcpq_telemetry::Metrics;
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+use super::recipient::Recipient;
+use crate::state::catalog::{Server, uris};
 use crate::state::settings::LiveSettings;
 
-/// Updates that may wait for a stream whose client is not reading. The rest are dropped.
-const UPDATE_BACKLOG: usize = 256;
+/// Events that may wait for a stream whose client is not reading. The rest are dropped.
+const EVENT_BACKLOG: usize = 256;
 const RELAY_BACKLOG: usize = 1024;
 
 /// Each URI, with the server that it belongs to.
 type Subscriptions = BTreeMap<String, ServerName>;
+
+/// What a stream is to tell its client of.
+pub(crate) enum StreamEvent {
+    /// With the URI that the client knows the resource by.
+    ResourceUpdated(Arc<ResourceUpdate>, String),
+    /// The client's own instance of a server has sent this notification of a changed list.
+    OwnListChanged(ServerName, String),
+    Notification(Notification),
+}
 
 pub(crate) struct Streams {
     index: Mutex<Index>,
@@ -35,7 +46,9 @@ struct Index {
 
 struct Stream {
     subscriptions: Subscriptions,
-    updates: mpsc::Sender<Arc<ResourceUpdate>>,
+    /// `None` for a stream that takes no events.
+    recipient: Option<Box<Recipient>>,
+    events: mpsc::Sender<Box<StreamEvent>>,
     relays: Option<mpsc::Sender<Relay>>,
     ended: CancellationToken,
     /// A newer stream of the session ends this one, but only once this one has been announced itself.
@@ -47,7 +60,8 @@ pub(crate) struct StreamRegistration {
     streams: Arc<Streams>,
     session: Option<SessionId>,
     pub(crate) id: Token,
-    pub(crate) updates: mpsc::Receiver<Arc<ResourceUpdate>>,
+    /// Boxed, because an idle channel has room for many.
+    pub(crate) events: mpsc::Receiver<Box<StreamEvent>>,
     /// The session has ended, or has opened another stream.
     pub(crate) ended: CancellationToken,
 }
@@ -69,10 +83,11 @@ impl Streams {
         }
         let id = Token::random();
         let ended = CancellationToken::new();
-        let (sender, updates) = mpsc::channel(UPDATE_BACKLOG);
+        let (sender, events) = mpsc::channel(EVENT_BACKLOG);
         let stream = Stream {
             subscriptions: BTreeMap::new(),
-            updates: sender,
+            recipient: None,
+            events: sender,
             relays: None,
             ended: ended.clone(),
             announced: false,
@@ -85,7 +100,7 @@ impl Streams {
             earlier.ended.cancel();
         }
         self.count.inc();
-        Ok(StreamRegistration { streams: self.clone(), session, id, updates, ended })
+        Ok(StreamRegistration { streams: self.clone(), session, id, events, ended })
     }
 
     pub(super) fn end(&self, session: SessionId) {
@@ -133,23 +148,66 @@ impl Streams {
         self.index.lock().all.values().flat_map(|stream| stream.subscriptions.clone()).collect()
     }
 
-    /// An update may be for a resource within the one that was subscribed to.
-    pub(super) fn deliver(&self, update: ResourceUpdate) {
-        let update = Arc::new(update);
-        let slashes = update.uri.match_indices('/').map(|(slash, _)| slash);
-        let parents = slashes.flat_map(|slash| [&update.uri[..slash], &update.uri[..=slash]]);
+    /// The tenants of `server` that have a stream here with a subscription to it.
+    pub(super) fn subscribed_tenants(&self, server: &Server) -> HashSet<Tenant> {
         let index = self.index.lock();
-        let mut reached = HashSet::new();
-        for uri in parents.chain([update.uri.as_str()]) {
-            for id in index.by_uri.get(uri).into_iter().flatten() {
-                if let Some(stream) = index.all.get(id)
-                    && stream.subscriptions.get(uri) == Some(&update.server)
-                    && reached.insert(id)
-                {
-                    let _ = stream.updates.try_send(update.clone());
+        let is_subscribed = |stream: &&Stream| stream.subscriptions.values().any(|name| *name == server.name);
+        let subscribed = index.all.values().filter(is_subscribed);
+        subscribed.filter_map(|stream| stream.recipient.as_ref()?.tenant_at(server)).collect()
+    }
+
+    /// An update may be for a resource within the one that was subscribed to.
+    pub(super) fn deliver_update(&self, update: ResourceUpdate) {
+        let update = Arc::new(update);
+        let index = self.index.lock();
+        for spelling in [update.uri.clone(), uris::qualify(&update.server, &update.uri)] {
+            let slashes = spelling.match_indices('/').map(|(slash, _)| slash);
+            let parents = slashes.flat_map(|slash| [&spelling[..slash], &spelling[..=slash]]);
+            let mut reached = HashSet::new();
+            for uri in parents.chain([spelling.as_str()]) {
+                for id in index.by_uri.get(uri).into_iter().flatten() {
+                    if let Some(stream) = index.all.get(id)
+                        && stream.subscriptions.get(uri) == Some(&update.server)
+                        && stream.hears(&update.server, update.owner.as_ref(), update.credential)
+                        && reached.insert(id)
+                    {
+                        stream.send(StreamEvent::ResourceUpdated(update.clone(), spelling.clone()));
+                    }
                 }
             }
         }
+    }
+
+    pub(super) fn deliver_list_change(&self, server: &ServerName, tenant: &Tenant, method: &str) {
+        let mut index = self.index.lock();
+        let deliver = |stream: &Stream| {
+            if stream.hears(server, tenant.owner.as_ref(), tenant.credential) {
+                stream.send(StreamEvent::OwnListChanged(server.clone(), method.into()));
+            }
+        };
+        if let Some(Owner::Session(session)) = tenant.owner {
+            if let Some((_, stream)) = index.of_session(session) {
+                deliver(stream);
+            }
+        } else {
+            index.all.values().for_each(deliver);
+        }
+    }
+
+    pub(super) fn deliver_to_session(&self, session: SessionId, notification: Notification) {
+        if let Some((_, stream)) = self.index.lock().of_session(session) {
+            stream.send(StreamEvent::Notification(notification));
+        }
+    }
+}
+
+impl Stream {
+    fn hears(&self, server: &ServerName, owner: Option<&Owner>, credential: Option<Token>) -> bool {
+        self.recipient.as_ref().is_some_and(|recipient| recipient.hears(server, owner, credential))
+    }
+
+    fn send(&self, event: StreamEvent) {
+        let _ = self.events.try_send(Box::new(event));
     }
 }
 
@@ -191,6 +249,12 @@ impl Index {
 }
 
 impl StreamRegistration {
+    pub(crate) fn set_recipient(&self, recipient: Recipient) {
+        if let Some(stream) = self.streams.index.lock().all.get_mut(&self.id) {
+            stream.recipient = Some(Box::new(recipient));
+        }
+    }
+
     pub(crate) fn subscribe(&self, subscriptions: Subscriptions) {
         self.streams.index.lock().subscribe_all(self.id, subscriptions);
     }

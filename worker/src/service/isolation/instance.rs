@@ -5,8 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use mcpq_bus::{Caller, Owner, Token};
-use mcpq_config::Isolation;
+use mcpq_bus::Tenant;
 use mcpq_protocol::{Failure, Reason};
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -14,37 +13,16 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::outbound::{ErrorKind, SourceError};
-use crate::sources::Instance;
+use crate::sources::{Instance, InstanceContext};
 
-/// Whom an instance is for. It is digested into a key on the bus, so its fields keep their names.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, serde::Serialize)]
-pub(super) struct Tenant {
-    /// Without an owner the instance keeps no state that matters, so any worker may start its own.
-    pub(super) owner: Option<Owner>,
-    credential: Option<Token>,
-}
-
-impl Tenant {
-    /// `None` for a caller whom nothing identifies, whose every call gets an instance of its own.
-    pub(super) fn of(caller: &Caller, isolation: Isolation) -> Option<Self> {
-        let owner = match (isolation, caller.session, &caller.principal) {
-            (Isolation::Shared, ..) => None,
-            (Isolation::Session, Some(session), _) => Some(Owner::Session(session)),
-            (Isolation::Session, None, None) => return None,
-            (_, _, principal) => Some(Owner::Principal(principal.clone())),
-        };
-        Some(Self { owner, credential: caller.credential() })
-    }
-
-    pub(super) fn has_home(&self) -> bool {
-        self.owner.is_some()
-    }
-}
+/// How long a result waits for the lists that its call has changed.
+const LISTS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// An instance, from before it starts until it has ended.
 pub(super) struct IsolatedInstance {
-    /// `None` for one that serves a single call.
-    pub(super) tenant: Option<Tenant>,
+    pub(super) context: Arc<InstanceContext>,
+    /// How many of the list changes that it has announced have been published.
+    pub(super) published_changes: watch::Sender<u64>,
     /// `None` while it starts.
     pub(super) state: watch::Sender<Option<Result<Arc<dyn Instance>, SourceError>>>,
     pub(super) ended: CancellationToken,
@@ -55,6 +33,7 @@ pub(super) struct IsolatedInstance {
 
 struct Usage {
     calls: usize,
+    /// In the future while its caller is answering a question.
     last_used: Instant,
 }
 
@@ -62,9 +41,10 @@ struct Usage {
 pub(crate) struct InstanceGuard(Arc<IsolatedInstance>);
 
 impl IsolatedInstance {
-    pub(super) fn new(tenant: Option<Tenant>, ended: CancellationToken) -> Arc<Self> {
+    pub(super) fn new(context: InstanceContext, ended: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
-            tenant,
+            context: Arc::new(context),
+            published_changes: watch::Sender::new(0),
             state: watch::Sender::new(None),
             ended,
             usage: Mutex::new(Usage { calls: 0, last_used: Instant::now() }),
@@ -72,8 +52,20 @@ impl IsolatedInstance {
         })
     }
 
+    /// `None` for one that serves a single call.
+    pub(super) fn tenant(&self) -> Option<&Tenant> {
+        self.context.tenant.as_ref()
+    }
+
+    /// Its tenant, if it keeps state for them, and so has a record of its home.
+    pub(super) fn owner(&self) -> Option<&Tenant> {
+        self.tenant().filter(|tenant| tenant.owner.is_some())
+    }
+
     pub(super) fn enter(self: &Arc<Self>) -> InstanceGuard {
-        self.usage.lock().calls += 1;
+        let mut usage = self.usage.lock();
+        usage.calls += 1;
+        usage.last_used = Instant::now();
         InstanceGuard(self.clone())
     }
 
@@ -99,7 +91,7 @@ impl IsolatedInstance {
 impl InstanceGuard {
     /// The tenant of an instance that has ended, and had no state to lose.
     pub(super) fn replaceable(&self) -> Option<&Tenant> {
-        self.0.tenant.as_ref().filter(|tenant| !tenant.has_home() && self.0.ended.is_cancelled())
+        self.0.tenant().filter(|tenant| tenant.owner.is_none() && self.0.ended.is_cancelled())
     }
 
     /// The instance, once it has started.
@@ -109,9 +101,29 @@ impl InstanceGuard {
         started.unwrap_or_else(|| Err(instance_ended()))
     }
 
+    /// Waits until gateways can know the lists as the instance has them now, so that a caller finds a tool
+    /// as soon as the call that added it has ended.
+    pub(crate) async fn lists_published(&self) {
+        let announced = self.0.context.lists_changed.count();
+        if self.0.owner().is_some() && *self.0.published_changes.borrow() < announced {
+            let mut published = self.0.published_changes.subscribe();
+            let _ =
+                tokio::time::timeout(LISTS_TIMEOUT, published.wait_for(|count| *count >= announced)).await;
+        }
+    }
+
+    pub(super) fn instance(&self) -> &Arc<IsolatedInstance> {
+        &self.0
+    }
+
+    /// Counts the instance as in use for `time` from now, or until its next call.
+    pub(super) fn hold_for(&self, time: Duration) {
+        self.0.usage.lock().last_used = Instant::now() + time;
+    }
+
     /// After a failed attempt: the failure to report, if the instance and its state are gone.
     pub(crate) fn lost_state(&self, may_have_run: bool) -> Option<Failure> {
-        let had_state = self.0.tenant.as_ref().is_none_or(Tenant::has_home);
+        let had_state = self.0.context.exclusive;
         let has_ended = match self.0.state.borrow().clone()? {
             Ok(instance) => instance.ended().now_or_never().is_some(),
             Err(error) => error.kind == ErrorKind::Unsent,
@@ -128,8 +140,10 @@ impl Drop for InstanceGuard {
     fn drop(&mut self) {
         let mut usage = self.0.usage.lock();
         usage.calls -= 1;
-        usage.last_used = Instant::now();
-        if self.0.tenant.is_none() {
+        let now = Instant::now();
+        let awaits_retry = usage.last_used > now;
+        usage.last_used = usage.last_used.max(now);
+        if self.0.tenant().is_none() && !awaits_retry {
             self.0.ended.cancel();
         }
     }

@@ -1,18 +1,21 @@
 //! Instances that belong to one caller, or to the holders of one forwarded credential.
 //!
-//! A record on the bus names the worker that is home to each caller's instance, and any other worker
-//! hands that caller's calls over. The record outlives the instance: that is how a caller comes to be
-//! told, once, that their state is gone, instead of being given a blank instance.
+//! This file finds each call its `instance`, here or by way of `homes` on another worker. A `keeper` runs each
+//! instance and publishes its `lists`, and `retries` has those of single calls that wait for an answer.
 
+mod homes;
 mod instance;
+mod keeper;
+mod lists;
+mod retries;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Caller, Delivery, Notice, Owner, ProcessId, Unavailable};
+use mcpq_bus::{Bus, Call, Caller, Delivery, Notice, Owner, ProcessId, Tenant, Unavailable};
 use mcpq_config::{Isolation, Server, Source};
-use mcpq_protocol::{Era, Failure, Json, Reason, digest, method};
+use mcpq_protocol::{Failure, Json, Reason, method};
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use tokio::sync::mpsc;
@@ -20,19 +23,23 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use self::homes::Homes;
 pub(super) use self::instance::InstanceGuard;
-use self::instance::{IsolatedInstance, Tenant, instance_ended, state_lost};
-use crate::outbound::{ErrorKind, SourceError};
+use self::instance::{IsolatedInstance, state_lost};
+use self::keeper::Keeper;
+use self::retries::AwaitedRetries;
+use super::asker;
+use crate::outbound::SourceError;
 use crate::sources::{Instance, InstanceContext, Launcher};
 
-/// How long after its last use a lost instance is still reported.
-const HOME_LIFE: Duration = Duration::from_secs(24 * 3600);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(super) struct IsolatedInstances {
     launcher: Arc<Launcher>,
     bus: Bus,
+    homes: Homes,
     by_tenant: Mutex<HashMap<Tenant, Arc<IsolatedInstance>>>,
+    awaited_retries: AwaitedRetries,
     /// How many there are, those without a tenant included.
     count: IntGauge,
     /// Taken to decide on a caller who has no instance yet, so that their concurrent calls agree.
@@ -59,9 +66,11 @@ impl IsolatedInstances {
         tasks: TaskTracker,
     ) -> Arc<Self> {
         Arc::new(Self {
+            homes: Homes { bus: bus.clone(), server: launcher.server().clone() },
             launcher,
             bus,
             by_tenant: Mutex::default(),
+            awaited_retries: AwaitedRetries::default(),
             count,
             deciding: tokio::sync::Mutex::default(),
             notices,
@@ -83,6 +92,19 @@ impl IsolatedInstances {
         self.server().isolation != Isolation::Shared || has_own_session
     }
 
+    /// Whether a record on the bus leads to this caller's instance.
+    pub(super) fn has_home_for(&self, caller: &Caller) -> bool {
+        tenant_of(caller, self.server().isolation).is_some_and(|tenant| tenant.owner.is_some())
+    }
+
+    /// Keeps a call's instance in use while the caller answers the question that came with `state`.
+    pub(super) fn await_retry(&self, guard: &InstanceGuard, call: &Call, state: &Json) {
+        guard.hold_for(call.timeout());
+        if guard.instance().tenant().is_none() {
+            self.awaited_retries.add(call, state, guard.instance().clone());
+        }
+    }
+
     pub(super) fn end(&self, owner: &Owner) {
         for (tenant, isolated) in &*self.by_tenant.lock() {
             if tenant.owner.as_ref() == Some(owner) {
@@ -102,12 +124,16 @@ impl IsolatedInstances {
         // Lists are the same for all who hold a credential, so reading them takes no caller's own instance.
         let isolation =
             if call.method == method::OWN_LISTINGS { Isolation::Shared } else { self.server().isolation };
-        let tenant = Tenant::of(&call.caller, isolation);
+        let tenant = tenant_of(&call.caller, isolation);
         if tenant.is_none() {
+            let state = asker::state_brought_by(call);
+            if let Some(guard) = state.and_then(|state| self.awaited_retries.take(call, &state)) {
+                return Some((delivery, guard));
+            }
             self.warn_of_caller_without_session();
         }
         let placement = match &tenant {
-            Some(tenant) if tenant.has_home() => {
+            Some(tenant) if tenant.owner.is_some() => {
                 let home = self.find_home(tenant, &call.caller).await;
                 home.unwrap_or_else(|cause| Placement::Refused(cause.into()))
             }
@@ -140,7 +166,7 @@ impl IsolatedInstances {
             // The home is gone.
             Err((delivery, Ok(()))) => {
                 if let Some(tenant) = tenant {
-                    self.forget_home(tenant).await;
+                    self.homes.forget(tenant).await;
                 }
                 refuse(delivery, state_lost());
             }
@@ -162,17 +188,6 @@ impl IsolatedInstances {
         guard.started().await
     }
 
-    fn home_key(&self, tenant: &Tenant) -> String {
-        format!("home:{}:{}", self.server().name, digest(Json::of(tenant).as_str().as_bytes()))
-    }
-
-    async fn forget_home(&self, tenant: &Tenant) {
-        if tenant.has_home() {
-            // If this fails the caller is told a second time, which is the safe side.
-            let _ = self.bus.take::<ProcessId>(&self.home_key(tenant)).await;
-        }
-    }
-
     async fn find_home(self: &Arc<Self>, tenant: &Tenant, caller: &Caller) -> Result<Placement, Unavailable> {
         if let Some(guard) = enter(&self.by_tenant.lock(), tenant) {
             return Ok(Placement::Here(guard));
@@ -183,13 +198,13 @@ impl IsolatedInstances {
         }
         let earlier = self.by_tenant.lock().remove(tenant);
         let end_is_known = earlier.is_some_and(|isolated| isolated.end_is_known());
-        let placement = match self.bus.claim(&self.home_key(tenant), &self.bus.id(), HOME_LIFE).await? {
+        let placement = match self.homes.claim(tenant).await? {
             Some(home) if home != self.bus.id() => Placement::At(home),
             Some(_) if !end_is_known => Placement::Refused(state_lost()),
             _ => self.enter_or_start(Some(tenant.clone()), caller),
         };
         if matches!(placement, Placement::Refused(_)) {
-            self.forget_home(tenant).await;
+            self.homes.forget(tenant).await;
         }
         Ok(placement)
     }
@@ -204,68 +219,40 @@ impl IsolatedInstances {
             return Placement::Refused(Failure::not_run(Reason::Overloaded, message));
         }
         self.count.inc();
-        let exclusive = tenant.as_ref().is_none_or(Tenant::has_home);
+        let exclusive = tenant.as_ref().is_none_or(|tenant| tenant.owner.is_some());
         // All anonymous callers count as one principal, but they are not one client.
         let is_everyones = tenant.as_ref().is_some_and(|tenant| tenant.owner == Some(Owner::Principal(None)));
         let context = InstanceContext {
-            owner: tenant.as_ref().and_then(|tenant| tenant.owner.clone()),
+            tenant: tenant.clone(),
             exclusive,
             abilities: (exclusive && !is_everyones).then_some(caller.abilities),
             notices: tenant.as_ref().map(|_| self.notices.clone()),
             forwarded: caller.forwarded.clone(),
-            credential: caller.credential(),
             ..InstanceContext::default()
         };
         let era = context.exclusive.then(|| caller.revision.era());
-        let isolated = IsolatedInstance::new(tenant.clone(), self.closing.child_token());
+        let isolated = IsolatedInstance::new(context, self.closing.child_token());
         if let Some(tenant) = tenant {
             by_tenant.insert(tenant, isolated.clone());
         }
         let guard = isolated.enter();
         let instances = self.clone();
         self.tasks.spawn(async move {
-            instances.run(&isolated, context, era).await;
+            let Self { launcher, bus, homes, .. } = &*instances;
+            Keeper { launcher, bus, homes, isolated: &isolated }.run(era).await;
             instances.remove(&isolated).await;
         });
         Placement::Here(guard)
     }
 
-    /// Starts an instance, and stops it once it has ended or gone idle.
-    async fn run(&self, isolated: &IsolatedInstance, context: InstanceContext, era: Option<Era>) {
-        let started = isolated.ended.run_until_cancelled(self.launcher.start(Arc::new(context), era)).await;
-        let instance = match started.unwrap_or_else(|| Err(instance_ended())) {
-            Ok(instance) => instance,
-            Err(error) => {
-                // It never had any state to lose.
-                isolated.mark_end_as_known();
-                isolated.ended.cancel();
-                let kind =
-                    if error.kind == ErrorKind::Unauthorized { error.kind } else { ErrorKind::Refused };
-                isolated.state.send_replace(Some(Err(SourceError { kind, ..error })));
-                return;
-            }
-        };
-        isolated.state.send_replace(Some(Ok(instance.clone())));
-        let server = &self.server().name;
-        tokio::select! {
-            () = isolated.ended.cancelled() => {}
-            () = self.until_idle(isolated) => {}
-            cause = instance.ended() => {
-                tracing::warn!(%server, cause = cause.as_str(), "an isolated instance has ended");
-            }
-        }
-        isolated.ended.cancel();
-        isolated.state.send_replace(Some(Err(instance_ended())));
-        instance.stop().await;
-    }
-
     async fn remove(&self, isolated: &Arc<IsolatedInstance>) {
         self.count.dec();
+        self.awaited_retries.remove(isolated);
         // Calls that were on the instance get to learn of its end first.
         while isolated.is_in_use() {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        let Some(tenant) = &isolated.tenant else { return };
+        let Some(tenant) = isolated.tenant() else { return };
         let _deciding = self.deciding.lock().await;
         {
             let mut by_tenant = self.by_tenant.lock();
@@ -275,26 +262,22 @@ impl IsolatedInstances {
             by_tenant.remove(tenant);
         }
         if isolated.end_is_known() {
-            self.forget_home(tenant).await;
+            self.homes.forget(tenant).await;
+        } else if tenant.owner.is_some() {
+            self.homes.lists(tenant).withdraw().await;
         }
     }
+}
 
-    /// Resolves when the instance has gone unused for `idle_timeout`. Meanwhile it keeps the record of its
-    /// home.
-    async fn until_idle(&self, isolated: &IsolatedInstance) {
-        let idle_timeout = self.server().idle_timeout;
-        loop {
-            tokio::time::sleep((idle_timeout / 4).min(Duration::from_secs(30))).await;
-            if isolated.has_been_idle_for(idle_timeout) {
-                return;
-            }
-            if let Some(tenant) = &isolated.tenant
-                && tenant.has_home()
-            {
-                let _ = self.bus.put(&self.home_key(tenant), &self.bus.id(), HOME_LIFE).await;
-            }
+/// `None` for a caller whose every call gets an instance of its own.
+fn tenant_of(caller: &Caller, isolation: Isolation) -> Option<Tenant> {
+    let owner = match isolation {
+        Isolation::Shared => None,
+        Isolation::Principal | Isolation::Session => {
+            Some(Owner::of(caller, isolation == Isolation::Session)?)
         }
-    }
+    };
+    Some(Tenant { owner, credential: caller.credential() })
 }
 
 /// Enters the tenant's instance, if there is one that has not ended.

@@ -12,12 +12,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use mcpq_bus::Handle;
 use mcpq_config::declared::{self, Action};
-use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, Revision, ServerName, method};
+use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, Revision, ServerName, adapt, method};
 use serde_json::{Value, json};
 
 use self::arguments::Arguments;
 use super::api::ApiClient;
-use super::instance::{CallTrace, Instance, no_completions, own_listing};
+use super::instance::{CallTrace, Instance, own_listing};
 use super::output::error_result;
 use super::prompt;
 use crate::outbound::{ErrorKind, SourceError};
@@ -100,7 +100,7 @@ impl Instance for Declared {
             }
             method::GET_PROMPT => Ok(self.get_prompt(subject, given)),
             method::READ_RESOURCE => self.read_resource(subject.to_owned(), call.caller.revision).await,
-            method::COMPLETE => Ok(Outcome::Result(no_completions())),
+            method::COMPLETE => Ok(Outcome::Result(adapt::no_completions())),
             other => {
                 let Some(action) = self.settings.notifications.get(other) else {
                     return Ok(Error::MethodNotFound(other.into()).into());

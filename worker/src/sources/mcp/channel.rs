@@ -1,12 +1,12 @@
 //! Requests and their replies over one transport, under ids of mcpq's own.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use mcpq_bus::{Handle, SessionId};
+use mcpq_bus::{Handle, SessionId, Token};
 use mcpq_protocol::{Era, Failure, Id, Json, Outcome, Reason, Revision, TraceContext, message, method};
 use parking_lot::Mutex;
 use serde_json::json;
@@ -83,6 +83,11 @@ pub(super) struct State {
     pub(super) abandoned: Vec<AbandonedCall>,
     /// The server's questions that a caller is being asked, by the server's ids. Cancelling withdraws one.
     pub(super) questions: HashMap<String, CancellationToken>,
+    /// The calls that are tasks of 2025-11-25, whose progress goes on after their request: each with its
+    /// caller's token, by that request's id.
+    pub(super) tasks: HashMap<u64, (Handle, Json)>,
+    /// The ids of the latest URL elicitations, each with the session that was given it.
+    pub(super) elicitations: VecDeque<(Token, SessionId)>,
     /// Whether the server has ever sent a request.
     pub(super) has_been_asked: bool,
 }

@@ -106,6 +106,7 @@ impl RpcChannel {
             method::PROGRESS => self.on_progress(params),
             method::RESOURCE_UPDATED => self.on_resource_updated(params),
             method::ACKNOWLEDGED => self.acknowledged.notify_waiters(),
+            method::ELICITATION_COMPLETE => self.on_elicitation_complete(notification, stream),
             method::CANCELLED => self.on_cancelled(&params),
             // It names the server's own task. The caller's is another, whose status gateways keep.
             other if other.starts_with("notifications/tasks") => {}
@@ -123,10 +124,10 @@ impl RpcChannel {
         let token = params.raw(meta::PROGRESS_TOKEN).and_then(Id::from_raw);
         let Some(id) = token.as_ref().and_then(Id::as_number) else { return };
         let state = self.state.lock();
-        if let Some(pending) = state.pending.get(&id)
-            && let Some(call) = &pending.call
-            && let Some(callers_token) = &pending.progress_token
-        {
+        let of_request =
+            state.pending.get(&id).and_then(|it| it.call.as_ref().zip(it.progress_token.as_ref()));
+        let of_task = || state.tasks.get(&id).map(|(call, token)| (call, token));
+        if let Some((call, callers_token)) = of_request.or_else(of_task) {
             params.put(meta::PROGRESS_TOKEN, callers_token.clone());
             call.progress(params.to_json());
         }
@@ -163,6 +164,9 @@ impl RpcChannel {
             state.owner(stream, self.context.exclusive).ok().and_then(|owner| owner.call.clone())
         };
         let Some(call) = call else {
+            if let Some(session) = self.context.session() {
+                return self.context.notify_session(&self.profile.server.name, session, notification.clone());
+            }
             tracing::debug!(
                 server = %self.profile.server.name,
                 method = notification.method.as_str(),

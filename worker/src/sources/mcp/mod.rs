@@ -7,11 +7,12 @@
 //! |---|---|
 //! | `connect`, `negotiate`, `listing`, `subscriptions` | Open the connections, read their lists and hear of changes |
 //! | `request`, `rounds`, `tasks` | Send a call, and follow it through further rounds or a task |
-//! | `incoming`, `sniff`, `questions`, `owner` | Pass what the server sends to the call that it is about |
+//! | `incoming`, `sniff`, `questions`, `elicitations`, `owner` | Pass what the server sends to the call that it is about |
 
 mod channel;
 mod connect;
 mod connection;
+mod elicitations;
 mod incoming;
 mod listing;
 mod negotiate;

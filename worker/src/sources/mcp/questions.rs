@@ -108,6 +108,11 @@ impl RpcChannel {
             Some(call) if call.call().caller.abilities.covers(needed) => call.clone(),
             _ => return Err(NoRecipient::Unsupported),
         };
+        if needed == Abilities::ELICITATION_URL
+            && let Some(params) = request.params.as_ref().and_then(Json::object)
+        {
+            state.note_elicitation(&params, call.call());
+        }
         let candidates = match stream {
             Some(id) => state.pending.get_mut(&id).map(PendingRequest::end_token).into_iter().collect(),
             None => {

@@ -17,8 +17,18 @@ pub(super) async fn send(
     params: Option<&Json>,
     trace: &CallTrace,
 ) -> Result<Outcome, SourceError> {
+    send_under(channel.next_id(), channel, handle, params, trace).await
+}
+
+/// As [`send`], under an id that the channel has given out.
+pub(super) async fn send_under(
+    id: u64,
+    channel: &Arc<RpcChannel>,
+    handle: &Handle,
+    params: Option<&Json>,
+    trace: &CallTrace,
+) -> Result<Outcome, SourceError> {
     let call = handle.call();
-    let id = channel.next_id();
     trace.request_id.store(id, Ordering::Relaxed);
     let trace = trace.context.as_ref();
     let edited = edit(call, params, channel.era().unwrap_or(Era::Handshake), id, trace);

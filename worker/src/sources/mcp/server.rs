@@ -10,6 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures_util::future::{join_all, select_all, try_join_all};
 use mcpq_bus::Handle;
+use mcpq_config::Isolation;
 use mcpq_protocol::headers::Mirror;
 use mcpq_protocol::{Era, ListKind, Listing, Object, Outcome, adapt, method};
 use tokio::time::timeout;
@@ -50,8 +51,9 @@ impl McpServer {
     fn remember_mirrors(&self, listings: &[(Era, Listing)]) {
         let stateless = listings.iter().filter(|(era, _)| *era == Era::Stateless);
         let mut known = self.profile.mirrors.write();
-        // Each credential may be shown other tools.
-        if !self.profile.credentials.takes_callers_own() {
+        // Each credential, and each isolated instance, may have other tools.
+        if !self.profile.credentials.takes_callers_own() && self.profile.server.isolation == Isolation::Shared
+        {
             known.clear();
         }
         for tool in stateless.flat_map(|(_, listing)| &listing.tools) {
@@ -79,6 +81,9 @@ impl Instance for McpServer {
             && (era == Era::Handshake || call.approval.is_some() || call.as_task);
         let mut outcome = match (&*call.method, &call.subject) {
             (method::SUBSCRIBE, Some(uri)) => Box::pin(subscriptions.add(connection, uri)).await?,
+            _ if tasks::is_asked_for(call, connection.era()) => {
+                Box::pin(tasks::call(&connection.channel, handle, trace)).await?
+            }
             _ if runs_rounds => Box::pin(rounds::call(&connection.channel, handle, trace)).await?,
             _ => request::send(&connection.channel, handle, call.params.as_ref(), trace).await?,
         };
@@ -88,7 +93,10 @@ impl Instance for McpServer {
             outcome = Box::pin(tasks::await_outcome(&connection.channel, handle, task)).await?;
         }
         Ok(match outcome {
-            Outcome::Error(error) => Outcome::Error(adapt::error(error, &call.method, connection.era(), era)),
+            Outcome::Error(error) => {
+                connection.channel.note_elicitations_in(&error, call);
+                Outcome::Error(adapt::error(error, &call.method, connection.era(), era))
+            }
             other => other,
         })
     }

@@ -32,7 +32,9 @@ struct State {
 impl Subscriptions {
     /// Listens for list changes, where the era has to ask for them.
     pub(super) async fn start(&self, connection: &Connection) {
-        if connection.era() == Era::Stateless && !connection.channel.context.exclusive {
+        let context = &connection.channel.context;
+        let serves_one_call = context.exclusive && context.tenant.is_none();
+        if connection.era() == Era::Stateless && !serves_one_call {
             self.0.lock().await.listen(connection).await;
         }
     }

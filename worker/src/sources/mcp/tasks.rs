@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use mcpq_bus::Handle;
+use mcpq_bus::{Call, Handle};
 use mcpq_protocol::{Abilities, Era, Failure, Json, Object, Outcome, Reason, meta, method};
 use serde_json::json;
 
 use super::channel::{Request, RpcChannel};
-use super::request::describe_client;
+use super::request::{self, describe_client};
 use super::rounds::ask_caller;
 use crate::outbound::{ErrorKind, SourceError};
+use crate::sources::instance::CallTrace;
 
 const MIN_POLL_MS: u64 = 50;
 const MAX_POLL_MS: u64 = 5000;
@@ -35,6 +36,50 @@ pub(super) fn id_in(outcome: &Outcome, era: Era) -> Option<String> {
         Era::Handshake if !result.has("content") => result.object("task")?.read("taskId"),
         _ => None,
     }
+}
+
+/// Whether a call asks its server for a task of 2025-11-25.
+pub(super) fn is_asked_for(call: &Call, era: Era) -> bool {
+    let Some(params) = call.params.as_ref().filter(|_| era == Era::Handshake) else { return false };
+    // Spares nearly every call from being parsed.
+    params.as_str().contains(r#""task""#)
+        && call.method == method::CALL_TOOL
+        && params.object().is_some_and(|params| params.has("task"))
+}
+
+/// Sends a call that asks for a task, and follows that to its end. Progress comes under the first request's
+/// token throughout.
+pub(super) async fn call(
+    channel: &Arc<RpcChannel>,
+    handle: &Handle,
+    trace: &CallTrace,
+) -> Result<Outcome, SourceError> {
+    let route = ProgressRoute { channel, request: channel.next_id() };
+    if let Some(token) = progress_token(handle.call()) {
+        channel.state.lock().tasks.insert(route.request, (handle.clone(), token));
+    }
+    let outcome =
+        request::send_under(route.request, channel, handle, handle.call().params.as_ref(), trace).await?;
+    match id_in(&outcome, Era::Handshake) {
+        Some(task) => await_outcome(channel, handle, task).await,
+        None => Ok(outcome),
+    }
+}
+
+/// Dropping it ends the passing on of a task's progress.
+struct ProgressRoute<'a> {
+    channel: &'a RpcChannel,
+    request: u64,
+}
+
+impl Drop for ProgressRoute<'_> {
+    fn drop(&mut self) {
+        self.channel.state.lock().tasks.remove(&self.request);
+    }
+}
+
+fn progress_token(call: &Call) -> Option<Json> {
+    call.params.as_ref()?.object()?.object(meta::KEY)?.json(meta::PROGRESS_TOKEN)
 }
 
 /// A task at the server. Dropping this cancels it, unless it has ended.
@@ -199,8 +244,7 @@ impl StatusReporter {
             return;
         }
         self.changes += 1;
-        let params = Object::or_empty(handle.call().params.as_ref());
-        if let Some(token) = params.object(meta::KEY).and_then(|meta| meta.json(meta::PROGRESS_TOKEN)) {
+        if let Some(token) = progress_token(handle.call()) {
             let progress =
                 json!({ meta::PROGRESS_TOKEN: token, "progress": self.changes, "message": message });
             handle.progress(Json::of(&progress));

@@ -19,14 +19,14 @@ use async_trait::async_trait;
 use http::Method;
 use mcpq_bus::Handle;
 use mcpq_config::{Description, OpenApi, Server};
-use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, UriTemplate, distinct_name, method};
+use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, UriTemplate, adapt, distinct_name, method};
 use serde_json::{Value, json};
 use url::Url;
 
 use self::document::Document;
 use self::operation::Operation;
 use super::api::{ApiClient, ApiRequest};
-use super::instance::{CallTrace, Instance, no_completions, own_listing};
+use super::instance::{CallTrace, Instance, own_listing};
 use super::output::error_result;
 use crate::outbound::{ErrorKind, SourceError};
 
@@ -163,7 +163,7 @@ impl Instance for Api {
         match &*call.method {
             method::CALL_TOOL => self.call_tool(subject, handle, trace).await,
             method::READ_RESOURCE => self.read_resource(subject, handle, trace).await,
-            method::COMPLETE => Ok(Outcome::Result(no_completions())),
+            method::COMPLETE => Ok(Outcome::Result(adapt::no_completions())),
             other => Ok(Error::MethodNotFound(other.into()).into()),
         }
     }

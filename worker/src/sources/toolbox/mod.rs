@@ -10,14 +10,14 @@ mod tool;
 use async_trait::async_trait;
 use mcpq_bus::Handle;
 use mcpq_config::{Server, Source};
-use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, ServerName, meta, method};
+use mcpq_protocol::{Era, Error, Json, Listing, Object, Outcome, ServerName, adapt, meta, method};
 
 pub use self::context::Context;
 use self::handler::Handler;
 pub use self::prompt::Prompt;
 pub use self::resource::Resource;
 pub use self::tool::Tool;
-use super::instance::{CallTrace, Instance, no_completions, own_listing};
+use super::instance::{CallTrace, Instance, own_listing};
 use super::output::ToolError;
 use crate::outbound::SourceError;
 
@@ -137,7 +137,7 @@ impl Toolbox {
                     }
                 }
             }
-            method::COMPLETE => Ok(no_completions()),
+            method::COMPLETE => Ok(adapt::no_completions()),
             other => {
                 let params = call.params.as_ref().map_or("{}", Json::as_str);
                 self.notify(other, params, context).await

@@ -33,6 +33,7 @@ impl LocalMethods {
         request: &ParsedRequest<'_>,
     ) -> Result<Outcome, Error> {
         let state = session::read(&self.bus, client).await?;
+        self.catalog.note_use(client).await;
         let session = || {
             client
                 .caller
@@ -111,12 +112,19 @@ impl LocalMethods {
         }
         let items = match kind {
             ListKind::Tools => search::offered_tools(view, client.policy()),
+            ListKind::Resources => {
+                let items = view.rendered(kind, client.policy()).into_owned().items;
+                self.catalog.links(view, client).correct_list(items).await?
+            }
             _ => view.rendered(kind, client.policy()).into_owned().items,
         };
         if let Some(session) = client.caller.session {
-            // Streams compare the lists that all share, not those for a credential of the caller's own.
-            let shared =
-                if snapshot.forward_headers.is_empty() { snapshot.clone() } else { self.catalog.current() };
+            // Streams do not compare the lists for a credential of the caller's own, which take a call to read.
+            let shared = if snapshot.forward_headers.is_empty() {
+                snapshot.clone()
+            } else {
+                self.catalog.with_own_lists(client, self.catalog.current()).await
+            };
             let fingerprint =
                 shared.view(&client.endpoint, client.era())?.rendered(kind, client.policy()).fingerprint;
             // At worst, a later stream announces a change that the client knows of.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use mcpq_bus::Bus;
 use mcpq_protocol::message::Malformed;
-use mcpq_protocol::{Era, Error, Message, method};
+use mcpq_protocol::{Era, Error, Message, meta, method};
 
 pub(crate) use self::local::LocalMethods;
 pub(super) use self::one_way::request_key;
@@ -118,7 +118,8 @@ impl Methods {
         let mode = if tasks::is_asked_for(client, request) { ReplyMode::Task } else { mode };
         let call = self.pipeline.dispatch(client, request, mode).await?;
         if call.task_after == Some(Duration::ZERO) {
-            let end = Box::pin(task_results::start(&self.bus, client, call)).await;
+            let wants_progress = mode == ReplyMode::Task && request.meta.has(meta::PROGRESS_TOKEN);
+            let end = Box::pin(task_results::start(&self.bus, client, call, wants_progress)).await;
             return Ok(Reply::now(client, request.id, end));
         }
         Ok(Reply::Later(CallMessages::new(&self.bus, client, request, call)))
@@ -140,7 +141,9 @@ impl Methods {
                 self.pipeline.authorised_server(client, request).await?;
                 retry::take_up(&self.bus, &self.dispatcher, client, request).await
             }
-            WithoutCall::Task => tasks::answer(&self.bus, &self.dispatcher, client, request).await,
+            WithoutCall::Task => {
+                tasks::answer(&self.bus, &self.catalog, &self.dispatcher, client, request).await
+            }
         }
     }
 

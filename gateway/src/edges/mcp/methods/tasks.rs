@@ -6,11 +6,12 @@ use mcpq_bus::{Bus, Position};
 use mcpq_protocol::{Abilities, Era, Error, Id, Json, Object, Outcome, Revision, method};
 
 use crate::edges::mcp::response::task_results;
-use crate::edges::mcp::response::{CallMessages, Reply};
+use crate::edges::mcp::response::{CallMessages, ProgressToken, Reply};
 use crate::edges::mcp::session;
 use crate::edges::tasks::Task;
 use crate::pipeline::Dispatcher;
 use crate::request::{Client, ParsedRequest};
+use crate::state::catalog::Catalog;
 
 /// Whether a call asks to be a task, as 2025-11-25 lets it.
 pub(super) fn is_asked_for(client: &Client, request: &ParsedRequest<'_>) -> bool {
@@ -21,6 +22,7 @@ pub(super) fn is_asked_for(client: &Client, request: &ParsedRequest<'_>) -> bool
 
 pub(super) async fn answer(
     bus: &Bus,
+    catalog: &Arc<Catalog>,
     dispatcher: &Arc<Dispatcher>,
     client: &Client,
     request: &ParsedRequest<'_>,
@@ -39,11 +41,11 @@ pub(super) async fn answer(
         return Err(Error::MissingCapability(Abilities::TASKS));
     }
     session::read(bus, client).await?;
-    let task = Task::load(bus, client, &request.required("taskId")?).await?;
+    let task = Task::load(bus, catalog, client, &request.required("taskId")?).await?;
     let result = match era {
         Era::Stateless => in_the_extension(bus, request, task).await?,
         Era::Handshake if request.method == method::TASK_RESULT => {
-            return Ok(await_result(bus, dispatcher, client, request.id, task));
+            return Ok(await_result(bus, dispatcher, client, request.id, task).await);
         }
         Era::Handshake => in_2025(bus, request, task).await?,
     };
@@ -73,12 +75,23 @@ async fn in_2025(bus: &Bus, request: &ParsedRequest<'_>, mut task: Task) -> Resu
     Ok(task_results::summary_of_2025(&task).to_json())
 }
 
-/// `tasks/result` waits for the end, and meanwhile carries the task's questions.
-fn await_result(bus: &Bus, dispatcher: &Arc<Dispatcher>, client: &Client, id: &Id, task: Task) -> Reply {
+/// `tasks/result` waits for the end, and meanwhile carries the task's questions and notifications.
+async fn await_result(
+    bus: &Bus,
+    dispatcher: &Arc<Dispatcher>,
+    client: &Client,
+    id: &Id,
+    task: Task,
+) -> Reply {
     if let Some(outcome) = task.outcome {
         return Reply::now(client, id, task_results::result(outcome, &task.id));
     }
-    let from = if task.questions.is_empty() { task.position } else { Position::default() };
-    let call = dispatcher.watch(task.bookmark(), from);
-    Reply::Later(CallMessages::of_task(bus, client, id.clone(), call, task))
+    let has_progress = task.has_progress_for_result(bus, client).await;
+    let from = if task.questions.is_empty() && !has_progress { task.position } else { Position::default() };
+    let call = dispatcher.watch(client, task.bookmark(), from);
+    let mut messages = CallMessages::of_task(bus, client, id.clone(), call, task);
+    if !has_progress {
+        messages.progress_token = ProgressToken::Absent;
+    }
+    Reply::Later(messages)
 }

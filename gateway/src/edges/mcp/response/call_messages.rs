@@ -5,7 +5,8 @@ use std::time::Duration;
 use futures_util::{Stream, stream};
 use mcpq_bus::{Bus, Event, Position, Question, SessionId, Update};
 use mcpq_protocol::{
-    Abilities, Era, Error, Id, Json, Level, Notification, Outcome, Revision, message, meta, method,
+    Abilities, Era, Error, Id, Json, Level, Notification, Outcome, Revision, adapt, code, message, meta,
+    method,
 };
 use tokio::time::Instant;
 
@@ -29,6 +30,8 @@ pub(crate) struct CallMessages {
     parkable: Option<RequestIdentity>,
     /// Set for `tasks/result`: the task as it was when the request came.
     task: Option<Box<Task>>,
+    /// A merged endpoint declares completions, also for those of its servers that have none.
+    is_merged_completion: bool,
     /// When the call becomes a task if it has not ended, and whose.
     task_due: Option<Box<(Instant, Client)>>,
 }
@@ -44,7 +47,13 @@ impl CallMessages {
     pub(crate) fn new(bus: &Bus, client: &Client, request: &ParsedRequest<'_>, call: InFlightCall) -> Self {
         let task_due = call.task_after.map(|delay| Box::new((Instant::now() + delay, client.clone())));
         let parkable = RequestIdentity::if_parkable(client, request);
-        Self { parkable, task_due, ..Self::resumed(bus, client, request.id.clone(), call) }
+        let is_merged_completion = request.method == method::COMPLETE && client.endpoint.server().is_none();
+        Self {
+            parkable,
+            task_due,
+            is_merged_completion,
+            ..Self::resumed(bus, client, request.id.clone(), call)
+        }
     }
 
     /// For a call that can become neither parked nor a task.
@@ -61,16 +70,13 @@ impl CallMessages {
             parkable: None,
             task: None,
             task_due: None,
+            is_merged_completion: false,
         }
     }
 
     /// For `tasks/result`.
     pub(crate) fn of_task(bus: &Bus, client: &Client, id: Id, call: InFlightCall, task: Task) -> Self {
-        Self {
-            progress_token: ProgressToken::Absent,
-            task: Some(task.into()),
-            ..Self::resumed(bus, client, id, call)
-        }
+        Self { task: Some(task.into()), ..Self::resumed(bus, client, id, call) }
     }
 
     /// The next message, or `None` if there is none by `until`. Not cancel-safe.
@@ -119,6 +125,12 @@ impl CallMessages {
     }
 
     fn respond(&self, end: Result<Outcome, Error>) -> Outgoing {
+        let end = match end {
+            Ok(Outcome::Error(error)) if self.is_merged_completion && is_method_not_found(&error) => {
+                Ok(Outcome::Result(adapt::result(adapt::no_completions(), method::COMPLETE, self.revision)))
+            }
+            end => end,
+        };
         Outgoing::response(&self.id, self.revision, end)
     }
 
@@ -128,7 +140,7 @@ impl CallMessages {
             && let Some(due) = self.task_due.take()
         {
             let (_, owner) = *due;
-            let end = task_results::start(&self.bus, &owner, self.call.take()).await;
+            let end = task_results::start(&self.bus, &owner, self.call.take(), false).await;
             return Some(self.respond(end));
         }
         match step? {
@@ -155,7 +167,7 @@ impl CallMessages {
                 if level < self.level().await? {
                     return None;
                 }
-                message::notification(method::LOG, Some(&params))
+                self.notification(position, method::LOG, Some(params))?
             }
             Event::Question(question) if is_stateless => return Some(self.park(position, question).await),
             Event::Question(question) => self.question(position, question)?,
@@ -166,7 +178,7 @@ impl CallMessages {
                 return None;
             }
             Event::Notification(Notification { method, params }) => {
-                message::notification(&method, params.as_ref())
+                self.notification(position, &method, params)?
             }
             Event::Answered(_) | Event::Detached | Event::Outcome(_) => return None,
         };
@@ -183,7 +195,22 @@ impl CallMessages {
             }
             ProgressToken::Absent => return None,
         };
-        Some(message::notification(method::PROGRESS, Some(&params)))
+        Some(message::notification(method::PROGRESS, self.marked(Some(params)).as_ref()))
+    }
+
+    fn notification(&self, position: Position, method: &str, params: Option<Json>) -> Option<String> {
+        // It withdraws a question that this request has not carried.
+        let is_stale =
+            self.task.as_ref().is_some_and(|task| position <= task.position && method == method::CANCELLED);
+        (!is_stale).then(|| message::notification(method, self.marked(params).as_ref()))
+    }
+
+    /// Parameters that say which task they belong to, if they belong to one.
+    fn marked(&self, params: Option<Json>) -> Option<Json> {
+        match &self.task {
+            Some(task) => Some(task_results::mark_as_related(params.as_ref(), &task.id)),
+            None => params,
+        }
     }
 
     fn question(&self, position: Position, mut question: Question) -> Option<String> {
@@ -220,6 +247,10 @@ impl CallMessages {
         }
         self.level
     }
+}
+
+fn is_method_not_found(error: &Json) -> bool {
+    error.object().and_then(|error| error.read("code")) == Some(code::METHOD_NOT_FOUND)
 }
 
 /// Whether a call that may become a task must do so now.

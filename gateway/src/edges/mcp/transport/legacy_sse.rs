@@ -73,6 +73,7 @@ impl LegacySse {
         session::join(&mut client, id, Revision::V2024_11_05, Abilities::NONE);
         let changes = self.changes.open(&client).await?;
         self.sessions.open(&client, id).await?;
+        self.bus.set_stream(id, changes.registration.id).await?;
 
         let settings = self.settings.load();
         let prefix = PublicUrl::of(&settings.gateway, &client.headers).prefix;

@@ -1,0 +1,102 @@
+//! Makes each URI that a merged endpoint gives out lead back to the server that gave it, on any gateway.
+//!
+//! A URI goes out as it is if the catalog leads it to its server, or if that server can claim it on the bus for
+//! this caller. Otherwise it goes out qualified.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use mcpq_bus::{Bus, Unavailable};
+use mcpq_protocol::links::Mention;
+use mcpq_protocol::{Json, ListKind, Object, ServerName, links};
+
+use super::resources::Ownership;
+use super::server::Server;
+use super::uris;
+use super::view::View;
+use crate::request::Client;
+
+/// Further links of one result are qualified, which costs the bus nothing.
+const MAX_CLAIMS: usize = 256;
+
+/// The URIs of one caller, at its endpoint.
+pub(crate) struct Links<'a> {
+    pub(crate) bus: &'a Bus,
+    pub(crate) view: &'a View,
+    pub(crate) client: &'a Client,
+}
+
+impl<'a> Links<'a> {
+    /// The server that has given the caller `uri` in a result, where that decides whose it is.
+    pub(crate) async fn giver_of(&self, uri: &str) -> Result<Option<&'a Arc<Server>>, Unavailable> {
+        if !self.view.may_be_claimed(uri) {
+            return Ok(None);
+        }
+        let giver = self.bus.server_of_link(self.client.bind(uri)).await?;
+        Ok(giver.and_then(|name| self.view.resources.server(name.as_str())))
+    }
+
+    /// A result of `giver`, with the URIs qualified that would not lead back to it.
+    pub(super) async fn lead_back(&self, result: Json, giver: &Server) -> Json {
+        let revision = self.client.caller.revision;
+        let mut uris = Vec::new();
+        let mut leads_back = HashMap::new();
+        links::replace_in_result(&result, revision, |uri, mention| {
+            if leads_back.insert(uri.to_owned(), false).is_none() {
+                uris.push((uri.to_owned(), mention));
+            }
+            None
+        });
+        let checks = uris.iter().enumerate().map(|(index, (uri, mention))| async move {
+            (uri.clone(), self.leads_back(uri, *mention, giver, index < MAX_CLAIMS).await)
+        });
+        leads_back.extend(join_all(checks).await);
+        let qualified =
+            |uri: &str, _| (leads_back.get(uri) == Some(&false)).then(|| uris::qualify(&giver.name, uri));
+        links::replace_in_result(&result, revision, qualified).unwrap_or(result)
+    }
+
+    async fn leads_back(&self, uri: &str, mention: Mention, giver: &Server, may_claim: bool) -> bool {
+        let is_giver = |server: &Server| server.name == giver.name;
+        // A client may open such a link by itself, so it is changed only if the server says that it serves it.
+        let must_stay = || uris::is_on_web(uri) && !giver.lists(self.view.era, uri);
+        let claim =
+            async || may_claim && self.bus.claim_link(self.client.bind(uri), &giver.name).await == Ok(true);
+        match self.view.resources.ownership(uri) {
+            Ownership::Named(..) => false,
+            Ownership::Contested(first) => {
+                may_claim && self.giver_of(uri).await.is_ok_and(|earlier| is_giver(earlier.unwrap_or(first)))
+            }
+            // The claim keeps the link true if another server comes to list the same.
+            Ownership::Listed(owner) if is_giver(owner) => {
+                mention == Mention::Contents || !may_claim || claim().await || uris::is_on_web(uri)
+            }
+            Ownership::Listed(owner) | Ownership::ByTemplate(owner) => is_giver(owner) || must_stay(),
+            Ownership::Unknown => claim().await || must_stay(),
+        }
+    }
+
+    /// The listed resources, with those qualified whose URI another server gave the caller before they were listed.
+    pub(crate) async fn correct_list(&self, items: Json) -> Result<Json, Unavailable> {
+        let check = async |(uri, first): (&'a str, &'a Arc<Server>)| {
+            let is_taken = self.giver_of(uri).await?.is_some_and(|giver| giver.name != first.name);
+            Ok(is_taken.then_some((uri, &first.name)))
+        };
+        let checked: Result<Vec<_>, Unavailable> =
+            join_all(self.view.resources.contested().map(check)).await.into_iter().collect();
+        let taken: HashMap<&str, &ServerName> = checked?.into_iter().flatten().collect();
+        if taken.is_empty() {
+            return Ok(items);
+        }
+        let Some(mut resources) = items.read::<Vec<Object<'_>>>() else { return Ok(items) };
+        let key = ListKind::Resources.key();
+        for resource in &mut resources {
+            let qualified = resource.string(key).and_then(|uri| Some(uris::qualify(taken.get(&*uri)?, &uri)));
+            if let Some(qualified) = qualified {
+                resource.set(key, &qualified);
+            }
+        }
+        Ok(Json::of(&resources))
+    }
+}

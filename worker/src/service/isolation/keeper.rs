@@ -1,0 +1,87 @@
+//! The life of one isolated instance, from its start until it ends or goes idle.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use mcpq_bus::Bus;
+use mcpq_protocol::Era;
+
+use super::homes::Homes;
+use super::instance::{IsolatedInstance, instance_ended};
+use crate::outbound::{ErrorKind, SourceError};
+use crate::sources::{Instance, Launcher};
+
+pub(super) struct Keeper<'a> {
+    pub(super) launcher: &'a Launcher,
+    pub(super) bus: &'a Bus,
+    pub(super) homes: &'a Homes,
+    pub(super) isolated: &'a IsolatedInstance,
+}
+
+impl Keeper<'_> {
+    /// Starts an instance, and stops it once it has ended or gone idle.
+    pub(super) async fn run(&self, era: Option<Era>) {
+        let started = self
+            .isolated
+            .ended
+            .run_until_cancelled(self.launcher.start(self.isolated.context.clone(), era))
+            .await;
+        let instance = match started.unwrap_or_else(|| Err(instance_ended())) {
+            Ok(instance) => instance,
+            Err(error) => {
+                // It never had any state to lose.
+                self.isolated.mark_end_as_known();
+                self.isolated.ended.cancel();
+                let kind =
+                    if error.kind == ErrorKind::Unauthorized { error.kind } else { ErrorKind::Refused };
+                self.isolated.state.send_replace(Some(Err(SourceError { kind, ..error })));
+                return;
+            }
+        };
+        self.isolated.state.send_replace(Some(Ok(instance.clone())));
+        let server = &self.launcher.server().name;
+        tokio::select! {
+                   () = self.isolated.ended.cancelled() => {}
+                   () = self.until_idle() => {}
+        never = self.follow_lists(&*instance) => match never {},
+                   cause = instance.ended() => {
+                       tracing::warn!(%server, cause = cause.as_str(), "an isolated instance has ended");
+                   }
+               }
+        self.isolated.ended.cancel();
+        self.isolated.state.send_replace(Some(Err(instance_ended())));
+        instance.stop().await;
+    }
+
+    async fn follow_lists(&self, instance: &dyn Instance) -> Infallible {
+        match self.isolated.tenant() {
+            Some(tenant) => self.homes.lists(tenant).follow(self.isolated, instance).await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Resolves when the instance has gone unused for `idle_timeout`. Meanwhile it keeps the record of its
+    /// home.
+    async fn until_idle(&self) {
+        let idle_timeout = self.launcher.server().idle_timeout;
+        loop {
+            tokio::time::sleep((idle_timeout / 4).min(Duration::from_secs(30))).await;
+            // A call may begin while the bus is asked.
+            if self.isolated.has_been_idle_for(idle_timeout)
+                && !self.is_used_without_calls().await
+                && self.isolated.has_been_idle_for(idle_timeout)
+            {
+                return;
+            }
+            if let Some(tenant) = self.isolated.owner() {
+                self.homes.renew(tenant).await;
+            }
+        }
+    }
+
+    /// Gateways answer pings and lists, and hold the streams of subscriptions. In doubt, the state is kept.
+    async fn is_used_without_calls(&self) -> bool {
+        let Some(tenant) = self.isolated.owner() else { return false };
+        self.bus.is_marked_in_use(&self.launcher.server().name, tenant).await.unwrap_or(true)
+    }
+}
