@@ -1,15 +1,12 @@
 // A stdio server of both eras on @modelcontextprotocol/server, with state in its process.
-// `--stateless` refuses the handshake. `--start MS` reads nothing until the process is that old.
+// `--stateless` refuses the handshake.
 
-import { setTimeout as delay } from "node:timers/promises";
 import { parseArgs } from "node:util";
 
 import { Server, inputRequired } from "@modelcontextprotocol/server";
 import { serveStdio } from "@modelcontextprotocol/server/stdio";
 
-const { values: flags } = parseArgs({
-  options: { stateless: { type: "boolean" }, start: { type: "string", default: "0" } },
-});
+const { values: flags } = parseArgs({ options: { stateless: { type: "boolean" } } });
 let calls = 0;
 
 /** @param {unknown} value */
@@ -50,5 +47,4 @@ function build() {
   return server;
 }
 
-await delay(Math.max(0, Number(flags.start) - performance.now()));
 serveStdio(build, flags.stateless ? { legacy: "reject" } : {});

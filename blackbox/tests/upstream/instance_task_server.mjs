@@ -58,4 +58,6 @@ server.setRequestHandler(types.CallToolRequestSchema, async ({ params }, extra) 
   return { task };
 });
 
+// The timers of the SDK would keep the process alive.
+process.stdin.on("end", () => process.exit());
 await server.connect(new StdioServerTransport());

@@ -12,6 +12,12 @@ HELD = ["held", "renamed"]
 """These do not start until a test lets them."""
 
 
+def slow(server, seconds, timeout):
+    """The server reads nothing for that long. It loads meanwhile, so a busy machine adds little."""
+    args = ["-c", f'{{ sleep {seconds}; cat; }} | "$@"', "sh", server["command"], *server["args"]]
+    return {"command": "sh", "args": args, "startup_timeout": f"{timeout}s"}
+
+
 @pytest.fixture(scope="module")
 def children(shared):
     children = Children(shared.folder)
@@ -24,21 +30,19 @@ def children(shared):
 
 @pytest.fixture(scope="module")
 def gateway(shared, children):
-    def probe(start, era, *flags):
-        return shared.stdio_server("probe", "--era", era, "--quirk", f"slow-start={start}", *flags)
+    def probe(era, *quirks):
+        return shared.stdio_server("probe", "--era", era, *(f"--quirk={it}" for it in quirks))
 
-    # Neither timeout has room for a second start.
-    tight, barely_longer = {"startup_timeout": "9s"}, {"startup_timeout": "12s"}
     servers = {
-        "both_eras": typescript_server("--start", "5000") | tight,
-        "only_stateless": probe(5000, "stateless") | tight,
-        "only_handshake": probe(5000, "handshake") | tight,
-        "two_children": probe(5000, "both") | tight | {"era": "both"},
-        "last_quarter": probe(9000, "both") | barely_longer,
-        "last_quarter_stateless": probe(9000, "stateless") | barely_longer,
-        "deaf_to_discover": probe(2500, "handshake", "--quirk", "discover-silent"),
-        "killed_by_discover": probe(2500, "handshake", "--quirk", "discover-exit"),
-        "isolated": probe(2500, "both") | {"isolation": "session"},
+        "both_eras": slow(typescript_server(), 5, timeout=9),
+        "only_stateless": slow(probe("stateless"), 5, timeout=9),
+        "only_handshake": slow(probe("handshake"), 5, timeout=9),
+        "two_children": slow(probe("both"), 5, timeout=9) | {"era": "both"},
+        "last_quarter": slow(probe("both"), 9.1, timeout=12),
+        "last_quarter_stateless": slow(probe("stateless"), 9.1, timeout=12),
+        "deaf_to_discover": probe("handshake", "slow-start=2500", "discover-silent"),
+        "killed_by_discover": probe("handshake", "slow-start=2500", "discover-exit"),
+        "isolated": probe("both", "slow-start=2500") | {"isolation": "session"},
         "held": shared.stdio_server("probe"),
         "renamed": shared.stdio_server("probe") | {"prefix": "other."},
         "quick": typescript_server(),
