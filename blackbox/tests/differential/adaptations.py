@@ -41,7 +41,7 @@ def refused_arguments(step, answer, pairing):
 
 
 def unknown_names(step, answer, pairing):
-    """In every pairing: where servers are merged, mcpq itself refuses a name that none of them has."""
+    """docs/merging.md: a gateway itself refuses a name that no server has, and a URI that leads to none."""
     if step.names_nothing and pairing.prefix:
         answer.pop("result", None)
         if step.method == "resources/read":
