@@ -1,5 +1,7 @@
 //! Finds the JSON objects and arrays in text that may hold several, or other text between them.
 
+const ESCAPE: u8 = 0x1b;
+
 /// Splits text that arrives in pieces of any size, in time linear in its length. It only matches brackets,
 /// so what it gives may still be no valid JSON.
 #[derive(Debug, Default)]
@@ -45,6 +47,8 @@ impl ValueSplitter {
         match byte {
             _ if self.is_escaped => self.is_escaped = false,
             b'\\' if self.in_string => self.is_escaped = true,
+            // The `[` of a terminal's colour code opens nothing.
+            ESCAPE if self.depth == 0 => self.is_escaped = true,
             b'"' if self.depth > 0 => self.in_string = !self.in_string,
             _ if self.in_string => {}
             b'{' | b'[' => self.depth += 1,

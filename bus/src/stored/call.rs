@@ -19,6 +19,9 @@ pub struct Call {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub params: Option<Json>,
     pub caller: Caller,
+    /// What the caller can be asked in other calls, where that is more. An instance of its own is told so.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub declared_abilities: Option<Abilities>,
     /// Counted from the moment of queueing, on the bus's clock.
     pub timeout_ms: u64,
     /// Whether it may be run again after it may have started.

@@ -51,13 +51,13 @@ fn print_tables(status: &ClusterStatus) {
     let headings = ["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"];
     terminal::print_table(headings, gateways.chain(workers));
     outln!();
-    let headings = ["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"];
-    terminal::print_table(headings, status.servers.iter().map(server_row));
     for server in &status.servers {
         if let Some(note) = &server.note {
             outln!("note: {}: {}", server.name, terminal::printable(note));
         }
     }
+    let headings = ["SERVER", "STATE", "WORKERS", "TOOLS", "RUNNING", "WAITING", "OLDEST", "LAST ERROR"];
+    terminal::print_table(headings, status.servers.iter().map(server_row));
 }
 
 fn process_row(role: &str, member: &Member) -> [String; 7] {

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use mcpq_bus::{Bus, Event, Keep, Position, Question, SessionId, Token};
-use mcpq_protocol::{Error, Failure, Json, Object, Outcome, Reason};
+use mcpq_protocol::{Error, Failure, Json, Object, Outcome, Reason, meta};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::pipeline::{Bookmark, InFlightCall};
 use crate::request::Client;
@@ -225,15 +225,12 @@ impl Task {
         &self.record.bookmark
     }
 
-    /// Whether `tasks/result` is to carry the task's progress, which otherwise goes on its session's stream.
-    pub(crate) async fn has_progress_for_result(&self, bus: &Bus, client: &Client) -> bool {
-        if !self.record.wants_progress || self.record.session != client.caller.session {
-            return false;
-        }
-        match self.record.session {
-            Some(session) => bus.stream(session).await == Ok(None),
-            None => true,
-        }
+    pub(crate) fn wants_progress(&self) -> bool {
+        self.record.wants_progress
+    }
+
+    pub(crate) fn session(&self) -> Option<SessionId> {
+        self.record.session
     }
 
     pub(crate) fn status(&self) -> &'static str {
@@ -299,4 +296,13 @@ impl Task {
             None => count,
         })
     }
+}
+
+/// Marks a result, or the parameters of a question or notification, as a task's.
+pub(crate) fn mark_as_related(json: Option<&Json>, task: &str) -> Json {
+    let mut object = Object::or_empty(json);
+    let mut tags = object.nested(meta::KEY).unwrap_or_default();
+    tags.set(meta::RELATED_TASK, &json!({ "taskId": task }));
+    object.put(meta::KEY, tags.to_json());
+    object.to_json()
 }

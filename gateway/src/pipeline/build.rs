@@ -61,6 +61,8 @@ pub(super) fn call(
         subject: target.subject.clone(),
         params: params(request, target, client.era(), task_after.is_some()),
         caller,
+        declared_abilities: (!can_be_asked && terms.idle_timeout_ms.is_some())
+            .then_some(client.caller.abilities),
         timeout_ms: if task_after.is_some() { terms.task_timeout_ms } else { terms.timeout_ms },
         retry_safe: target.rules.retry_safe,
         keep,

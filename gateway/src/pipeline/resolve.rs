@@ -52,9 +52,11 @@ async fn resolve_for_caller(
     }
     let fresh = catalog.fresh_for(client).await?;
     match find_by_links(catalog, &fresh, client, request).await {
-        Err(unknown) if is_about_unknown_name(&unknown, request) => Err(catalog
-            .explain_unknown(&fresh, &client.endpoint, request.subject().as_deref(), unknown)
-            .await),
+        Err(unknown) if is_about_unknown_name(&unknown, request) => {
+            let subject = request.subject().map(String::from).or_else(|| uri_in(request));
+            let subject = subject.or_else(|| request.params.object("ref")?.read("name"));
+            Err(catalog.explain_unknown(&fresh, &client.endpoint, subject.as_deref(), unknown).await)
+        }
         found => found,
     }
 }
@@ -85,7 +87,7 @@ fn uri_in(request: &ParsedRequest<'_>) -> Option<String> {
 fn is_about_unknown_name(error: &Error, request: &ParsedRequest<'_>) -> bool {
     match error {
         Error::NotFound(_) | Error::UnknownTool(_) | Error::ResourceNotFound { .. } => true,
-        Error::InvalidParams(_) => request.method == method::GET_PROMPT,
+        Error::InvalidParams(_) => matches!(request.method, method::GET_PROMPT | method::COMPLETE),
         _ => false,
     }
 }

@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use url::form_urlencoded::{Serializer, byte_serialize};
 
 use super::error::{ErrorKind, SourceError};
+use super::secrets::secrets_in;
 
 const TOKEN_REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_TOKEN_RESPONSE: usize = 1 << 20;
@@ -78,8 +79,7 @@ impl Credentials {
     pub(crate) async fn secrets(&self) -> Vec<String> {
         let token = self.token.lock().await.as_ref().map(|token| token.header.clone());
         let values = self.headers.values().filter(|value| value.is_sensitive()).chain(&token);
-        let words = values.filter_map(|value| value.to_str().ok()).flat_map(|value| value.split([' ', ';']));
-        words.map(String::from).collect()
+        values.flat_map(secrets_in).collect()
     }
 
     /// Whether callers may bring credentials of their own.

@@ -14,4 +14,4 @@ pub(crate) use self::cookies::Cookies;
 pub(crate) use self::credentials::{Credentials, basic_auth};
 pub(crate) use self::error::{ErrorKind, SourceError};
 pub(crate) use self::rejection::Rejection;
-pub(crate) use self::secrets::hide;
+pub(crate) use self::secrets::{hide, secrets_in};

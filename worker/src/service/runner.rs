@@ -249,7 +249,7 @@ impl Runner {
     async fn attempt(&self, run: &mut Run<'_>) -> Result<Outcome, SourceError> {
         let call = run.handle.call();
         let instance = match &mut run.isolated {
-            Some(guard) => self.isolated.instance(guard, &call.caller).await?,
+            Some(guard) => self.isolated.instance(guard, call).await?,
             None => {
                 let (index, instance) = self.shared.next(run.asker).await?;
                 run.shared = Some(index);

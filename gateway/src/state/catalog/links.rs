@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use mcpq_bus::{Bus, Unavailable};
+use mcpq_bus::{Bus, Token, Unavailable};
 use mcpq_protocol::links::Mention;
 use mcpq_protocol::{Json, ListKind, Object, ServerName, links};
 
@@ -61,35 +61,53 @@ impl<'a> Links<'a> {
         let is_giver = |server: &Server| server.name == giver.name;
         // A client may open such a link by itself, so it is changed only if the server says that it serves it.
         let must_stay = || uris::is_on_web(uri) && !giver.lists(self.view.era, uri);
-        let claim =
-            async || may_claim && self.bus.claim_link(self.client.bind(uri), &giver.name).await == Ok(true);
+        let claim = async || may_claim && self.claim(uri, giver).await == Ok(true);
         match self.view.resources.ownership(uri) {
             Ownership::Named(..) => false,
-            Ownership::Contested(first) => {
-                may_claim && self.giver_of(uri).await.is_ok_and(|earlier| is_giver(earlier.unwrap_or(first)))
-            }
-            // The claim keeps the link true if another server comes to list the same.
-            Ownership::Listed(owner) if is_giver(owner) => {
-                mention == Mention::Contents || !may_claim || claim().await || uris::is_on_web(uri)
-            }
-            Ownership::Listed(owner) | Ownership::ByTemplate(owner) => is_giver(owner) || must_stay(),
+            Ownership::Settled(owner) => is_giver(owner) || must_stay(),
             Ownership::Unknown => claim().await || must_stay(),
+            Ownership::Claimable(owner) => {
+                // The claim keeps the link true if a server that comes before this one lists the same later.
+                if is_giver(owner) && mention == Mention::Link && claim().await {
+                    return true;
+                }
+                let earlier = if may_claim { self.giver_of(uri).await } else { Ok(None) };
+                earlier.is_ok_and(|earlier| is_giver(earlier.unwrap_or(owner))) || must_stay()
+            }
         }
     }
 
+    async fn claim(&self, uri: &str, giver: &Server) -> Result<bool, Unavailable> {
+        let (mark, anybody) = self.mark_of_claims();
+        let claimed = tokio::try_join!(
+            self.bus.claim_link(self.client.bind(uri), &giver.name),
+            self.bus.claim_link(mark, &anybody)
+        );
+        Ok(claimed? == (true, true))
+    }
+
+    /// A claim that says only that this caller has others. It spares most lists from being corrected.
+    fn mark_of_claims(&self) -> (Token, ServerName) {
+        (self.client.bind("any link"), ServerName::from_label("any"))
+    }
+
     /// The listed resources, with those qualified whose URI another server gave the caller before they were listed.
-    pub(crate) async fn correct_list(&self, items: Json) -> Result<Json, Unavailable> {
+    /// `None` if there is no such resource.
+    pub(crate) async fn correct_list(&self, items: &Json) -> Result<Option<Json>, Unavailable> {
+        if !self.view.merges_resources || self.bus.server_of_link(self.mark_of_claims().0).await?.is_none() {
+            return Ok(None);
+        }
         let check = async |(uri, first): (&'a str, &'a Arc<Server>)| {
             let is_taken = self.giver_of(uri).await?.is_some_and(|giver| giver.name != first.name);
             Ok(is_taken.then_some((uri, &first.name)))
         };
         let checked: Result<Vec<_>, Unavailable> =
-            join_all(self.view.resources.contested().map(check)).await.into_iter().collect();
+            join_all(self.view.resources.claimable().map(check)).await.into_iter().collect();
         let taken: HashMap<&str, &ServerName> = checked?.into_iter().flatten().collect();
         if taken.is_empty() {
-            return Ok(items);
+            return Ok(None);
         }
-        let Some(mut resources) = items.read::<Vec<Object<'_>>>() else { return Ok(items) };
+        let Some(mut resources) = items.read::<Vec<Object<'_>>>() else { return Ok(None) };
         let key = ListKind::Resources.key();
         for resource in &mut resources {
             let qualified = resource.string(key).and_then(|uri| Some(uris::qualify(taken.get(&*uri)?, &uri)));
@@ -97,6 +115,6 @@ impl<'a> Links<'a> {
                 resource.set(key, &qualified);
             }
         }
-        Ok(Json::of(&resources))
+        Ok(Some(Json::of(&resources)))
     }
 }

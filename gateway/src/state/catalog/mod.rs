@@ -115,7 +115,10 @@ impl Catalog {
     /// Keeps the client's own instances from going idle, for a request that does not reach them.
     pub(crate) async fn note_use(&self, client: &Client) {
         let snapshot = self.current();
-        for (server, tenant) in isolated::tenancies(&snapshot, client).collect::<Vec<_>>() {
+        let Ok(view) = snapshot.view(&client.endpoint, client.era()) else { return };
+        let mut tenancies: Vec<_> = isolated::tenancies(&snapshot, client).collect();
+        tenancies.retain(|(server, _)| view.servers().any(|shown| shown.name == server.name));
+        for (server, tenant) in tenancies {
             let _ =
                 self.bus.mark_in_use(&server.name, &tenant, server.idle_timeout().unwrap_or_default()).await;
         }

@@ -10,8 +10,8 @@ use super::entry::Entry;
 use super::server::{Item, Server};
 use super::uris;
 
-/// Each costs a look at the bus whenever resources are listed.
-const MAX_CONTESTED: usize = 1000;
+/// Each costs a look at the bus whenever a caller who has been given links lists the resources.
+const MAX_CLAIMABLE: usize = 1000;
 
 /// Of the servers that have the same URI or template, the first keeps it, and the others get a qualified one.
 pub(super) struct Resources {
@@ -22,8 +22,8 @@ pub(super) struct Resources {
     outsiders: Vec<Arc<Server>>,
     /// The URIs that are listed, or that a tool names as its page.
     owners: HashMap<String, Arc<Server>>,
-    /// Those that a further server lists.
-    contested: HashSet<String>,
+    /// Those that still lead to another server for a caller who was given them by that one first.
+    claimable: HashSet<String>,
     /// By the shape of each template.
     template_owners: HashMap<String, Arc<Server>>,
     /// The templates that are listed as they are.
@@ -34,10 +34,9 @@ pub(super) struct Resources {
 pub(super) enum Ownership<'a> {
     /// The URI is qualified, and this is the server's own.
     Named(&'a Arc<Server>, &'a str),
-    Listed(&'a Arc<Server>),
-    /// Several list it, and this one comes first.
-    Contested(&'a Arc<Server>),
-    ByTemplate(&'a Arc<Server>),
+    /// It is this server's, unless another has claimed it.
+    Claimable(&'a Arc<Server>),
+    Settled(&'a Arc<Server>),
     Unknown,
 }
 
@@ -48,7 +47,7 @@ impl Resources {
             members,
             outsiders,
             owners: HashMap::new(),
-            contested: HashSet::new(),
+            claimable: HashSet::new(),
             template_owners: HashMap::new(),
             templates: Vec::new(),
         }
@@ -93,8 +92,8 @@ impl Resources {
         let is_its_own = owner.or_insert_with(|| server.clone()).name == server.name;
         match kind {
             ListKind::Templates if is_its_own => self.templates.push((server.clone(), item.clone())),
-            ListKind::Resources if !is_its_own && self.contested.len() < MAX_CONTESTED => {
-                self.contested.insert(item.key.clone());
+            ListKind::Resources if self.claimable.len() < MAX_CLAIMABLE => {
+                self.claimable.insert(item.key.clone());
             }
             _ => {}
         }
@@ -125,9 +124,9 @@ impl Resources {
             return Ownership::Named(server, own);
         }
         match self.owners.get(uri) {
-            Some(server) if self.contested.contains(uri) => Ownership::Contested(server),
-            Some(server) => Ownership::Listed(server),
-            None => self.by_template(uri).map_or(Ownership::Unknown, Ownership::ByTemplate),
+            Some(server) if self.claimable.contains(uri) => Ownership::Claimable(server),
+            Some(server) => Ownership::Settled(server),
+            None => self.by_template(uri).map_or(Ownership::Unknown, Ownership::Settled),
         }
     }
 
@@ -142,8 +141,8 @@ impl Resources {
         matching.min_by_key(|(_, template)| Reverse(template.specificity())).map(|(server, _)| server)
     }
 
-    pub(super) fn contested(&self) -> impl Iterator<Item = (&str, &Arc<Server>)> {
-        self.contested.iter().filter_map(|uri| Some((uri.as_str(), self.owners.get(uri)?)))
+    pub(super) fn claimable(&self) -> impl Iterator<Item = (&str, &Arc<Server>)> {
+        self.claimable.iter().filter_map(|uri| Some((uri.as_str(), self.owners.get(uri)?)))
     }
 
     /// The one server that can be meant by a URI which is neither listed nor a link that mcpq has passed on. If

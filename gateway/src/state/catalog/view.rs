@@ -220,7 +220,7 @@ impl View {
     /// Whether the server of a URI depends on which one has given it to the caller.
     pub(crate) fn may_be_claimed(&self, uri: &str) -> bool {
         self.merges_resources
-            && matches!(self.resources.ownership(uri), Ownership::Contested(_) | Ownership::Unknown)
+            && matches!(self.resources.ownership(uri), Ownership::Claimable(_) | Ownership::Unknown)
     }
 
     /// The server of a URI, and its own spelling of it. `giver` is the one that has given it to the caller.
@@ -234,9 +234,7 @@ impl View {
         }
         match self.resources.ownership(uri) {
             Ownership::Named(server, own) => Some((server, own)),
-            Ownership::Listed(server) | Ownership::Contested(server) | Ownership::ByTemplate(server) => {
-                Some((server, uri))
-            }
+            Ownership::Claimable(server) | Ownership::Settled(server) => Some((server, uri)),
             Ownership::Unknown => Some((self.resources.guess(uri)?, uri)),
         }
     }

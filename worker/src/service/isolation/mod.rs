@@ -134,10 +134,10 @@ impl IsolatedInstances {
         }
         let placement = match &tenant {
             Some(tenant) if tenant.owner.is_some() => {
-                let home = self.find_home(tenant, &call.caller).await;
+                let home = self.find_home(tenant, call).await;
                 home.unwrap_or_else(|cause| Placement::Refused(cause.into()))
             }
-            _ => self.enter_or_start(tenant.clone(), &call.caller),
+            _ => self.enter_or_start(tenant.clone(), call),
         };
         match placement {
             Placement::Here(guard) => return Some((delivery, guard)),
@@ -178,17 +178,17 @@ impl IsolatedInstances {
     pub(super) async fn instance(
         self: &Arc<Self>,
         guard: &mut InstanceGuard,
-        caller: &Caller,
+        call: &Call,
     ) -> Result<Arc<dyn Instance>, SourceError> {
         if let Some(tenant) = guard.replaceable().cloned()
-            && let Placement::Here(replacement) = self.enter_or_start(Some(tenant), caller)
+            && let Placement::Here(replacement) = self.enter_or_start(Some(tenant), call)
         {
             *guard = replacement;
         }
         guard.started().await
     }
 
-    async fn find_home(self: &Arc<Self>, tenant: &Tenant, caller: &Caller) -> Result<Placement, Unavailable> {
+    async fn find_home(self: &Arc<Self>, tenant: &Tenant, call: &Call) -> Result<Placement, Unavailable> {
         if let Some(guard) = enter(&self.by_tenant.lock(), tenant) {
             return Ok(Placement::Here(guard));
         }
@@ -201,7 +201,7 @@ impl IsolatedInstances {
         let placement = match self.homes.claim(tenant).await? {
             Some(home) if home != self.bus.id() => Placement::At(home),
             Some(_) if !end_is_known => Placement::Refused(state_lost()),
-            _ => self.enter_or_start(Some(tenant.clone()), caller),
+            _ => self.enter_or_start(Some(tenant.clone()), call),
         };
         if matches!(placement, Placement::Refused(_)) {
             self.homes.forget(tenant).await;
@@ -209,7 +209,7 @@ impl IsolatedInstances {
         Ok(placement)
     }
 
-    fn enter_or_start(self: &Arc<Self>, tenant: Option<Tenant>, caller: &Caller) -> Placement {
+    fn enter_or_start(self: &Arc<Self>, tenant: Option<Tenant>, call: &Call) -> Placement {
         let mut by_tenant = self.by_tenant.lock();
         if let Some(guard) = tenant.as_ref().and_then(|tenant| enter(&by_tenant, tenant)) {
             return Placement::Here(guard);
@@ -219,13 +219,15 @@ impl IsolatedInstances {
             return Placement::Refused(Failure::not_run(Reason::Overloaded, message));
         }
         self.count.inc();
+        let caller = &call.caller;
         let exclusive = tenant.as_ref().is_none_or(|tenant| tenant.owner.is_some());
         // All anonymous callers count as one principal, but they are not one client.
         let is_everyones = tenant.as_ref().is_some_and(|tenant| tenant.owner == Some(Owner::Principal(None)));
         let context = InstanceContext {
             tenant: tenant.clone(),
             exclusive,
-            abilities: (exclusive && !is_everyones).then_some(caller.abilities),
+            abilities: (exclusive && !is_everyones)
+                .then_some(call.declared_abilities.unwrap_or(caller.abilities)),
             notices: tenant.as_ref().map(|_| self.notices.clone()),
             forwarded: caller.forwarded.clone(),
             ..InstanceContext::default()

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::try_join_all;
 use mcpq_config::{Isolation, Remote, Source};
 use mcpq_protocol::Era;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::channel::RpcChannel;
 use super::connection::Connection;
@@ -38,7 +38,7 @@ pub(super) async fn all(
         // Editors' files also say `sse` of servers that have since moved on.
         match timeout(SSE_ENDPOINT_TIMEOUT, connector.sse_channel(remote)).await {
             Ok(Ok(channel)) => return Ok(vec![handshake(&channel).await?]),
-            Ok(Err(error)) if error.kind == ErrorKind::Unauthorized => return Err(error),
+            Ok(Err(error)) if is_from_sse_server(&error) => return Err(error),
             _ => {}
         }
     }
@@ -63,6 +63,11 @@ pub(super) async fn all(
         connections.retain(|connection| caller.is_none_or(|caller| caller == connection.era()));
     }
     Ok(connections)
+}
+
+/// Whether a refusal to open the event stream may come from a server that does speak HTTP+SSE.
+fn is_from_sse_server(error: &SourceError) -> bool {
+    error.kind == ErrorKind::Unauthorized || error.retry_after().is_some()
 }
 
 /// Opens connections for one instance of a server.
@@ -102,7 +107,7 @@ impl Connector<'_> {
     async fn open_sse(&self, remote: &Remote, refusal: SourceError) -> Result<Connection, SourceError> {
         match self.sse_channel(remote).await {
             Ok(channel) => handshake(&channel).await,
-            Err(error) if error.kind == ErrorKind::Unauthorized => Err(error),
+            Err(error) if is_from_sse_server(&error) => Err(error),
             Err(_) => Err(refusal),
         }
     }
@@ -131,8 +136,9 @@ impl Connector<'_> {
     async fn one_child(&self) -> Result<Connection, SourceError> {
         let channel = self.new_channel()?;
         // Silence usually means a slow start, and some old servers exit at a method that they do not know.
+        let discover_at = Instant::now() + self.profile.server.startup_timeout * 3 / 4;
         let after_long_silence = async {
-            sleep(self.profile.server.startup_timeout * 3 / 4).await;
+            sleep_until(discover_at).await;
             discover(&channel).await
         };
         let shaken = tokio::select! {
@@ -144,6 +150,11 @@ impl Connector<'_> {
             Ok(connection) => return Ok(connection),
             Err(refusal) => refusal,
         };
+        if channel.closed.is_cancelled() && Instant::now() > discover_at {
+            // That may be what ended it, so the next start does without.
+            *self.profile.eras.lock() = vec![Era::Handshake];
+            return Err(refusal);
+        }
         let discovered = if channel.closed.is_cancelled() {
             self.open(Era::Stateless).await
         } else {

@@ -15,6 +15,7 @@ use super::tasks::without_task_id;
 use crate::outbound::{ErrorKind, SourceError};
 
 const MAX_BATCH: usize = 10_000;
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const JSON_RPC_KEY: &[u8] = br#""jsonrpc""#;
 /// How much of each end of a damaged response is searched for its id.
 const SNIFFED_BYTES: usize = 256;
@@ -41,6 +42,7 @@ impl RpcChannel {
         if memmem::find(bytes, JSON_RPC_KEY).is_none() {
             return false;
         }
+        let bytes = bytes.strip_prefix(BYTE_ORDER_MARK).unwrap_or(bytes);
         // After other text on a shared stream may come a debugging copy of what the server was sent: a
         // request, or a caller's answer to its question.
         let may_be_copy = stream.is_none() && !bytes.trim_ascii_start().starts_with(b"{");
@@ -85,8 +87,9 @@ impl RpcChannel {
     fn dispatch(self: &Arc<Self>, message: Message, stream: Option<u64>) {
         match message {
             Message::Response(response) => {
-                // On a request's own stream, a response can only be to it, whatever id the server gives.
-                if let Some(id) = stream.or_else(|| response.id.as_ref().and_then(Id::as_number)) {
+                let named = response.id.as_ref().and_then(Id::as_number);
+                // On a request's own stream, a response that names no request is to it, and no other counts.
+                if let Some(id) = named.or(stream).filter(|id| stream.is_none_or(|own| own == *id)) {
                     self.resolve(id, response.body.into());
                 }
             }

@@ -21,6 +21,7 @@ const MIN_POLL_MS: u64 = 50;
 const MAX_POLL_MS: u64 = 5000;
 /// For a server that names no interval.
 const DEFAULT_POLL_MS: u64 = 1000;
+const MIN_HIDDEN_ID: usize = 6;
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The id of the task that a result stands for, if it does.
@@ -104,6 +105,7 @@ pub(super) async fn await_outcome(
     task.ended = matches!(outcome, Ok(Outcome::Result(_)));
     match outcome {
         Ok(Outcome::Result(result)) => Ok(Outcome::Result(without_task_id(result))),
+        Ok(Outcome::Error(error)) => Ok(Outcome::Error(task.hide_id_in_error(error))),
         other => other.map_err(|error| SourceError::new(ErrorKind::Sent, error)),
     }
 }
@@ -128,6 +130,29 @@ pub(super) fn without_task_id(json: Json) -> Json {
 }
 
 impl Task {
+    fn hide_id_in_error(&self, error: Json) -> Json {
+        let Some(mut object) = error.object() else { return error };
+        if let Some(message) = object.json("message") {
+            object.put("message", self.hide_id_in_text(message));
+        }
+        if let Some(mut data) = object.nested("data")
+            && data.remove("taskId")
+        {
+            object.put("data", data.to_json());
+        }
+        object.to_json()
+    }
+
+    /// A short id could be any word or number of the text.
+    fn hide_id_in_text(&self, json: Json) -> Json {
+        match json.read::<String>() {
+            Some(text) if self.id.len() >= MIN_HIDDEN_ID && text.contains(&self.id) => {
+                Json::of(&text.replace(&self.id, "(the server's own task)"))
+            }
+            _ => json,
+        }
+    }
+
     async fn request(
         &self,
         method: &str,
@@ -173,7 +198,7 @@ impl Task {
                 questions.push(async move { ask_caller(handle, &Object::or_empty(Some(&request))).await });
             }
             if let Some(message) = state.json("statusMessage") {
-                status.report(handle, message);
+                status.report(handle, self.hide_id_in_text(message));
             }
             // Quickly at first, and then at the server's own pace.
             let interval_ms: u64 = state.read("pollIntervalMs").unwrap_or(DEFAULT_POLL_MS);
@@ -223,8 +248,15 @@ fn new_input_requests(state: &Object<'_>, asked: &mut HashSet<String>) -> Vec<Js
     let mut new = Vec::new();
     for (key, request) in requests.iter() {
         if asked.insert(key.to_owned()) {
+            let mut request = Json::from(request);
+            if let Some(mut members) = request.object()
+                && let Some(params) = members.json("params")
+            {
+                members.put("params", without_task_id(params));
+                request = members.to_json();
+            }
             let mut single = Object::default();
-            single.put(key, request.into());
+            single.put(key, request);
             new.push(single.to_json());
         }
     }

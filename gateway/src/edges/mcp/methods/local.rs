@@ -114,7 +114,8 @@ impl LocalMethods {
             ListKind::Tools => search::offered_tools(view, client.policy()),
             ListKind::Resources => {
                 let items = view.rendered(kind, client.policy()).into_owned().items;
-                self.catalog.links(view, client).correct_list(items).await?
+                // With the bus away, lists are still served.
+                self.catalog.links(view, client).correct_list(&items).await.ok().flatten().unwrap_or(items)
             }
             _ => view.rendered(kind, client.policy()).into_owned().items,
         };

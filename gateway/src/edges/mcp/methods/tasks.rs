@@ -6,7 +6,7 @@ use mcpq_bus::{Bus, Position};
 use mcpq_protocol::{Abilities, Era, Error, Id, Json, Object, Outcome, Revision, method};
 
 use crate::edges::mcp::response::task_results;
-use crate::edges::mcp::response::{CallMessages, ProgressToken, Reply};
+use crate::edges::mcp::response::{CallMessages, Reply};
 use crate::edges::mcp::session;
 use crate::edges::tasks::Task;
 use crate::pipeline::Dispatcher;
@@ -45,7 +45,7 @@ pub(super) async fn answer(
     let result = match era {
         Era::Stateless => in_the_extension(bus, request, task).await?,
         Era::Handshake if request.method == method::TASK_RESULT => {
-            return Ok(await_result(bus, dispatcher, client, request.id, task).await);
+            return Ok(await_result(bus, dispatcher, client, request.id, task));
         }
         Era::Handshake => in_2025(bus, request, task).await?,
     };
@@ -76,22 +76,12 @@ async fn in_2025(bus: &Bus, request: &ParsedRequest<'_>, mut task: Task) -> Resu
 }
 
 /// `tasks/result` waits for the end, and meanwhile carries the task's questions and notifications.
-async fn await_result(
-    bus: &Bus,
-    dispatcher: &Arc<Dispatcher>,
-    client: &Client,
-    id: &Id,
-    task: Task,
-) -> Reply {
+fn await_result(bus: &Bus, dispatcher: &Arc<Dispatcher>, client: &Client, id: &Id, task: Task) -> Reply {
     if let Some(outcome) = task.outcome {
         return Reply::now(client, id, task_results::result(outcome, &task.id));
     }
-    let has_progress = task.has_progress_for_result(bus, client).await;
-    let from = if task.questions.is_empty() && !has_progress { task.position } else { Position::default() };
+    let from =
+        if task.questions.is_empty() && !task.wants_progress() { task.position } else { Position::default() };
     let call = dispatcher.watch(client, task.bookmark(), from);
-    let mut messages = CallMessages::of_task(bus, client, id.clone(), call, task);
-    if !has_progress {
-        messages.progress_token = ProgressToken::Absent;
-    }
-    Reply::Later(messages)
+    Reply::Later(CallMessages::of_task(bus, client, id.clone(), call, task))
 }

@@ -12,8 +12,9 @@ use tokio::time::Instant;
 
 use super::outgoing::{Outgoing, OutgoingKind};
 use super::parking::{self, RequestIdentity};
+use super::task_progress::TaskProgress;
 use super::task_results;
-use crate::edges::tasks::Task;
+use crate::edges::tasks::{Task, mark_as_related};
 use crate::pipeline::{CallStep, InFlightCall};
 use crate::request::{Client, ParsedRequest};
 
@@ -30,6 +31,8 @@ pub(crate) struct CallMessages {
     parkable: Option<RequestIdentity>,
     /// Set for `tasks/result`: the task as it was when the request came.
     task: Option<Box<Task>>,
+    /// Set for `tasks/result`, if it may carry the task's progress.
+    task_progress: Option<Box<TaskProgress>>,
     /// A merged endpoint declares completions, also for those of its servers that have none.
     is_merged_completion: bool,
     /// When the call becomes a task if it has not ended, and whose.
@@ -69,6 +72,7 @@ impl CallMessages {
             level: if caller.session.is_some() { None } else { caller.logs },
             parkable: None,
             task: None,
+            task_progress: None,
             task_due: None,
             is_merged_completion: false,
         }
@@ -76,7 +80,9 @@ impl CallMessages {
 
     /// For `tasks/result`.
     pub(crate) fn of_task(bus: &Bus, client: &Client, id: Id, call: InFlightCall, task: Task) -> Self {
-        Self { task: Some(task.into()), ..Self::resumed(bus, client, id, call) }
+        let task_progress =
+            TaskProgress::of(bus, &task).filter(|_| task.session() == client.caller.session).map(Box::new);
+        Self { task: Some(task.into()), task_progress, ..Self::resumed(bus, client, id, call) }
     }
 
     /// The next message, or `None` if there is none by `until`. Not cancel-safe.
@@ -162,7 +168,12 @@ impl CallMessages {
     async fn message_for_event(&mut self, Update { position, event }: Update) -> Option<Outgoing> {
         let is_stateless = self.revision.era() == Era::Stateless;
         let text = match event {
-            Event::Progress(params) => self.progress(params)?,
+            Event::Progress(params) => {
+                if self.task.is_some() && !self.task_progress.as_ref()?.is_for_result(position).await {
+                    return None;
+                }
+                self.progress(params)?
+            }
             Event::Log { level, params } => {
                 if level < self.level().await? {
                     return None;
@@ -199,7 +210,7 @@ impl CallMessages {
     }
 
     fn notification(&self, position: Position, method: &str, params: Option<Json>) -> Option<String> {
-        // It withdraws a question that this request has not carried.
+        // It would withdraw a question that this request has not carried.
         let is_stale =
             self.task.as_ref().is_some_and(|task| position <= task.position && method == method::CANCELLED);
         (!is_stale).then(|| message::notification(method, self.marked(params).as_ref()))
@@ -208,7 +219,7 @@ impl CallMessages {
     /// Parameters that say which task they belong to, if they belong to one.
     fn marked(&self, params: Option<Json>) -> Option<Json> {
         match &self.task {
-            Some(task) => Some(task_results::mark_as_related(params.as_ref(), &task.id)),
+            Some(task) => Some(mark_as_related(params.as_ref(), &task.id)),
             None => params,
         }
     }
@@ -219,7 +230,7 @@ impl CallMessages {
             if was_answered_before {
                 return None;
             }
-            question.params = Some(task_results::mark_as_related(question.params.as_ref(), &task.id));
+            question.params = Some(mark_as_related(question.params.as_ref(), &task.id));
         }
         let id = Id::string(&question.id.to_string());
         Some(message::request(&id, &question.method, question.params.as_ref()))

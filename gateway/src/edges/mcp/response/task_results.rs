@@ -1,18 +1,12 @@
 //! How a task appears in MCP's results, in the extension of the stateless era and in 2025-11-25.
 
-use std::time::Duration;
+use mcpq_bus::Bus;
+use mcpq_protocol::{Era, Error, Object, Outcome};
 
-use mcpq_bus::{Bus, Event, Notice, SessionId, Update};
-use mcpq_protocol::{Era, Error, Json, Notification, Object, Outcome, meta, method};
-use serde_json::json;
-use tokio::time::Instant;
-
-use crate::edges::tasks::{Started, Task};
-use crate::pipeline::{CallStep, InFlightCall};
+use super::task_progress::TaskProgress;
+use crate::edges::tasks::{Started, Task, mark_as_related};
+use crate::pipeline::InFlightCall;
 use crate::request::Client;
-
-/// Every process reads each notice, so a task that reports more often has the rest dropped.
-const MAX_PROGRESS_PER_SECOND: u32 = 100;
 
 /// A task as 2025-11-25 has it. Unlike in the extension, a tool's own error makes it fail.
 pub(crate) fn summary_of_2025(task: &Task) -> Object<'static> {
@@ -35,11 +29,11 @@ pub(crate) async fn start(
         Started::Task(task) => task,
         Started::Ended(end) => return end,
     };
-    match client.caller.session {
-        Some(session) if wants_progress => {
-            tokio::spawn(pass_on_progress(bus.clone(), session, task.id.clone(), call));
+    match TaskProgress::of(bus, &task) {
+        Some(progress) => {
+            tokio::spawn(progress.pass_to_stream(call));
         }
-        _ => call.leave_running(),
+        None => call.leave_running(),
     }
     let mut result = Object::default();
     match client.era() {
@@ -52,29 +46,6 @@ pub(crate) async fn start(
     Ok(Outcome::Result(result.to_json()))
 }
 
-/// Sends a task's progress to its session's stream, on whichever gateway that is.
-async fn pass_on_progress(bus: Bus, session: SessionId, task: String, mut call: InFlightCall) {
-    let mut second_began = Instant::now();
-    let mut sent = 0;
-    loop {
-        let params = match call.next_before(Instant::now() + Duration::from_secs(3600)).await {
-            Some(CallStep::Event(Update { event: Event::Progress(params), .. })) => params,
-            Some(CallStep::Event(_)) | None => continue,
-            Some(CallStep::End(_) | CallStep::Leaving) => return,
-        };
-        if second_began.elapsed() >= Duration::from_secs(1) {
-            (second_began, sent) = (Instant::now(), 0);
-        }
-        if sent < MAX_PROGRESS_PER_SECOND {
-            sent += 1;
-            let params = Some(mark_as_related(Some(&params), &task));
-            let notification = Notification { method: method::PROGRESS.into(), params };
-            // The task's status has its latest progress too.
-            let _ = bus.announce(Notice::ForSession { session, notification }).await;
-        }
-    }
-}
-
 /// What `tasks/result` gives for a task that has ended.
 pub(crate) fn result(outcome: Outcome, task: &str) -> Result<Outcome, Error> {
     match outcome {
@@ -82,13 +53,4 @@ pub(crate) fn result(outcome: Outcome, task: &str) -> Result<Outcome, Error> {
         Outcome::Cancelled => Err(Error::InvalidParams("the task was cancelled".into())),
         failed => Ok(failed),
     }
-}
-
-/// Marks a result, or the parameters of a question or notification, as a task's.
-pub(super) fn mark_as_related(json: Option<&Json>, task: &str) -> Json {
-    let mut object = Object::or_empty(json);
-    let mut tags = object.nested(meta::KEY).unwrap_or_default();
-    tags.set(meta::RELATED_TASK, &json!({ "taskId": task }));
-    object.put(meta::KEY, tags.to_json());
-    object.to_json()
 }

@@ -6,12 +6,12 @@ use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::Full;
-use mcpq_config::Remote;
+use mcpq_config::{Remote, Source};
 use mcpq_http_client::{Body, HttpClient};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::outbound::{Cookies, ErrorKind, SourceError, basic_auth};
+use crate::outbound::{Cookies, ErrorKind, SourceError, basic_auth, secrets_in};
 use crate::sources::instance::InstanceContext;
 use crate::sources::mcp::profile::ServerProfile;
 
@@ -116,10 +116,16 @@ impl Endpoint {
     /// The texts that must not reach a caller if the server repeats them. A URL may hold a key.
     pub(super) async fn secrets(&self) -> Vec<String> {
         let mut secrets = self.profile.credentials.secrets().await;
-        let basic_auth = self.basic_auth.iter().filter_map(|value| value.to_str().ok()?.split(' ').nth(1));
-        let url = &self.target.url;
-        let url_parts = url.path().split('/').chain(url.query().unwrap_or_default().split(['&', '=']));
-        secrets.extend(basic_auth.chain(url_parts).map(String::from));
+        secrets.extend(self.basic_auth.iter().flat_map(secrets_in));
+        let configured = match &self.profile.server.source {
+            Source::Remote(remote) => Some(remote.url.expose()),
+            _ => None,
+        };
+        for url in configured.into_iter().chain([&self.target.url]) {
+            for part in url.path().split('/').chain(url.query().unwrap_or_default().split(['&', '='])) {
+                secrets.extend([part.to_owned(), percent_decode_str(part).decode_utf8_lossy().into_owned()]);
+            }
+        }
         secrets
     }
 }

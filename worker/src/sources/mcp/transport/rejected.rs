@@ -2,17 +2,19 @@
 
 use std::time::Duration;
 
-use http::Response;
+use http::{HeaderMap, Method, Response, StatusCode};
 use mcpq_http_client::{Body, read_body};
-use mcpq_protocol::{Id, Json, Message, Outcome};
+use mcpq_protocol::{Id, Json, Message, Outcome, code, message, method};
 use serde_json::Value;
 
 use super::endpoint::Endpoint;
 use crate::outbound::{Rejection, SourceError, hide};
+use crate::sources::mcp::channel::RpcChannel;
 
 const MAX_BODY: usize = 1 << 20;
 /// The status is the answer. A body that does not come is not waited for.
 const BODY_TIMEOUT: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_EXPLANATION_CHARS: usize = 300;
 
 pub(super) struct Rejected {
@@ -30,7 +32,7 @@ impl Rejected {
         };
         let text = String::from_utf8_lossy(&body);
         let secrets = endpoint.secrets().await;
-        let text = hide(text.trim().to_owned(), secrets.iter().map(String::as_str));
+        let text = hide_in_body(text.trim_start_matches('\u{feff}').trim(), &secrets);
         if rejection.is_about_request() {
             rejection.explanation = explanation(&text);
         }
@@ -41,7 +43,32 @@ impl Rejected {
         Self { rejection, error }
     }
 
-    pub(super) fn error_code(&self) -> Option<i64> {
+    /// The specification says 404, and many servers say 400. So do they for one bad request, which must not
+    /// end a session that others share: a ping, sent with `add_headers`, tells the two apart.
+    pub(super) async fn means_forgotten_session(
+        &self,
+        endpoint: &Endpoint,
+        channel: &RpcChannel,
+        add_headers: impl Fn(&mut HeaderMap),
+    ) -> bool {
+        let is_ping_refused = async {
+            let ping = message::request(&Id::number(channel.next_id()), method::PING, None);
+            let Ok(response) = endpoint.send(Method::POST, ping.into(), add_headers).await else {
+                return false;
+            };
+            matches!(response.status(), StatusCode::BAD_REQUEST | StatusCode::NOT_FOUND)
+                && Self::read(response, endpoint).await.error_code() != Some(code::METHOD_NOT_FOUND)
+        };
+        match self.rejection.status {
+            StatusCode::NOT_FOUND => true,
+            StatusCode::BAD_REQUEST => {
+                tokio::time::timeout(PING_TIMEOUT, is_ping_refused).await.unwrap_or(false)
+            }
+            _ => false,
+        }
+    }
+
+    fn error_code(&self) -> Option<i64> {
         self.error.as_ref()?.1.object()?.read("code")
     }
 
@@ -59,6 +86,18 @@ impl Rejected {
             _ => Err(self.rejection.into()),
         }
     }
+}
+
+fn hide_in_body(body: &str, secrets: &[String]) -> String {
+    let hidden = |text: String| hide(text, secrets.iter().map(String::as_str));
+    let body = hidden(body.to_owned());
+    // JSON has several spellings of a text. Writing it again leaves one, at the price of the body's own.
+    let Ok(json) = serde_json::from_str::<Value>(&body) else { return body };
+    let respelt = json.to_string();
+    let in_json: Vec<_> =
+        secrets.iter().map(|secret| Json::of(secret).as_str().trim_matches('"').to_owned()).collect();
+    let cleaned = hide(respelt.clone(), in_json.iter().map(String::as_str));
+    if cleaned == respelt { body } else { cleaned }
 }
 
 /// The start of a body that is meant to be read as text. A web page says no more than its status does.

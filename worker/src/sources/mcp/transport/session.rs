@@ -6,9 +6,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::ACCEPT;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response};
 use mcpq_http_client::{Body, next_chunk};
-use mcpq_protocol::{Era, Id, Revision, code, headers, message, method};
+use mcpq_protocol::{Era, Revision, headers};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -26,7 +26,6 @@ const LAST_EVENT_ID: HeaderName = HeaderName::from_static(headers::LAST_EVENT_ID
 
 /// For the small exchanges that nothing depends on.
 pub(super) const BEST_EFFORT_TIMEOUT: Duration = Duration::from_secs(1);
-const PING_TIMEOUT: Duration = Duration::from_secs(5);
 /// Before a request's stream is resumed, unless the server has named a time.
 const DEFAULT_RESUME_PAUSE: Duration = Duration::from_millis(100);
 /// Between two GET streams, however short a time the server names.
@@ -81,7 +80,12 @@ impl Session {
         channel: &Arc<RpcChannel>,
     ) -> Result<(), SourceError> {
         let rejected = Rejected::read(response, &self.endpoint).await;
-        if self.is_forgotten(rejected.rejection.status, channel).await {
+        let add_headers = |headers: &mut HeaderMap| {
+            self.add_headers(headers, JSON_OR_EVENT_STREAM, channel.revision.get().copied());
+        };
+        if self.id.get().is_some()
+            && rejected.means_forgotten_session(&self.endpoint, channel, add_headers).await
+        {
             let cause = "the server has forgotten the session";
             channel.mark_closed(cause);
             return Err(SourceError::new(ErrorKind::Unsent, cause));
@@ -91,34 +95,6 @@ impl Session {
             channel.resolve(id, outcome);
         }
         Ok(())
-    }
-
-    /// The specification says 404, and many servers say 400. So do they for one bad request, which must not
-    /// end a session that others share: a ping tells the two apart.
-    async fn is_forgotten(&self, status: StatusCode, channel: &RpcChannel) -> bool {
-        match status {
-            _ if self.id.get().is_none() => false,
-            StatusCode::NOT_FOUND => true,
-            StatusCode::BAD_REQUEST => {
-                tokio::time::timeout(PING_TIMEOUT, self.is_ping_refused(channel)).await.unwrap_or(false)
-            }
-            _ => false,
-        }
-    }
-
-    async fn is_ping_refused(&self, channel: &RpcChannel) -> bool {
-        let ping = message::request(&Id::number(channel.next_id()), method::PING, None);
-        let add_headers = |headers: &mut HeaderMap| {
-            self.add_headers(headers, JSON_OR_EVENT_STREAM, channel.revision.get().copied());
-        };
-        let Ok(response) = self.endpoint.send(Method::POST, ping.into(), add_headers).await else {
-            return false;
-        };
-        if !matches!(response.status(), StatusCode::BAD_REQUEST | StatusCode::NOT_FOUND) {
-            drain(response.into_body());
-            return false;
-        }
-        Rejected::read(response, &self.endpoint).await.error_code() != Some(code::METHOD_NOT_FOUND)
     }
 
     /// Opens the GET stream or, with `last_event`, resumes the stream that it came on.

@@ -74,7 +74,12 @@ impl Transport for Sse {
             return Ok(());
         }
         let rejected = Box::pin(Rejected::read(response, &self.endpoint)).await;
-        if rejected.rejection.status == StatusCode::NOT_FOUND {
+        // Before the handshake, a server may well refuse a ping.
+        let is_forgotten = match channel.era() {
+            Some(_) => Box::pin(rejected.means_forgotten_session(&self.endpoint, channel, |_| {})).await,
+            None => rejected.rejection.status == StatusCode::NOT_FOUND,
+        };
+        if is_forgotten {
             channel.fail("the server has forgotten the session");
             return Err(SourceError::new(ErrorKind::Unsent, rejected.rejection));
         }

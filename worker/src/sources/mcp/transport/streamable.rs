@@ -2,13 +2,14 @@
 //!
 //! Rejections and streamed responses are boxed, so that they do not enlarge the future of every request.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use mcpq_http_client::read_body;
-use mcpq_protocol::{Era, Object, headers, method};
+use mcpq_protocol::{Era, Object, headers, method, sse};
 use serde_json::Value;
 use tokio::sync::oneshot;
 
@@ -63,9 +64,7 @@ impl Transport for Streamable {
             return Box::pin(session.read_stream(response.into_body(), id, channel)).await;
         }
         match read_body(response.into_body(), channel.profile.max_result).await? {
-            Some(body) => {
-                channel.receive(&body, Some(id));
-            }
+            Some(body) => receive_whole(&body, id, channel),
             None => channel.resolve_as_too_large(id),
         }
         if channel.is_pending(id) {
@@ -104,6 +103,23 @@ impl Transport for Streamable {
         let delete = session.endpoint.send(Method::DELETE, Bytes::new(), add_headers);
         let _ = tokio::time::timeout(BEST_EFFORT_TIMEOUT, delete).await;
     }
+}
+
+/// Takes a body that is not labelled as an event stream, and may be one all the same.
+fn receive_whole(body: &[u8], id: u64, channel: &Arc<RpcChannel>) {
+    if !body.trim_ascii_start().starts_with(b"{") {
+        let mut events = VecDeque::new();
+        let mut decoder = sse::Decoder::new(channel.profile.max_result);
+        let _ = decoder.feed(body, &mut events).and_then(|()| decoder.feed(b"\n\n", &mut events));
+        events.retain(sse::Event::is_message);
+        if !events.is_empty() {
+            for event in events {
+                channel.receive(&event.data, Some(id));
+            }
+            return;
+        }
+    }
+    channel.receive(body, Some(id));
 }
 
 fn add_trace_headers(headers: &mut HeaderMap, message: &Outgoing<'_>) {
