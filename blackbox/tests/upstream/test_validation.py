@@ -17,6 +17,8 @@ from tests.openapi.support import describe, fields, operation, parameter
 from tests.upstream.listing_mock import TOOLS, Lister, item
 
 INTEGER, STRING = {"type": "integer"}, {"type": "string"}
+DRAFT_07 = {"$schema": "http://json-schema.org/draft-07/schema#"}
+BOOLEAN = {"type": "boolean"}
 FORMAT = {"type": "string", "enum": ["png", "jpeg"], "default": "png"}
 OPTIONS = fields(format=FORMAT) | {"required": ["format"]}
 LIST = {"type": "array", "items": INTEGER}
@@ -25,6 +27,11 @@ LIST = {"type": "array", "items": INTEGER}
 def one(schema, value):
     """A schema whose one property is `it`, and arguments that give it that value."""
     return fields(it=schema), {"it": value}
+
+
+def in_draft_07(schema, value):
+    """As `one`, under the `$schema` that the TypeScript SDK writes."""
+    return fields(it=schema) | DRAFT_07, {"it": value}
 
 
 def matching(pattern):
@@ -63,6 +70,11 @@ TOLERATED = {
     "extra_property": (fields(it=STRING) | {"additionalProperties": False}, {"other": 1}),
     "nested_extra_property": one(fields(a=STRING) | {"additionalProperties": False}, {"other": 1}),
     "two_arms_of_one_of": one({"oneOf": [INTEGER, {"type": "number"}]}, 1),
+    "draft_07_boolean_as_text": in_draft_07(BOOLEAN, "true"),
+    "draft_07_boolean_as_number": in_draft_07(BOOLEAN, 1),
+    "draft_07_integer_as_text": in_draft_07(INTEGER, "12"),
+    "draft_07_pattern_in_another_case": in_draft_07(matching("^[a-f]+$"), "CAFE"),
+    "draft_07_pattern_and_non_ascii": in_draft_07(matching(r"^\d+$"), "caf\u00e9"),
 }
 # No mode runs these, since they cannot be matched in linear time.
 LOOKAROUND = {
@@ -95,8 +107,27 @@ MISTAKES = {
     "null_with_another_default": (*one(STRING | {"default": "a"}, None), "/it"),
     "null_and_not_nullable": (*one(STRING | {"nullable": False}, None), "/it"),
     "no_arm_of_one_of": (*one({"oneOf": [INTEGER, {"type": "boolean"}]}, "abc"), "/it"),
+    "draft_07_word_for_boolean": (*in_draft_07(BOOLEAN, "abc"), "/it"),
+    "draft_07_other_number_for_boolean": (*in_draft_07(BOOLEAN, 2), "/it"),
+    "draft_07_outside_pattern": (*in_draft_07(matching(r"^\d+$"), "abc"), "/it"),
+    "draft_07_number_for_pattern": (*in_draft_07(matching(r"^\d+$"), 12), "/it"),
+    "draft_07_missing_boolean": (fields(it=BOOLEAN) | DRAFT_07 | {"required": ["it"]}, {}, "/it"),
 }
-CASES = PASSED | MISTAKES
+
+COLOURS = ["red", "orange", "yellow", "green", "blue", "indigo", "violet"]
+BY_ID, BY_NAME = (fields(**{name: STRING}) | {"required": [name]} for name in ("ident", "title"))
+# The words that the refusal must have.
+EXPLAINED = {
+    "long_enum": (*one(STRING | {"enum": COLOURS}, "mauve"), COLOURS),
+    "long_enum_in_draft_07": (*in_draft_07({"enum": COLOURS}, "mauve"), COLOURS),
+    "enum_of_numbers": (*one({"enum": [10, 20, 30, 40, 50]}, 7), ["10", "20", "30", "40", "50"]),
+    "optional_enum": (*one({"anyOf": [{"enum": COLOURS}, {"type": "null"}]}, "mauve"), [*COLOURS, "null"]),
+    "any_of_types": (*one({"anyOf": [INTEGER, BOOLEAN, LIST]}, "mauve"), ["integer", "boolean", "array"]),
+    "any_of_constants": (*one({"anyOf": [{"const": it} for it in COLOURS]}, "mauve"), COLOURS),
+    "any_of_objects": (*one({"anyOf": [BY_ID, BY_NAME]}, {}), ["ident", "title"]),
+    "one_of_objects": (*one({"oneOf": [BY_ID, BY_NAME]}, {}), ["ident", "title"]),
+}
+CASES = PASSED | MISTAKES | EXPLAINED
 
 
 def send(url, tool, arguments):
@@ -164,6 +195,15 @@ def test_only_the_mistake_is_reported_beside_what_is_tolerated(default, server, 
 @pytest.mark.parametrize("case", TOLERATED)
 def test_strict_refuses_what_is_otherwise_tolerated(modes, server, case):
     assert refused(modes["strict"], server, case, TOLERATED[case][1])
+
+
+@pytest.mark.parametrize("mode", ["lenient", "strict"])
+@pytest.mark.parametrize("case", EXPLAINED)
+def test_a_refusal_names_all_that_would_be_right_and_not_the_value(modes, mode, case):
+    _, arguments, words = EXPLAINED[case]
+    said = json.dumps(send(modes[mode], case, arguments).json()["error"]["data"]["validation_errors"])
+    assert [word for word in words if word not in said] == [], said
+    assert "mauve" not in said
 
 
 def test_strict_passes_on_what_fits(modes, server):
