@@ -18,6 +18,10 @@ PATH = os.pathsep.join(
     [str(BLACKBOX / "node_modules/.bin"), str(BLACKBOX / ".venv/bin"), os.environ["PATH"], "/usr/sbin"]
 )
 
+# Each process of a parallel run has ports of its own.
+RUNNER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+PORTS = range(10_000 + RUNNER, 20_000, int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1")))
+
 T = TypeVar("T")
 _handed_out: set[int] = set()
 
@@ -36,7 +40,7 @@ def wait_for(what: str, probe: Callable[[], T | None], seconds: float = 30) -> T
 def free_port() -> int:
     """A port from below the ephemeral range, so that no outgoing connection takes it meanwhile."""
     while True:
-        port = random.randrange(10_000, 20_000)
+        port = random.choice(PORTS)
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind(("127.0.0.1", port))
             if port not in _handed_out:

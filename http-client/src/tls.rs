@@ -8,9 +8,10 @@ use rustls::crypto::{CryptoProvider, verify_tls12_signature, verify_tls13_signat
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{
-    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, Error, RootCertStore,
-    SignatureScheme,
+    CertificateError, ClientConfig, ConfigBuilder, DigitallySignedStruct, Error, InconsistentKeys,
+    RootCertStore, SignatureScheme,
 };
 
 /// The system's roots, or those of `SSL_CERT_FILE`. With none, HTTPS fails naming the issuer.
@@ -56,7 +57,15 @@ impl Tls {
         let Some(identity) = identity else { return Ok(Self(builder.with_no_client_auth().into())) };
         let chain = certificates(identity.certificates).ok_or(InvalidTls::Identity)?;
         let key = PrivateKeyDer::from_pem_slice(identity.key.as_bytes()).map_err(|_| InvalidTls::Identity)?;
-        Ok(Self(builder.with_client_auth_cert(chain, key).map_err(InvalidTls::Mismatch)?.into()))
+        let key =
+            builder.crypto_provider().key_provider.load_private_key(key).map_err(|_| InvalidTls::Identity)?;
+        let certified = CertifiedKey::new(chain, key);
+        // Any other failure is about a certificate that only the server need understand, such as one of version 1.
+        if let Err(mismatch @ Error::InconsistentKeys(InconsistentKeys::KeyMismatch)) = certified.keys_match()
+        {
+            return Err(InvalidTls::Mismatch(mismatch));
+        }
+        Ok(Self(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(certified))).into()))
     }
 
     pub(crate) fn config(&self) -> Arc<ClientConfig> {

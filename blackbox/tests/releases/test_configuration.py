@@ -14,10 +14,11 @@ from tests.releases.schemas import admitted, narrowed
 
 
 def faults(path):
-    """What this build says against a file, warnings included."""
+    """What this build says against a file, warnings about its keys included. Advice on servers is not."""
     done = run_mcpq("check", "--config", path, env=variables(path.read_text()))
     assert done.returncode in (0, 2), done.stderr
-    return done.stderr.splitlines()
+    advice = ("note: ", "warning: the child process of ")
+    return [line for line in done.stderr.splitlines() if not line.startswith(advice)]
 
 
 def test_every_key_keeps_its_types_its_choices_its_range_and_its_default(old):

@@ -57,6 +57,8 @@ LINES = {
     "a tag before": f"[INFO] {ANSWER}",
     "colours around": f"\x1b[0m{ANSWER}\x1b[0m",
     "text after": f"{ANSWER} done",
+    "indented over several lines": "{\n  " + ANSWER[1:-1].replace(', "', ',\n  "') + "\n}",
+    "a response with a string for its id first": STRAY.replace("987654", '"zz"') + ANSWER,
     "a byte order mark": BOM + ANSWER,
     "a carriage return": f"{ANSWER}\r",
     "values run together": NOTICE + ANSWER,

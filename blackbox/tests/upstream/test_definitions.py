@@ -84,6 +84,13 @@ CHANGES = {
         # The TypeScript SDK compiles each output schema as it lists.
         "output_dangling_ref": {"outputSchema": OBJECT | {"properties": {"text": {"$ref": "#/$defs/gone"}}}},
         "output_unknown_type": {"outputSchema": OBJECT | {"properties": {"text": {"type": "str"}}}},
+        **{
+            f"output_foreign_{n}": {"outputSchema": OBJECT | {"properties": {"text": schema}}}
+            for n, schema in enumerate(
+                [{"pattern": it} for it in (r"^\d{3}\-\d{4}$", "(?P<x>a)", "(?i)abc", r"\Aa\z", r"[\w-.]")]
+                + [{"nullable": True}, {"enum": []}, {"id": "x", "type": "string"}]
+            )
+        },
         "output_broken_pattern": {"outputSchema": OBJECT | {"properties": {"text": {"pattern": "("}}}},
         "annotations_null": {"annotations": None},
         "annotations_list": {"annotations": []},

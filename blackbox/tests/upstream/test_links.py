@@ -267,9 +267,11 @@ def test_every_link_of_a_long_result_leads_back(connect):
         assert read(elsewhere, given[index]) == f"staging {own[index]}"
 
 
-def test_a_web_link_that_its_server_does_not_list_is_never_changed(connect):
-    (client, _), uri = connect(), fresh("https")
-    assert [link_from(client, server, uri) for server in ("prod", "staging")] == [uri, uri]
+def test_a_web_link_stays_as_it_is_unless_another_server_has_given_the_caller_the_same(connect):
+    (client, elsewhere), uri = connect(), fresh("https")
+    first, second = [link_from(client, server, uri) for server in ("prod", "staging")]
+    assert first == uri
+    assert [read(elsewhere, it) for it in (first, second)] == [f"prod {uri}", f"staging {uri}"]
     assert link_from(client, "notes", MANUAL) == MANUAL
 
 

@@ -11,7 +11,7 @@ use crate::stored::{Notice, SessionId, Token};
 const LEVEL: &str = "level";
 const SUBSCRIPTION: &str = "uri:";
 const LISTED: &str = "listed:";
-const STREAM: &str = "stream";
+const STREAM: &str = "stream:";
 
 /// What a session can change after its handshake.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -71,21 +71,25 @@ impl Bus {
         Ok(fields.into_iter().filter_map(read).collect())
     }
 
-    /// Notes the session's stream for notifications, which is open on some gateway.
-    pub async fn set_stream(&self, id: SessionId, stream: Token) -> Fallible<bool> {
-        Ok(self.backend().session(id, Some((STREAM, Some(&stream.to_string())))).await?.is_some())
+    /// Notes the session's stream for notifications, which is open on some gateway, in place of any other.
+    ///
+    /// Each stream has a field of its own, so that one which closes late does not clear its successor's.
+    pub async fn set_stream(&self, id: SessionId, stream: Token) -> Fallible<()> {
+        let own = format!("{STREAM}{stream}");
+        let fields = self.backend().session(id, Some((&own, Some("")))).await?.unwrap_or_default();
+        for (other, _) in fields.iter().filter(|(field, _)| field.starts_with(STREAM) && *field != own) {
+            self.backend().session(id, Some((other, None))).await?;
+        }
+        Ok(())
     }
 
     pub async fn stream(&self, id: SessionId) -> Fallible<Option<Token>> {
         let fields = self.backend().session(id, None).await?.unwrap_or_default();
-        Ok(fields.into_iter().find(|(field, _)| field == STREAM).and_then(|(_, stream)| stream.parse().ok()))
+        Ok(fields.iter().find_map(|(field, _)| field.strip_prefix(STREAM)?.parse().ok()))
     }
 
-    /// Notes that a stream has closed, unless another has replaced it.
     pub async fn clear_stream(&self, id: SessionId, stream: Token) -> Fallible<()> {
-        if self.stream(id).await? == Some(stream) {
-            self.backend().session(id, Some((STREAM, None))).await?;
-        }
+        self.backend().session(id, Some((&format!("{STREAM}{stream}"), None))).await?;
         Ok(())
     }
 

@@ -50,11 +50,13 @@ const NETWORK_VARIABLES: &[&str] = &[
     "PIP_PROXY",
     "PIP_CERT",
     "PIP_CONFIG_FILE",
+    "PIP_NO_INDEX",
+    "PIP_FIND_LINKS",
     "UV_INDEX",
-    "UV_INDEX_URL",
     "UV_DEFAULT_INDEX",
     "UV_EXTRA_INDEX_URL",
-    "UV_INDEX_STRATEGY",
+    "UV_OFFLINE",
+    "UV_FIND_LINKS",
     "UV_INSECURE_HOST",
     "UV_NATIVE_TLS",
     "UV_CONFIG_FILE",
@@ -119,15 +121,21 @@ impl Drop for Child {
 }
 
 fn network_variables() -> impl Iterator<Item = (OsString, OsString)> {
-    std::env::vars_os()
-        .filter(|(name, _)| NETWORK_VARIABLES.iter().any(|known| name.eq_ignore_ascii_case(known)))
+    std::env::vars_os().filter(|(name, _)| {
+        // These include the login for each index that has a name.
+        name.to_string_lossy().starts_with("UV_INDEX_")
+            || NETWORK_VARIABLES.iter().any(|known| name.eq_ignore_ascii_case(known))
+    })
 }
 
 /// The passwords and tokens in the URLs that children inherit, which a child may print.
 pub(crate) fn inherited_secrets() -> &'static [String] {
     static SECRETS: LazyLock<Vec<String>> = LazyLock::new(|| {
         let mut secrets = Vec::new();
-        for (_, value) in network_variables() {
+        for (name, value) in network_variables() {
+            if name.to_string_lossy().ends_with("_PASSWORD") {
+                secrets.push(value.to_string_lossy().into_owned());
+            }
             for url in value.to_string_lossy().split_whitespace() {
                 let Some((before_host, _)) = url.rsplit_once('@') else { continue };
                 let user_info = before_host.rsplit("://").next().unwrap_or_default();

@@ -6,6 +6,9 @@ use mcpq_protocol::{Failure, Outcome, Reason};
 
 use super::rejection::Rejection;
 
+/// The one cause that is for the caller's eyes too.
+const UNREADABLE: &str = "the server's answer is no valid JSON-RPC response";
+
 /// A source failed to give an answer.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{cause}")]
@@ -35,6 +38,10 @@ impl SourceError {
         Self { cause: cause.to_string(), kind, rejection: None }
     }
 
+    pub(crate) fn unreadable() -> Self {
+        Self::new(ErrorKind::Sent, UNREADABLE)
+    }
+
     /// Whether a working server turned away this one request.
     pub(crate) fn is_about_request(&self) -> bool {
         self.rejection.as_deref().is_some_and(Rejection::is_about_request)
@@ -49,6 +56,7 @@ impl SourceError {
     pub(crate) fn outcome(&self, may_have_run: bool) -> Outcome {
         match &self.rejection {
             Some(rejection) => rejection.outcome(may_have_run),
+            None if self.cause == UNREADABLE => Failure::maybe_run(Reason::OutcomeUnknown, UNREADABLE).into(),
             None if may_have_run => {
                 Failure::maybe_run(Reason::OutcomeUnknown, "the server failed before it answered").into()
             }

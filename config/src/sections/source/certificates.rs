@@ -40,7 +40,7 @@ impl ClientCertificate {
     fn read(chain_file: &Field<'_>, key_file: Option<&Field<'_>>) -> Option<Self> {
         let chain = read_certificates(chain_file)?;
         let (field, key, fault) = match key_file {
-            Some(field) => (field, field.file_text()?, "holds no unencrypted private key in PEM"),
+            Some(field) => (field, read_pem(field)?, "holds no unencrypted private key in PEM"),
             None => {
                 (chain_file, chain.clone(), "holds no unencrypted private key, and there is no `key_file`")
             }
@@ -51,11 +51,26 @@ impl ClientCertificate {
 }
 
 fn read_certificates(field: &Field<'_>) -> Option<String> {
-    let text = field.file_text()?;
+    let text = read_pem(field)?;
+    if text.contains("BEGIN TRUSTED CERTIFICATE") {
+        return field.check(Err(
+            "holds a certificate in OpenSSL's own form; convert it with `openssl x509 -in FILE`",
+        ));
+    }
     let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(text.as_bytes()).collect();
     match certificates {
         Ok(certificates) if certificates.is_empty() => field.check(Err("holds no certificate in PEM")),
         Ok(_) => Some(text),
         Err(_) => field.check(Err("holds a damaged certificate")),
     }
+}
+
+/// Files that were joined may have a byte order mark in the middle, or no line break between them.
+fn read_pem(field: &Field<'_>) -> Option<String> {
+    // DER and PKCS #12 both begin with a long sequence.
+    if std::fs::read(field.path()?).is_ok_and(|bytes| matches!(bytes[..], [0x30, 0x81..=0x83, ..])) {
+        return field
+            .check(Err("is in DER or PKCS #12; convert it to PEM, with `openssl x509` or `openssl pkcs12`"));
+    }
+    Some(field.file_text()?.replace('\u{feff}', "").replace("----------BEGIN", "-----\n-----BEGIN"))
 }

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::problem::Problem;
 use super::request::{PlainRequest, call_params, ok};
 use crate::http::reply;
+use crate::state::catalog::Audience;
 
 /// `GET /mcp/tools/list`
 pub(super) async fn list(request: &PlainRequest<'_>) -> Result<Response, Problem> {
@@ -36,8 +37,8 @@ pub(super) async fn discover(request: &PlainRequest<'_>) -> Result<Response, Pro
         described.set("parameters", &tool.json("inputSchema"));
         described.to_json()
     };
-    let tools: Vec<_> =
-        tools.read::<Vec<Object<'_>>>().unwrap_or_default().into_iter().map(describe).collect();
+    let tools: Vec<Object<'_>> = tools.read().unwrap_or_default();
+    let tools: Vec<_> = tools.into_iter().filter(|tool| Audience::of(tool).models).map(describe).collect();
     let mut body = Object::default();
     body.set("tools", &tools);
     body.set("totalCount", &tools.len());

@@ -13,7 +13,13 @@ type Renames<'a> = HashMap<&'a str, &'a str>;
 
 /// Those of the servers that the caller may use something of.
 pub(crate) fn instructions(view: &View, policy: Option<&Policy>) -> Option<String> {
-    let text_of = |server: &Server| server.listing(view.era)?.instructions.clone();
+    let text_of = |server: &Server| {
+        server
+            .listing(view.era)?
+            .instructions
+            .clone()
+            .filter(|text| view.sole.is_some() || !text.trim().is_empty())
+    };
     let texts: Vec<_> = view.servers().filter_map(|server| Some((&server.name, text_of(server)?))).collect();
     if texts.is_empty() {
         return None;

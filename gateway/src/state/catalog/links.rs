@@ -65,7 +65,11 @@ impl<'a> Links<'a> {
         match self.view.resources.ownership(uri) {
             Ownership::Named(..) => false,
             Ownership::Settled(owner) => is_giver(owner) || must_stay(),
-            Ownership::Unknown => claim().await || must_stay(),
+            Ownership::Unknown => {
+                claim().await
+                    || (must_stay()
+                        && (!may_claim || self.giver_of(uri).await.is_ok_and(|other| other.is_none())))
+            }
             Ownership::Claimable(owner) => {
                 // The claim keeps the link true if a server that comes before this one lists the same later.
                 if is_giver(owner) && mention == Mention::Link && claim().await {

@@ -9,6 +9,7 @@ mod capabilities;
 mod entry;
 mod instructions;
 mod isolated;
+mod javascript;
 mod lenient;
 mod link_editor;
 mod links;

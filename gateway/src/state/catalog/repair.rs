@@ -5,6 +5,8 @@
 use mcpq_protocol::{Era, Json, ListKind, Object};
 use serde_json::{Value, json};
 
+use super::javascript;
+
 pub(super) enum Verdict {
     Sound,
     /// With the names of the members that were mended or dropped.
@@ -198,7 +200,9 @@ fn fit_output_schema(tool: &mut Object<'_>, era: Era) -> bool {
 /// Clients compile every output schema as they list the tools. Nothing is matched against it here, so its
 /// patterns may use the backtracking that JavaScript's have.
 fn compiles(schema: &Json) -> bool {
-    schema.read().is_none_or(|schema| jsonschema::options().offline().build(&schema).is_ok())
+    schema.read().is_none_or(|schema| {
+        javascript::can_compile(&schema) && jsonschema::options().offline().build(&schema).is_ok()
+    })
 }
 
 /// Says whether it changed anything.

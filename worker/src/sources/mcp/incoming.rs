@@ -12,7 +12,7 @@ use memchr::memmem;
 use super::channel::RpcChannel;
 use super::sniff::sniff_id;
 use super::tasks::without_task_id;
-use crate::outbound::{ErrorKind, SourceError};
+use crate::outbound::SourceError;
 
 const MAX_BATCH: usize = 10_000;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
@@ -34,6 +34,15 @@ impl RpcChannel {
             _ => return self.salvage(bytes, stream),
         }
         true
+    }
+
+    /// Takes a value that a child has spread over several lines. Only a response counts, as after other text.
+    pub(super) fn receive_spread(self: &Arc<Self>, bytes: &[u8]) {
+        if let Ok(Body::One(response @ Message::Response(_))) = parse(bytes)
+            && !self.state.lock().has_been_asked
+        {
+            self.dispatch(response, None);
+        }
     }
 
     /// Reads the messages in text that is not one clean message, and ends the request of a response that
@@ -78,8 +87,7 @@ impl RpcChannel {
             stream.or(named).filter(|_| !has_method)
         });
         if let Some(id) = answered {
-            let error =
-                SourceError::new(ErrorKind::Sent, "the server's answer is no valid JSON-RPC response");
+            let error = SourceError::unreadable();
             self.reject(stream.unwrap_or(id), error);
         }
     }
@@ -87,9 +95,12 @@ impl RpcChannel {
     fn dispatch(self: &Arc<Self>, message: Message, stream: Option<u64>) {
         match message {
             Message::Response(response) => {
-                let named = response.id.as_ref().and_then(Id::as_number);
-                // On a request's own stream, a response that names no request is to it, and no other counts.
-                if let Some(id) = named.or(stream).filter(|id| stream.is_none_or(|own| own == *id)) {
+                let answered = match &response.id {
+                    Some(id) => id.as_number(),
+                    None => stream,
+                };
+                // On a request's own stream, no other's response counts.
+                if let Some(id) = answered.filter(|id| stream.is_none_or(|own| own == *id)) {
                     self.resolve(id, response.body.into());
                 }
             }

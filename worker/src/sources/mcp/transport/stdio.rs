@@ -146,10 +146,22 @@ async fn write(stdin: ChildStdin, mut lines: mpsc::Receiver<String>) {
 
 async fn read(stdout: ChildStdout, channel: &Weak<RpcChannel>, profile: &ServerProfile) {
     let mut lines = Lines::new(stdout, profile.max_result);
+    // The lines so far of a value that is printed with indentation.
+    let mut spread = Vec::new();
     while let Some(line) = lines.next().await {
         let Some(channel) = channel.upgrade() else { return };
+        if !matches!(line, Line::Whole([b' ' | b'\t' | b'"' | b'}', ..])) || spread.len() > profile.max_result
+        {
+            spread.clear();
+        }
         match line {
             Line::Whole(line) if line.trim_ascii().is_empty() => {}
+            Line::Whole(line) if line.trim_ascii_end() == b"{" || !spread.is_empty() => {
+                spread.extend_from_slice(line);
+                if line.trim_ascii_end() == b"}" {
+                    channel.receive_spread(&std::mem::take(&mut spread));
+                }
+            }
             Line::Whole(line) => {
                 let is_json_rpc = channel.receive(line, None);
                 if !is_json_rpc {

@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 
 use super::endpoint::{Endpoint, is_event_stream};
 use super::session::{BEST_EFFORT_TIMEOUT, JSON_OR_EVENT_STREAM, SESSION, Session, drain};
-use crate::outbound::{ErrorKind, SourceError};
+use crate::outbound::SourceError;
 use crate::sources::mcp::channel::{Outgoing, RpcChannel, Transport};
 
 const METHOD: HeaderName = HeaderName::from_static(headers::METHOD);
@@ -68,7 +68,7 @@ impl Transport for Streamable {
             None => channel.resolve_as_too_large(id),
         }
         if channel.is_pending(id) {
-            return Err(SourceError::new(ErrorKind::Sent, "the server's answer is no JSON-RPC response"));
+            return Err(SourceError::unreadable());
         }
         Ok(())
     }
