@@ -1,7 +1,7 @@
 //! Leaves the values of secret-looking keys out of arguments and results.
 
 use mcpq_config::Patterns;
-use mcpq_protocol::Json;
+use mcpq_protocol::{Json, Readings};
 
 const MAX_DEPTH: usize = 64;
 
@@ -24,9 +24,6 @@ fn redact_at_depth(json: &Json, keys: &Patterns, depth: usize) -> Json {
         redacted.to_json()
     } else if let Some(items) = json.read::<Vec<Json>>() {
         Json::of(&items.iter().map(|item| redact_at_depth(item, keys, depth + 1)).collect::<Vec<_>>())
-    } else if json.as_str().starts_with('{') {
-        // An object whose keys cannot be read cannot be checked.
-        hidden()
     } else if let Some(inner) = embedded_json(json) {
         Json::of(redact_at_depth(&inner, keys, depth + 1).as_str())
     } else {
@@ -36,7 +33,9 @@ fn redact_at_depth(json: &Json, keys: &Patterns, depth: usize) -> Json {
 
 /// The object or array that a string holds as text.
 fn embedded_json(json: &Json) -> Option<Json> {
-    let text = json.read::<String>()?;
+    // A string that cannot be decoded may still hold secrets.
+    let decoded = || serde_json::from_value(Readings::of(json.as_str())?.values.swap_remove(0)).ok();
+    let text: String = json.read().or_else(|| json.as_str().starts_with('"').then(decoded)?)?;
     if !text.trim_start().starts_with(['{', '[']) {
         return None;
     }

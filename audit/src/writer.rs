@@ -38,6 +38,8 @@ struct Writer {
     backlog: IntGauge,
     lost: IntCounter,
     lost_on_bus: u64,
+    clipped: IntCounter,
+    set_aside: IntCounter,
 }
 
 impl Writers {
@@ -52,6 +54,11 @@ impl Writers {
             "Audit records dropped from a full backlog, in the whole cluster.",
             &["sink"],
         );
+        let altered: IntCounterVec = metrics.counters(
+            "audit_altered_total",
+            "Audit records that a sink could not take as they were, and that this gateway clipped or set aside.",
+            &["sink", "how"],
+        );
         let settings = watch::Sender::new(settings.clone());
         let finishing = CancellationToken::new();
         let mut tasks = JoinSet::new();
@@ -63,6 +70,8 @@ impl Writers {
                 connection: None,
                 backlog: backlog.with_label_values(label),
                 lost_on_bus: 0,
+                clipped: altered.with_label_values(&[sink.as_str(), "clipped"]),
+                set_aside: altered.with_label_values(&[sink.as_str(), "set_aside"]),
                 lost: lost.with_label_values(label),
             };
             tasks.spawn(writer.run(settings.subscribe(), finishing.clone()));
@@ -162,7 +171,9 @@ impl Writer {
                     None => postgres::connect(url.expose()).await?,
                 };
                 if !records.is_empty() {
-                    postgres::append(&mut connection, &records).await?;
+                    let losses = postgres::append(&mut connection, records).await?;
+                    self.clipped.inc_by(losses.clipped);
+                    self.set_aside.inc_by(losses.set_aside);
                 }
                 self.connection = Some((url.expose().clone(), connection));
                 Ok(())

@@ -35,6 +35,9 @@ pub(crate) trait Backend: Queues + Store + AuditLog {
         0
     }
 
+    /// Takes the user names and passwords of `options`.
+    fn set_logins(&self, _options: &RedisOptions) {}
+
     /// Whether it ends with this process.
     fn is_private(&self) -> bool {
         false

@@ -43,6 +43,12 @@ impl Bus {
         Ok(Self::new(RedisBackend::connect(options, seal.clone())?, seal))
     }
 
+    /// Takes the user names, passwords and encryption keys of `options`, which must be as before in all else.
+    pub fn set_secrets(&self, options: &RedisOptions) {
+        self.seal().set_keys(&options.encryption_keys);
+        self.backend().set_logins(options);
+    }
+
     fn new(backend: impl Backend + 'static, seal: Arc<Seal>) -> Self {
         Self(Arc::new(Inner { backend: Arc::new(backend), seal, next_call: AtomicU64::new(1) }))
     }

@@ -26,10 +26,10 @@ pub use backend::{InvalidTls, Memory, RedisOptions};
 pub use calls::{Consumer, Delivery, Handle, Pending, Update};
 pub use error::Unavailable;
 pub use handle::Bus;
-pub use state::{Lock, Session, Table};
+pub use state::{Consent, Lock, Session, Table};
 pub use stored::{
-    Approval, ApprovalRequest, CacheKey, CacheTerms, Call, CallId, Caller, Change, Control, Definition,
-    Depth, Event, Grant, Keep, Member, Notice, OwnLists, Owner, Pins, Position, ProcessId, Publication,
-    Question, QuestionId, Relay, ResourceUpdate, Role, Scope, ServerState, ServerStatus, SessionId, Tenant,
-    Terms, Ticket, Token, audit,
+    Approval, ApprovalRequest, CacheKey, CacheTerms, Call, CallId, Caller, Change, Control, CredentialId,
+    Definition, Depth, Event, Grant, Keep, Member, Notice, Origin, OwnLists, Owner, Pins, Position,
+    ProcessId, Publication, Question, QuestionId, Relay, ResourceUpdate, Role, Scope, ServerState,
+    ServerStatus, SessionId, Tenant, Terms, Ticket, Token, audit,
 };

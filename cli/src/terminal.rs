@@ -17,11 +17,16 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
 }
 
+/// As [`printable`], for text that a person decides on: what is invisible, or reorders the rest, is spelt out.
+pub(crate) fn exact(text: &str) -> String {
+    mcpq_protocol::visible(&text.replace(['\r', '\n'], " "))
+}
+
 /// Aligned columns under their headings.
 pub(crate) fn print_table<const N: usize>(headings: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
     let mut table = vec![headings.map(String::from)];
     for row in rows {
-        table.push(row.map(|cell| printable(&cell)));
+        table.push(row.map(|cell| exact(&cell)));
     }
     let widths: [usize; N] = std::array::from_fn(|column| {
         let widest = table.iter().map(|row| row[column].chars().count()).max();

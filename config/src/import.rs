@@ -9,7 +9,7 @@ use mcpq_protocol::ServerName;
 use serde_json::{Value, json};
 
 use crate::fault::{Fault, Faults};
-use crate::read::{Field, Reader, Section, expand};
+use crate::read::{Field, Reader, Section, workspace_folder};
 use crate::sections::server::{EDITOR_KEYS, EXCLUDE_KEYS, Server, read_timeout, server_tables};
 use crate::sections::source::is_marked_sse;
 
@@ -45,7 +45,9 @@ const COPIED_KEYS: &[&str] = &[
     "single_worker",
     "max_instances",
     "idle_timeout",
+    "questions",
     "approval",
+    "approval_unless_read_only",
     "approval_fallback",
     "pin",
     "cache",
@@ -144,7 +146,7 @@ fn portable_text(field: &Field<'_>, text: &str) -> Option<Value> {
     for piece in pieces {
         match piece.split_once('}').filter(|_| !portable.ends_with('$')) {
             Some(("workspaceFolder", rest)) => {
-                let workspace = field.check(expand("${workspaceFolder}", &|_| None, &field.folder()))?;
+                let workspace = workspace_folder(&field.folder()).display().to_string();
                 portable += &workspace;
                 portable += rest;
             }

@@ -4,6 +4,7 @@
 //!
 //! The layers, from the top down. Each imports only from those below it.
 //!
+//! - `unmatched` holds a configuration's globs against what is really served.
 //! - `load` reads files into a [`Config`], and `import` rewrites an editor's file as mcpq's own.
 //! - `sections` has a module for each section of a file: its type, its defaults and the code that reads it.
 //! - `read` turns YAML or JSON into values that remember their line and key.
@@ -14,6 +15,7 @@ mod import;
 mod load;
 mod read;
 mod sections;
+mod unmatched;
 mod values;
 
 pub use fault::{Fault, Faults};
@@ -35,4 +37,5 @@ pub use sections::source::{
 };
 pub use sections::toolset::Toolset;
 pub use sections::worker::Worker;
+pub use unmatched::Offered;
 pub use values::{Patterns, RedisUrl, Secret, Template};

@@ -50,6 +50,8 @@ pub struct Config {
     pub audit: Audit,
     /// The further files that the configuration names, such as an `envFile`.
     pub includes: Vec<PathBuf>,
+    /// The files, of either kind, that say nothing at all, as one does while it is being written.
+    pub empty_files: Vec<PathBuf>,
     pub warnings: Vec<Fault>,
 }
 
@@ -86,6 +88,7 @@ impl Config {
             faults.extend(reader.faults.take());
             config.warnings.extend(reader.warnings.take());
             config.includes.extend(reader.includes.take());
+            config.empty_files.extend(reader.empty_files.take());
         }
         if config.worker.pool.is_empty() {
             config.worker.pool = Worker::default_pool(sources.iter().map(|(file, _)| *file));

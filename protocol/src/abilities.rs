@@ -63,6 +63,11 @@ impl Abilities {
         })
     }
 
+    /// These, less each kind of question that is not among `allowed`.
+    pub fn limited_to(self, allowed: Self) -> Self {
+        Self(self.0 & (allowed.0 | !Self::ALL.0))
+    }
+
     pub fn covers(self, needed: Self) -> bool {
         self.0 & needed.0 == needed.0
     }

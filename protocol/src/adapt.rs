@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::{Era, Json, Object, Revision, code, method};
+use crate::{Era, Error, Json, Object, Outcome, Revision, code, method};
 
 /// Adds what `revision` requires of a result, and recasts what it cannot express.
 pub fn result(result: Json, method: &str, revision: Revision) -> Json {
@@ -72,6 +72,15 @@ fn recast(block: Object<'_>, revision: Revision) -> Option<Json> {
         _ => return None,
     };
     Some(Json::of(&recast))
+}
+
+/// A refusal of mcpq's own as an outcome. Later revisions report bad arguments as a result, for the model to read.
+pub fn refusal(error: Error, revision: Revision) -> Outcome {
+    if matches!(error, Error::InvalidArguments { .. }) && revision.reports_bad_arguments_as_results() {
+        let report = json!({ "content": [{ "type": "text", "text": error.to_string() }], "isError": true });
+        return Outcome::Result(result(Json::of(&report), method::CALL_TOOL, revision));
+    }
+    error.into()
 }
 
 /// The answer to `completion/complete` for something that has no completions.

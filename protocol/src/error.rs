@@ -126,6 +126,9 @@ pub enum Error {
     /// No credential was shown, or `Some` cause why the one shown is no good.
     #[error("{}", .0.unwrap_or("this gateway needs a credential"))]
     Unauthenticated(Option<&'static str>),
+    /// The caller's token would allow it if it had this scope.
+    #[error("this needs a token with the scope {0}")]
+    InsufficientScope(String),
     /// A session, stream or endpoint.
     #[error("{0}")]
     NotFound(String),
@@ -163,6 +166,7 @@ impl Error {
             Self::Parse(_) => (code::PARSE, "malformed", 400),
             Self::InvalidRequest(_) => (code::INVALID_REQUEST, "malformed", 400),
             Self::Unauthenticated(_) => (Reason::Denied.code_and_name().0, "unauthenticated", 401),
+            Self::InsufficientScope(_) => (Reason::Denied.code_and_name().0, "denied", 403),
             Self::BodyTimeout(_) => (code::INVALID_REQUEST, "malformed", 408),
             Self::InvalidMeta(_) => (code::INVALID_PARAMS, "malformed", 400),
             Self::HeaderMismatch(_) => (code::HEADER_MISMATCH, "malformed", 400),
@@ -206,6 +210,9 @@ impl Error {
         Some(match self {
             Self::InvalidArguments { violations, .. } => json!({ "validation_errors": violations }),
             Self::Unauthenticated(_) => json!({ "reason": Reason::Denied, "may_have_run": false }),
+            Self::InsufficientScope(scope) => {
+                json!({ "reason": Reason::Denied, "may_have_run": false, "scope": scope })
+            }
             Self::ResourceNotFound { uri, .. } => json!({ "uri": uri }),
             Self::MissingCapability(needed) => json!({ "requiredCapabilities": needed.to_capabilities() }),
             Self::UnsupportedRevision(requested) => {

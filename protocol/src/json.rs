@@ -53,7 +53,7 @@ impl Json {
     pub fn canonical(&self) -> String {
         fn write(raw: &RawValue, text: &mut String) {
             if let Ok(mut object) = serde_json::from_str::<Object<'_>>(raw.get()) {
-                object.0.sort_by(|a, b| a.0.cmp(&b.0));
+                object.0.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
                 text.push('{');
                 for (key, value) in object.iter() {
                     text.push_str(Json::of(key).as_str());
@@ -115,16 +115,47 @@ impl fmt::Debug for Json {
 ///
 /// Where a key occurs twice the last one counts, as in JavaScript and Python.
 #[derive(Clone, Debug, Default)]
-pub struct Object<'a>(Vec<(Cow<'a, str>, Cow<'a, RawValue>)>);
+pub struct Object<'a>(Vec<(Key<'a>, Cow<'a, RawValue>)>);
+
+#[derive(Clone, Debug)]
+enum Key<'a> {
+    Text(Cow<'a, str>),
+    /// JSON allows half of a surrogate pair, which no Rust string can hold. This is the key as it was spelt.
+    Unreadable(Cow<'a, str>),
+}
+
+impl<'a> Key<'a> {
+    fn read(spelt: &'a str) -> Self {
+        if !spelt.contains('\\') {
+            return Self::Text(Cow::Borrowed(&spelt[1..spelt.len() - 1]));
+        }
+        match serde_json::from_str(spelt) {
+            Ok(text) => Self::Text(Cow::Owned(text)),
+            Err(_) => Self::Unreadable(Cow::Borrowed(spelt)),
+        }
+    }
+
+    fn as_str(&self) -> &str {
+        let (Self::Text(text) | Self::Unreadable(text)) = self;
+        text
+    }
+
+    fn into_owned(self) -> Key<'static> {
+        match self {
+            Self::Text(text) => Key::Text(Cow::Owned(text.into_owned())),
+            Self::Unreadable(spelt) => Key::Unreadable(Cow::Owned(spelt.into_owned())),
+        }
+    }
+}
 
 impl<'a> Object<'a> {
-    /// The members of `json`, or none if it is absent or no object.
+    /// The members of `json`, or none if it is absent or no object. Every object can be read, whatever it holds.
     pub fn or_empty(json: Option<&'a Json>) -> Self {
         json.and_then(Json::object).unwrap_or_default()
     }
 
     pub fn raw(&self, key: &str) -> Option<&RawValue> {
-        self.0.iter().rev().find(|(name, _)| name == key).map(|(_, value)| &**value)
+        self.0.iter().rev().find(|(name, _)| name.as_str() == key).map(|(_, value)| &**value)
     }
 
     pub fn has(&self, key: &str) -> bool {
@@ -151,7 +182,7 @@ impl<'a> Object<'a> {
     /// As [`object`](Self::object), but the result borrows from the text rather than from `self`, so that
     /// the two can be kept side by side.
     pub fn nested(&self, key: &str) -> Option<Self> {
-        let (_, value) = self.0.iter().rev().find(|(name, _)| name == key)?;
+        let (_, value) = self.0.iter().rev().find(|(name, _)| name.as_str() == key)?;
         match value {
             Cow::Borrowed(raw) => serde_json::from_str(raw.get()).ok(),
             Cow::Owned(raw) => serde_json::from_str(raw.get()).ok().map(Object::into_owned),
@@ -159,9 +190,8 @@ impl<'a> Object<'a> {
     }
 
     fn into_owned(self) -> Object<'static> {
-        let own = |(name, value): (Cow<'_, str>, Cow<'_, RawValue>)| {
-            (Cow::Owned(name.into_owned()), Cow::Owned(value.into_owned()))
-        };
+        let own =
+            |(name, value): (Key<'_>, Cow<'_, RawValue>)| (name.into_owned(), Cow::Owned(value.into_owned()));
         Object(self.0.into_iter().map(own).collect())
     }
 
@@ -172,9 +202,9 @@ impl<'a> Object<'a> {
 
     /// As [`set`](Self::set), for a value that is JSON text already.
     pub fn put(&mut self, key: &'a str, value: Json) {
-        let place = self.0.iter().position(|(name, _)| name == key).unwrap_or(self.0.len());
+        let place = self.0.iter().position(|(name, _)| name.as_str() == key).unwrap_or(self.0.len());
         self.remove(key);
-        self.0.insert(place, (Cow::Borrowed(key), Cow::Owned(value.0)));
+        self.0.insert(place, (Key::Text(Cow::Borrowed(key)), Cow::Owned(value.0)));
     }
 
     /// Sets a member unless it is present. Says whether it did.
@@ -211,7 +241,7 @@ impl<'a> Object<'a> {
     /// Says whether the member was present.
     pub fn remove(&mut self, key: &str) -> bool {
         let before = self.0.len();
-        self.0.retain(|(name, _)| name != key);
+        self.0.retain(|(name, _)| name.as_str() != key);
         self.0.len() != before
     }
 
@@ -220,7 +250,7 @@ impl<'a> Object<'a> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &RawValue)> {
-        self.0.iter().map(|(name, value)| (&**name, &**value))
+        self.0.iter().map(|(name, value)| (name.as_str(), &**value))
     }
 
     /// A key that occurs twice. Parsers disagree on which of the two counts.
@@ -234,7 +264,19 @@ impl<'a> Object<'a> {
         // Sized ahead, because values can run to megabytes.
         let size = self.iter().map(|(name, value)| name.len() + value.get().len() + 4).sum::<usize>();
         let mut text = Vec::with_capacity(size + 2);
-        serde_json::to_writer(&mut text, self).expect("an object has a JSON form");
+        text.push(b'{');
+        for (index, (key, value)) in self.0.iter().enumerate() {
+            if index > 0 {
+                text.push(b',');
+            }
+            match key {
+                Key::Text(name) => serde_json::to_writer(&mut text, name).expect("a string has a JSON form"),
+                Key::Unreadable(spelt) => text.extend_from_slice(spelt.as_bytes()),
+            }
+            text.push(b':');
+            text.extend_from_slice(value.get().as_bytes());
+        }
+        text.push(b'}');
         let text = String::from_utf8(text).expect("serde_json writes UTF-8");
         Json::on_one_line(RawValue::from_string(text).expect("serde_json writes valid JSON"))
     }
@@ -242,6 +284,9 @@ impl<'a> Object<'a> {
 
 impl Serialize for Object<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if self.0.iter().any(|(key, _)| matches!(key, Key::Unreadable(_))) {
+            return self.to_json().serialize(serializer);
+        }
         serializer.collect_map(self.iter())
     }
 }
@@ -259,8 +304,8 @@ impl<'de> Deserialize<'de> for Object<'de> {
 
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
                 let mut members = Vec::with_capacity(6);
-                while let Some((Text(name), value)) = map.next_entry::<Text<'de>, &'de RawValue>()? {
-                    members.push((name, Cow::Borrowed(value)));
+                while let Some((key, value)) = map.next_entry::<&'de RawValue, &'de RawValue>()? {
+                    members.push((Key::read(key.get()), Cow::Borrowed(value)));
                 }
                 Ok(Object(members))
             }
@@ -303,6 +348,16 @@ mod tests {
         drop(parent);
         let texts = nested.map(|object| object.map(|object| object.to_json().as_str().to_owned()));
         assert_eq!(texts, [Some(r#"{"a":1}"#.into()), Some(r#"{"b":2}"#.into()), None]);
+    }
+
+    #[test]
+    fn a_key_that_is_no_text_hides_no_member_and_survives_an_edit() {
+        let json = Json::parse(r#"{"table":"tmp","\ud800":0}"#).unwrap();
+        let mut object = json.object().unwrap();
+        assert_eq!(object.string("table").as_deref(), Some("tmp"));
+        object.set("n", &1);
+        let edited = r#"{"table":"tmp","\ud800":0,"n":1}"#;
+        assert_eq!([object.to_json().as_str(), Json::of(&object).as_str()], [edited; 2]);
     }
 
     #[test]

@@ -8,7 +8,8 @@
 //! - Whole messages: [`message`], [`adapt`], [`links`] and `outcome`.
 //! - `error`: the errors that mcpq itself gives.
 //! - Parts of messages: `abilities`, [`headers`], `listing` and `trace`.
-//! - What needs nothing else: `json`, `scan`, `values` and [`sse`] for text; `level`, [`meta`], [`method`] and
+//! - What needs nothing else: `json`, `scan`, `readings`, `values`, `visible` and [`sse`] for text;
+//!   `level`, [`meta`], [`method`] and
 //!   `revision` for the specification's vocabulary; `names` and `template` for names and URIs; and
 //!   `validation`.
 
@@ -25,6 +26,7 @@ pub mod meta;
 pub mod method;
 mod names;
 mod outcome;
+mod readings;
 mod revision;
 mod scan;
 pub mod sse;
@@ -32,18 +34,21 @@ mod template;
 mod trace;
 mod validation;
 mod values;
+mod visible;
 
 pub use abilities::Abilities;
 pub use error::{Error, Failure, Reason, Violation, code};
 pub use json::{Json, Object};
 pub use level::Level;
-pub use listing::{ListKind, Listing};
+pub use listing::{Hints, ListKind, Listing};
 pub use message::{Id, Message, Notification, Request, Response};
 pub use names::{InvalidServerName, ServerName, digest, distinct_name, exposed_name, fingerprint, sha256};
 pub use outcome::Outcome;
+pub use readings::Readings;
 pub use revision::{Era, Revision};
-pub use scan::{duplicate_key, nests_deeper_than};
+pub use scan::{AmbiguousKey, ambiguous_key, duplicate_key, nests_deeper_than};
 pub use template::{InvalidTemplate, UriTemplate};
 pub use trace::TraceContext;
 pub use validation::Validation;
 pub use values::ValueSplitter;
+pub use visible::visible;

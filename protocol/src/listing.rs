@@ -73,6 +73,25 @@ impl ListKind {
     }
 }
 
+/// What a tool's annotations say of its effects. What they leave out, or spell wrongly, is a no.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hints {
+    pub read_only: bool,
+    pub idempotent: bool,
+}
+
+impl Hints {
+    pub fn of(tool: &Object<'_>) -> Self {
+        let Some(annotations) = tool.object("annotations") else { return Self::default() };
+        let says = |hint| annotations.read(hint) == Some(true);
+        Self { read_only: says("readOnlyHint"), idempotent: says("idempotentHint") }
+    }
+
+    pub fn is_retry_safe(self) -> bool {
+        self.read_only || self.idempotent
+    }
+}
+
 /// A server's definitions in one era, each as the bytes that the server sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -94,6 +113,11 @@ impl Listing {
             ListKind::Resources => &self.resources,
             ListKind::Templates => &self.templates,
         }
+    }
+
+    /// The name, URI or URI template of each item of a list.
+    pub fn keys(&self, kind: ListKind) -> impl Iterator<Item = String> {
+        self.items(kind).iter().filter_map(move |item| item.object()?.read(kind.key()))
     }
 
     pub fn items_mut(&mut self, kind: ListKind) -> &mut Vec<Json> {

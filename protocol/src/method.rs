@@ -31,6 +31,7 @@ pub const PROGRESS: &str = "notifications/progress";
 pub const LOG: &str = "notifications/message";
 pub const RESOURCE_UPDATED: &str = "notifications/resources/updated";
 pub const ELICITATION_COMPLETE: &str = "notifications/elicitation/complete";
+pub const ROOTS_CHANGED: &str = "notifications/roots/list_changed";
 pub const ACKNOWLEDGED: &str = "notifications/subscriptions/acknowledged";
 
 /// The parameter that names what a request is about, which the `Mcp-Name` header mirrors.

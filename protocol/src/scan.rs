@@ -25,9 +25,34 @@ pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
     false
 }
 
-/// A key that occurs twice in one object, at any depth of valid JSON. Parsers disagree on which of the
-/// two counts, so mcpq could check one and a server act on the other.
+/// A key that parsers disagree on, so that mcpq could check one thing and a server act on another.
+#[derive(Debug, PartialEq, Eq)]
+pub enum AmbiguousKey<'a> {
+    /// It occurs twice in one object.
+    Twice(Cow<'a, str>),
+    /// It has half of a surrogate pair, which some parsers refuse, some replace and some keep.
+    NoText,
+}
+
+impl std::fmt::Display for AmbiguousKey<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Twice(key) => write!(f, "the key {:?} occurs twice", &key[..key.floor_char_boundary(100)]),
+            Self::NoText => f.write_str("a key is no Unicode text: it has half of a surrogate pair"),
+        }
+    }
+}
+
+/// A key that occurs twice in one object, at any depth of valid JSON.
 pub fn duplicate_key(json: &str) -> Option<Cow<'_, str>> {
+    match ambiguous_key(json)? {
+        AmbiguousKey::Twice(key) => Some(key),
+        AmbiguousKey::NoText => None,
+    }
+}
+
+/// The first ambiguous key that is found, at any depth of valid JSON.
+pub fn ambiguous_key(json: &str) -> Option<AmbiguousKey<'_>> {
     let bytes = json.as_bytes();
     // The keys of every open object, and where each object's own begin.
     let mut keys = Vec::<Cow<'_, str>>::with_capacity(16);
@@ -42,7 +67,7 @@ pub fn duplicate_key(json: &str) -> Option<Cow<'_, str>> {
                 let first = starts.pop()?;
                 keys[first..].sort_unstable();
                 if let Some(pair) = keys[first..].windows(2).find(|pair| pair[0] == pair[1]) {
-                    return Some(pair[0].clone());
+                    return Some(AmbiguousKey::Twice(pair[0].clone()));
                 }
                 keys.truncate(first);
             }
@@ -57,12 +82,15 @@ pub fn duplicate_key(json: &str) -> Option<Cow<'_, str>> {
                     has_escapes = true;
                 }
                 if bytes[at..].trim_ascii_start().first() == Some(&b':') {
-                    let unescaped = if has_escapes {
-                        serde_json::from_str::<String>(&json[start..at]).ok()
+                    let key = if has_escapes {
+                        let Ok(text) = serde_json::from_str(&json[start..at]) else {
+                            return Some(AmbiguousKey::NoText);
+                        };
+                        Cow::Owned(text)
                     } else {
-                        None
+                        Cow::Borrowed(&json[start + 1..at - 1])
                     };
-                    keys.push(unescaped.map_or(Cow::Borrowed(&json[start + 1..at - 1]), Cow::Owned));
+                    keys.push(key);
                 }
             }
         }

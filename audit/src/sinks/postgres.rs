@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use mcpq_bus::audit::Record;
-use mcpq_protocol::Json;
+use mcpq_protocol::{Json, digest};
 use serde_json::Value;
 use sqlx::{Connection, PgConnection};
 
@@ -12,6 +12,8 @@ use crate::query::Query;
 
 /// In order. One that was released is never edited.
 const MIGRATIONS: [&str; 1] = [include_str!("../../migrations/1_records.sql")];
+/// An entry of an index holds some 2,700 bytes, and a NUL takes three once it is replaced.
+const MAX_INDEXED: usize = 800;
 const DATABASE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Connects, and brings the schema up to date.
@@ -42,8 +44,80 @@ pub(crate) async fn connect(url: &str) -> Result<PgConnection, Error> {
     tokio::time::timeout(DATABASE_TIMEOUT, migrate).await?
 }
 
+/// What became of the records that the table could not take as they were.
+#[derive(Default)]
+pub(crate) struct Losses {
+    pub(crate) clipped: u64,
+    pub(crate) set_aside: u64,
+}
+
+/// No one record holds up the others: one that the table refuses goes without its payloads, or not at all.
+pub(crate) async fn append(connection: &mut PgConnection, mut records: Vec<Record>) -> Result<Losses, Error> {
+    let mut losses = Losses::default();
+    let was_clipped: Vec<bool> = records.iter_mut().map(clip).collect();
+    if try_insert(connection, &records).await?.is_ok() {
+        losses.clipped = was_clipped.into_iter().map(u64::from).sum();
+        return Ok(losses);
+    }
+    for (record, was_clipped) in records.into_iter().zip(was_clipped) {
+        let Err(state) = try_insert(connection, std::slice::from_ref(&record)).await? else {
+            losses.clipped += u64::from(was_clipped);
+            continue;
+        };
+        let bare = Record { arguments: None, result: None, ..record };
+        if try_insert(connection, std::slice::from_ref(&bare)).await?.is_ok() {
+            losses.clipped += 1;
+        } else {
+            losses.set_aside += 1;
+            // PostgreSQL's message is left out: it may quote the record.
+            let Record { id, time, kind, outcome, server, .. } = bare;
+            tracing::error!(
+                id,
+                time,
+                kind,
+                outcome,
+                server,
+                state,
+                "PostgreSQL refuses an audit record, which is set aside"
+            );
+        }
+    }
+    Ok(losses)
+}
+
+/// Shortens each text that is too long for an index. Says whether there was one.
+fn clip(record: &mut Record) -> bool {
+    let mut clipped = false;
+    for text in [&mut record.principal, &mut record.server, &mut record.tool].into_iter().flatten() {
+        if text.len() > MAX_INDEXED {
+            *text = clipped_text(text);
+            clipped = true;
+        }
+    }
+    clipped
+}
+
+/// With a digest of the whole, so that two that begin alike stay apart.
+fn clipped_text(text: &str) -> String {
+    format!("{}…{}", &text[..text.floor_char_boundary(MAX_INDEXED / 2)], digest(text.as_bytes()))
+}
+
+/// The inner error is the SQLSTATE of a refusal that is about the records themselves, and so would come again.
+async fn try_insert(connection: &mut PgConnection, records: &[Record]) -> Result<Result<(), String>, Error> {
+    /// Bad data, a broken constraint, an exceeded limit, and a trigger's own exception.
+    const CLASSES: [&str; 4] = ["22", "23", "54", "P0"];
+    let inserted = insert(connection, records).await;
+    if let Err(Error::Postgres(sqlx::Error::Database(error))) = &inserted
+        && let Some(state) = error.code()
+        && CLASSES.iter().any(|class| state.starts_with(class))
+    {
+        return Ok(Err(state.into_owned()));
+    }
+    inserted.map(Ok)
+}
+
 /// A record that is there already is skipped.
-pub(crate) async fn append(connection: &mut PgConnection, records: &[Record]) -> Result<(), Error> {
+async fn insert(connection: &mut PgConnection, records: &[Record]) -> Result<(), Error> {
     // Payloads travel as text, because PostgreSQL would refuse the whole batch over one `\u0000` in them.
     const INSERT: &str = "insert into mcpq.audit
         select r.id, r.time, r.kind, r.action, r.outcome, r.duration_ms, r.principal, r.toolset, r.server,
@@ -88,7 +162,9 @@ pub(crate) async fn read(url: &str, query: &Query) -> Result<Vec<Record>, Error>
     let filters = [&query.kind, &query.principal, &query.server, &query.tool, &query.outcome, &query.since];
     let mut select = sqlx::query_scalar(SELECT);
     for filter in filters {
-        select = select.bind(filter.clone());
+        let as_stored =
+            |text: &String| if text.len() > MAX_INDEXED { clipped_text(text) } else { text.clone() };
+        select = select.bind(filter.as_ref().map(as_stored));
     }
     let select = select.bind(i64::try_from(query.limit).unwrap_or(i64::MAX)).persistent(false);
     let mut connection = tokio::time::timeout(DATABASE_TIMEOUT, PgConnection::connect(url)).await??;

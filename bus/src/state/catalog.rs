@@ -9,12 +9,44 @@ use super::records::Table;
 use crate::backend::Edit;
 use crate::error::Fallible;
 use crate::handle::Bus;
-use crate::stored::{Definition, Notice, Publication};
+use crate::stored::{Definition, Notice, Publication, Terms};
 
 /// How long the mark of a removal is kept, for gateways that were cut off to see it.
 const MARK_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 
+/// A worker renews its dissent with each report.
+const DISSENT_LIFE: Duration = Duration::from_secs(7);
+
+/// A worker's own terms for each server whose definition in the catalog is not that worker's.
+type Dissent = BTreeMap<ServerName, Terms>;
+
 impl Bus {
+    fn dissent_table(&self) -> Table<'_, Dissent> {
+        self.table("dissent")
+    }
+
+    /// Has gateways apply this worker's terms beside those of the catalog, so that the stricter win.
+    pub async fn set_dissent(&self, dissent: &Dissent) -> Fallible<()> {
+        let (table, row) = (self.dissent_table(), self.id().to_string());
+        if dissent.is_empty() {
+            table.remove(&row).await
+        } else {
+            table.put(&row, dissent, Some(DISSENT_LIFE)).await
+        }
+    }
+
+    /// For each server, the terms of the live workers whose definition is not the catalog's.
+    pub async fn dissent(&self) -> Fallible<BTreeMap<ServerName, Vec<Terms>>> {
+        let mut all: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for (server, terms) in self.dissent_table().rows().await?.into_values().flatten() {
+            let known = all.entry(server).or_default();
+            if !known.contains(&terms) {
+                known.push(terms);
+            }
+        }
+        Ok(all)
+    }
+
     fn index(&self) -> Table<'_, Publication> {
         self.table("catalog")
     }

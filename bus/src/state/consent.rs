@@ -2,16 +2,74 @@
 
 use std::time::{Duration, SystemTime};
 
+use mcpq_protocol::{Abilities, Failure, Reason};
+
 use super::records::Table;
 use crate::error::Fallible;
 use crate::handle::Bus;
-use crate::stored::{ApprovalRequest, Grant, Scope, Token};
+use crate::stored::{ApprovalRequest, Call, Grant, Scope, Token};
 
 /// How long a request waits for an operator, and a decision for its call.
 const LIFE: Duration = Duration::from_secs(15 * 60);
 const MAX_REQUESTS: usize = 1000;
 
+/// Whoever approves must be shown all of the arguments.
+const MAX_ARGUMENTS: usize = 64 << 10;
+
+/// How a call that needs approval is to get it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Consent {
+    Granted,
+    /// An operator has said yes to this request, and no call has used that up.
+    Given(Token),
+    /// The user is to be asked, with this message.
+    FromUser(String),
+    /// The call is to wait for an operator's decision on this request.
+    Awaited(Token),
+}
+
 impl Bus {
+    /// Finds how `call` can be approved, or puts it before the operators. With `hold`, it may wait for them.
+    ///
+    /// It uses up no yes, since the call may still be refused for another reason.
+    pub async fn seek_consent(&self, scope: Scope, call: &Call, hold: bool) -> Result<Consent, Failure> {
+        if self.is_granted(&scope).await? {
+            return Ok(Consent::Granted);
+        }
+        let arguments = call.arguments();
+        if arguments.as_str().len() > MAX_ARGUMENTS {
+            let message = format!("a call that needs approval may have {MAX_ARGUMENTS} bytes of arguments");
+            return Err(Failure::not_run(Reason::TooLarge, message));
+        }
+        let request = ApprovalRequest::new(scope, &arguments);
+        match self.get(&decision_key(request.id)).await? {
+            Some(true) => return Ok(Consent::Given(request.id)),
+            Some(false) => {
+                self.take_decision(request.id).await?;
+                return Err(Failure::not_run(Reason::Denied, "an operator did not approve the call"));
+            }
+            None => {}
+        }
+        if call.caller.abilities.covers(Abilities::ELICITATION_FORM) {
+            let Scope { server, tool, .. } = &request.scope;
+            let arguments = &request.arguments;
+            return Ok(Consent::FromUser(format!(
+                "Run the tool {tool:?} of {server} with these arguments?\n\n{arguments}"
+            )));
+        }
+        if !self.request_approval(&request).await? {
+            return Err(Failure::not_run(Reason::Overloaded, "too many calls are waiting for approval"));
+        }
+        if !hold {
+            let message = format!(
+                "this tool needs approval: have an operator run `mcpq approvals approve {}`, then send the same call again",
+                request.id
+            );
+            return Err(Failure::not_run(Reason::ApprovalRequired, message));
+        }
+        Ok(Consent::Awaited(request.id))
+    }
+
     fn requests(&self) -> Table<'_, ApprovalRequest> {
         self.table("approvals").sealed()
     }
@@ -38,7 +96,7 @@ impl Bus {
     /// Records an operator's yes or no, and gives the request, if there is one.
     pub async fn decide(&self, id: Token, approved: bool) -> Fallible<Option<ApprovalRequest>> {
         let Some(request) = self.requests().row(&id.to_string()).await? else { return Ok(None) };
-        self.put(&format!("decision:{id}"), &approved, LIFE).await?;
+        self.put(&decision_key(id), &approved, LIFE).await?;
         self.requests().remove(&id.to_string()).await?;
         self.table::<()>("approval-ids").remove(&id.to_string()).await?;
         Ok(Some(request))
@@ -46,7 +104,13 @@ impl Bus {
 
     /// Uses up the decision on a request. Of several calls, one gets it.
     pub async fn take_decision(&self, id: Token) -> Fallible<Option<bool>> {
-        self.take(&format!("decision:{id}")).await
+        self.take(&decision_key(id)).await
+    }
+
+    /// Puts back the yes that a call has taken, and could not use.
+    pub async fn return_approval(&self, id: Token) -> Fallible<()> {
+        self.claim(&decision_key(id), &true, LIFE).await?;
+        Ok(())
     }
 
     fn grant_table(&self) -> Table<'_, Grant> {
@@ -77,4 +141,8 @@ impl Bus {
         self.grant_table().remove(&id.to_string()).await?;
         Ok(grant)
     }
+}
+
+fn decision_key(id: Token) -> String {
+    format!("decision:{id}")
 }

@@ -23,6 +23,7 @@ impl Member {
             started: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             draining: false,
             last_error: None,
+            warnings: Vec::new(),
             servers: BTreeMap::new(),
         }
     }

@@ -6,14 +6,17 @@ mod cache;
 mod catalog;
 mod consent;
 mod controls;
+mod credentials;
 mod links;
 mod lock;
 mod members;
+mod questions;
 mod records;
 mod sessions;
 mod tenants;
 mod watches;
 
+pub use self::consent::Consent;
 pub use self::lock::Lock;
 pub use self::records::Table;
 pub use self::sessions::Session;

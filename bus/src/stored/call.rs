@@ -22,6 +22,9 @@ pub struct Call {
     /// What the caller can be asked in other calls, where that is more. An instance of its own is told so.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub declared_abilities: Option<Abilities>,
+    /// `None` from a gateway of an earlier release.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
     /// Counted from the moment of queueing, on the bus's clock.
     pub timeout_ms: u64,
     /// Whether it may be run again after it may have started.
@@ -42,12 +45,41 @@ pub struct Call {
     pub audit: Option<Box<Entry>>,
 }
 
+/// How a call came in: what its worker needs to apply its own rules.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Origin {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub toolset: Option<String>,
+    /// Nobody reads its outcome.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_notification: bool,
+    /// The caller's credential for mcpq, without which the call must not start.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub credential: Option<CredentialId>,
+    /// When that expires, in seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub expires: Option<u64>,
+}
+
+/// A digest of an API key and its rights, or of the settings that a token was verified with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct CredentialId(u32);
+
+impl CredentialId {
+    /// It is short, since it travels with each call, and says little about the key.
+    pub fn of(parts: &[&str]) -> Self {
+        Self(mcpq_protocol::fingerprint(parts.iter().map(|part| part.as_bytes())) as u32)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Approval {
     /// Ask the user, with this message.
     Caller(String),
-    /// Wait for the decision on this request.
+    /// Use up an operator's decision on this request.
     Operator(Token),
 }
 
@@ -92,6 +124,9 @@ pub enum Owner {
 }
 
 impl Caller {
+    /// The principal of the calls that operators make in the console.
+    pub const OPERATOR: &str = "admin:console";
+
     /// A digest of the forwarded headers, if there are any.
     pub fn credential(&self) -> Option<Token> {
         (!self.forwarded.is_empty()).then(|| Token::derived_from(&[Json::of(&self.forwarded).as_str()]))
@@ -134,6 +169,12 @@ impl Keep {
 }
 
 impl Call {
+    /// The arguments of a tool or prompt, as the caller wrote them.
+    pub fn arguments(&self) -> Json {
+        let given = self.params.as_ref().and_then(|params| params.object()?.json("arguments"));
+        given.unwrap_or_else(Json::empty_object)
+    }
+
     pub fn timeout(&self) -> Duration {
         Duration::from_millis(self.timeout_ms)
     }

@@ -33,6 +33,8 @@ pub struct Terms {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub idle_timeout_ms: Option<u64>,
     pub approval: Vec<String>,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub approval_unless_read_only: bool,
     pub hold_for_approval: bool,
     pub pin: bool,
     pub cache: Option<CacheTerms>,
@@ -53,6 +55,29 @@ pub struct Publication {
     pub version: Option<String>,
     /// The workers that answer for it.
     pub pool: String,
+}
+
+impl Terms {
+    /// The keys of the configuration that guard something, and that differ in `other`.
+    pub fn guards_that_differ(&self, other: &Self) -> Vec<&'static str> {
+        let same = [
+            ("approval", self.approval == other.approval),
+            ("approval_unless_read_only", self.approval_unless_read_only == other.approval_unless_read_only),
+            ("include", self.include == other.include),
+            ("exclude", self.exclude == other.exclude),
+            ("retry_safe", self.retry_safe == other.retry_safe),
+            ("cache", self.cache == other.cache),
+            ("pin", self.pin == other.pin),
+            ("validate", self.validate == other.validate),
+            ("forward_headers", self.forward_headers == other.forward_headers),
+            (
+                "isolation",
+                (self.per_session, self.idle_timeout_ms.is_some())
+                    == (other.per_session, other.idle_timeout_ms.is_some()),
+            ),
+        ];
+        same.into_iter().filter(|(_, is_same)| !is_same).map(|(key, _)| key).collect()
+    }
 }
 
 impl Definition {

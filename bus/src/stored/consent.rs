@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use mcpq_protocol::{Json, ServerName};
+use mcpq_protocol::{Json, ServerName, visible};
 use serde::{Deserialize, Serialize};
 
 use super::ids::Token;
@@ -24,7 +24,7 @@ pub struct ApprovalRequest {
     pub id: Token,
     #[serde(flatten)]
     pub scope: Scope,
-    /// As JSON text.
+    /// As JSON text, in which whatever cannot be seen is an escape.
     pub arguments: String,
     pub asked: String,
 }
@@ -47,6 +47,6 @@ impl Scope {
 impl ApprovalRequest {
     pub fn new(scope: Scope, arguments: &Json) -> Self {
         let asked = humantime::format_rfc3339_seconds(SystemTime::now()).to_string();
-        Self { id: scope.id(&arguments.canonical()), scope, arguments: arguments.as_str().into(), asked }
+        Self { id: scope.id(&arguments.canonical()), scope, arguments: visible(arguments.as_str()), asked }
     }
 }

@@ -16,6 +16,9 @@ pub struct Member {
     pub started: u64,
     pub draining: bool,
     pub last_error: Option<String>,
+    /// What is likely to be a slip in its configuration.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
     #[serde(default)]
     pub servers: BTreeMap<ServerName, ServerStatus>,
 }
@@ -42,6 +45,9 @@ pub struct ServerStatus {
     /// How many of the shared instances here could keep state that nobody has said is of no concern.
     #[serde(default)]
     pub stateful_instances: usize,
+    /// What is likely to be a slip in the server's settings.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

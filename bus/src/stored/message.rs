@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use mcpq_protocol::{Era, Id, Json, Notification, ServerName};
 use serde::{Deserialize, Serialize};
 
-use super::call::Owner;
-use super::event::{Event, Position};
+use super::call::{Caller, Owner};
+use super::event::{Event, Position, Question};
 use super::ids::{CallId, SessionId, Token};
 use super::queue::QueueId;
 use super::tenant::Tenant;
@@ -70,6 +70,13 @@ pub enum Notice {
         session: SessionId,
         notification: Notification,
     },
+    /// A server's request to a session, outside any call. It is not stored either.
+    QuestionForSession {
+        session: SessionId,
+        question: Question,
+    },
+    /// A caller says that its roots have changed.
+    RootsChanged(Caller),
     /// Notices may have been missed: read again whatever they announce.
     Resync,
 }

@@ -19,7 +19,7 @@ mod tenant;
 pub(crate) mod wire;
 
 pub use self::cache::{CacheKey, CacheTerms};
-pub use self::call::{Approval, Call, Caller, Keep, Owner};
+pub use self::call::{Approval, Call, Caller, CredentialId, Keep, Origin, Owner};
 pub use self::catalog::{Definition, Publication, Terms};
 pub use self::consent::{ApprovalRequest, Grant, Scope};
 pub use self::controls::{Change, Control, Pins};

@@ -7,6 +7,7 @@ use base64::engine::general_purpose::STANDARD_NO_PAD;
 use chacha20poly1305::aead::Aead;
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305, XNonce};
 use mcpq_protocol::fingerprint;
+use parking_lot::RwLock;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -18,7 +19,7 @@ const NONCE: usize = 24;
 
 /// The first key seals, and any of them opens. With none, values are stored as they are.
 #[derive(Default)]
-pub(crate) struct Seal(Vec<Key>);
+pub(crate) struct Seal(RwLock<Vec<Key>>);
 
 struct Key {
     id: [u8; ID],
@@ -37,12 +38,19 @@ impl Key {
 
 impl Seal {
     pub(crate) fn new(secrets: &[String]) -> Self {
-        Self(secrets.iter().map(|secret| Key::derive(secret)).collect())
+        let seal = Self::default();
+        seal.set_keys(secrets);
+        seal
+    }
+
+    pub(crate) fn set_keys(&self, secrets: &[String]) {
+        *self.0.write() = secrets.iter().map(|secret| Key::derive(secret)).collect();
     }
 
     pub(crate) fn encode(&self, value: &impl Serialize) -> Vec<u8> {
         let plain = wire::encode(value);
-        let Some(key) = self.0.first() else { return plain };
+        let keys = self.0.read();
+        let Some(key) = keys.first() else { return plain };
         let mut nonce = XNonce::default();
         getrandom::fill(&mut nonce).expect("the system's random source works");
         let sealed = key.cipher.encrypt(&nonce, &*plain).expect("values are far below the cipher's limit");
@@ -64,7 +72,8 @@ impl Seal {
         let bytes = STANDARD_NO_PAD.decode(text).ok()?;
         let (id, rest) = bytes.split_first_chunk::<ID>()?;
         let (nonce, sealed) = rest.split_first_chunk::<NONCE>()?;
-        let key = self.0.iter().find(|key| key.id == *id)?;
+        let keys = self.0.read();
+        let key = keys.iter().find(|key| key.id == *id)?;
         key.cipher.decrypt(nonce.into(), sealed).ok()
     }
 }

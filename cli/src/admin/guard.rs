@@ -13,10 +13,11 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use mcpq_protocol::sha256;
 
 use super::problem::Problem;
+use crate::settings::setup;
 
 pub(super) enum Guard {
-    /// Digests are compared, so timing says nothing about the token.
-    Token { digest: String },
+    /// The token as the flag gives it, which may name a file.
+    Token(String),
     /// There is no token, and the listener is on loopback.
     LocalPrograms,
     /// There is no token, and the listener is beyond loopback.
@@ -28,7 +29,7 @@ impl Guard {
     pub(super) fn new(token: Option<&str>, address: Option<SocketAddr>) -> Self {
         let token = token.unwrap_or_default().trim();
         if !token.is_empty() {
-            Self::Token { digest: sha256(token.as_bytes()) }
+            Self::Token(token.into())
         } else if address.is_some_and(|address| address.ip().is_loopback()) {
             Self::LocalPrograms
         } else {
@@ -38,7 +39,11 @@ impl Guard {
 
     fn admit(&self, headers: &HeaderMap) -> Result<(), Problem> {
         match self {
-            Self::Token { digest } => require_token(headers, digest),
+            Self::Token(flag) => match setup::admin_token(flag) {
+                // Digests are compared, so timing says nothing about the token.
+                Ok(token) => require_token(headers, &sha256(token.as_bytes())),
+                Err(_) => Err(Problem::forbidden("the file of the admin token cannot be read")),
+            },
             Self::LocalPrograms => require_local_program(headers),
             Self::Closed => {
                 Err(Problem::forbidden("beyond loopback the admin API is off until MCPQ_ADMIN_TOKEN is set"))

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mcpq_bus::{Bus, Member, Role, ServerState, ServerStatus, Unavailable};
+use mcpq_bus::{Bus, Member, Role, ServerState, ServerStatus, Terms, Unavailable};
 use mcpq_protocol::ServerName;
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,9 @@ pub(crate) struct ServerSummary {
     /// Why callers may see different states of the server, if they may.
     #[serde(default)]
     pub(crate) note: Option<String>,
+    /// What is likely to be a slip in its settings, such as workers that disagree on them.
+    #[serde(default)]
+    pub(crate) warnings: BTreeSet<String>,
     pub(crate) slots: usize,
     pub(crate) waiting: u64,
     pub(crate) running: u64,
@@ -47,16 +50,23 @@ impl ClusterStatus {
             }
         }
         names.extend(workers.iter().flat_map(|worker| worker.servers.keys().cloned()));
+        let mut dissent = bus.dissent().await?;
         let mut servers = Vec::new();
         for name in names {
-            servers.push(ServerSummary::read(bus, name, &workers).await?);
+            let dissent = dissent.remove(&name).unwrap_or_default();
+            servers.push(ServerSummary::read(bus, name, &workers, &dissent).await?);
         }
         Ok(Self { gateways, workers, servers })
     }
 }
 
 impl ServerSummary {
-    async fn read(bus: &Bus, name: ServerName, workers: &[Member]) -> Result<Self, Unavailable> {
+    async fn read(
+        bus: &Bus,
+        name: ServerName,
+        workers: &[Member],
+        dissent: &[Terms],
+    ) -> Result<Self, Unavailable> {
         let definition = bus.definition(&name).await?;
         let partitions = definition.as_ref().map_or(1, |definition| definition.terms.partitions);
         let depth = bus.depth(&name, partitions).await?;
@@ -80,7 +90,10 @@ impl ServerSummary {
             .filter(|status| status.last_error.is_some())
             .max_by_key(|status| status.state == ServerState::Failing)
             .and_then(|status| status.last_error.clone());
+        let mut warnings: BTreeSet<_> = statuses.iter().flat_map(|status| status.warnings.clone()).collect();
+        warnings.extend(definition.as_ref().and_then(|definition| disagreement(&definition.terms, dissent)));
         Ok(Self {
+            warnings,
             state: state.into(),
             tools: first_listing.map_or(0, |(_, listing)| listing.tools.len()),
             workers: statuses.len(),
@@ -106,4 +119,11 @@ fn note_on_state(statuses: &[&ServerStatus]) -> Option<String> {
              set `single_worker: true` if the server keeps any, and `false` if not"
         )
     })
+}
+
+fn disagreement(listed: &Terms, dissent: &[Terms]) -> Option<String> {
+    let keys: BTreeSet<_> = dissent.iter().flat_map(|terms| listed.guards_that_differ(terms)).collect();
+    let keys = Vec::from_iter(keys).join("`, `");
+    (!keys.is_empty())
+        .then(|| format!("its workers' files disagree on `{keys}`, so the stricter terms apply"))
 }

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::request;
 use crate::error::Error;
-use crate::settings::CommonFlags;
+use crate::settings::{CommonFlags, setup};
 use crate::terminal::printable;
 
 const DEFAULT_URL: &str = "http://127.0.0.1:9464";
@@ -61,7 +61,7 @@ async fn call<T: DeserializeOwned>(
 fn auth_headers(flags: &CommonFlags) -> Result<HeaderMap, Error> {
     let mut headers = HeaderMap::new();
     if let Some(token) = &flags.admin_token {
-        let value = HeaderValue::try_from(format!("Bearer {}", token.trim()))
+        let value = HeaderValue::try_from(format!("Bearer {}", setup::admin_token(token)?))
             .map_err(|_| Error::Usage("--admin-token cannot go in a header".into()))?;
         headers.insert(AUTHORIZATION, value);
     }

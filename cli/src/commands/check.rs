@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::process::ExitCode;
 
 use futures_util::{StreamExt, stream};
-use mcpq_config::{Config, Isolation, Scope, Server, Source};
-use mcpq_protocol::{Era, ListKind, Listing, Object, ServerName, exposed_name};
+use mcpq_config::{Config, Isolation, Offered, Scope, Server, Source};
+use mcpq_protocol::{Abilities, Era, ListKind, Listing, Object, ServerName, exposed_name};
 
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
@@ -23,7 +23,9 @@ pub(crate) async fn run(flags: &CommonFlags, connect: bool) -> Result<ExitCode, 
     for warning in &config.warnings {
         eprintln!("warning: {warning}");
     }
+    refuse_faulty_schemas(&config)?;
     warn_of_shared_children(&config);
+    warn_of_roots(&config);
     if config.redis.url.is_some() || setup::redis_flag(flags)?.is_some() {
         warn_of_state_on_each_worker(&config);
     }
@@ -34,6 +36,33 @@ pub(crate) async fn run(flags: &CommonFlags, connect: bool) -> Result<ExitCode, 
         return Ok(ExitCode::FAILURE);
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// Calls to such a tool would all be refused.
+fn refuse_faulty_schemas(config: &Config) -> Result<(), Error> {
+    let mut faults = Vec::new();
+    for server in config.servers.values() {
+        let Source::Declared(declared) = &server.source else { continue };
+        for (name, tool) in &declared.tools {
+            if let Some(fault) = mcpq_schema::fault_in(&tool.schema) {
+                faults.push(printable(&format!("servers.{}.tools.{name}: {fault}", server.name)));
+            }
+        }
+    }
+    if faults.is_empty() { Ok(()) } else { Err(Error::Usage(faults.join("\n"))) }
+}
+
+/// Roots name folders on the caller's machine, and a child takes them for folders on the worker's.
+fn warn_of_roots(config: &Config) {
+    for server in config.servers.values().filter(|_| config.auth.is_on()) {
+        if matches!(server.source, Source::Stdio(_)) && server.questions.covers(Abilities::ROOTS) {
+            eprintln!(
+                "warning: the child process of {} may ask callers for their roots, and take them for folders on the \
+                 worker; unless that is meant, set `questions: [sampling, elicitation]`",
+                server.name
+            );
+        }
+    }
 }
 
 /// A child keeps state, such as open files or a browser's cookies, which all who share it can reach.
@@ -77,6 +106,7 @@ async fn try_servers(config: &Config) -> bool {
     let mut reports = stream::iter(config.servers.values()).map(check).buffered(SERVERS_AT_ONCE);
     let mut all_work = true;
     let mut owners = BTreeMap::new();
+    let mut offered = Offered::default();
     while let Some((server, report)) = reports.next().await {
         match report {
             Ok(listings) => {
@@ -86,6 +116,14 @@ async fn try_servers(config: &Config) -> bool {
                 if let Some((_, listing)) = listings.first() {
                     warn_of_name_clashes(&server, listing, &mut owners);
                 }
+                let tools: Vec<_> =
+                    listings.iter().flat_map(|(_, listing)| listing.keys(ListKind::Tools)).collect();
+                for warning in server.unmatched_globs(&tools) {
+                    eprintln!("warning: {}: {warning}", server.name);
+                }
+                for (_, listing) in &listings {
+                    add_offered(&server, listing, &mut offered);
+                }
             }
             Err(cause) => {
                 outln!("{}: FAILED: {}", server.name, printable(&cause));
@@ -93,7 +131,29 @@ async fn try_servers(config: &Config) -> bool {
             }
         }
     }
+    // Otherwise a glob may be for a server that has failed.
+    if all_work {
+        for warning in config.unmatched_globs(&offered) {
+            eprintln!("warning: {warning}");
+        }
+    }
     all_work
+}
+
+fn add_offered(server: &Server, listing: &Listing, offered: &mut Offered) {
+    for kind in ListKind::ALL {
+        for key in listing.keys(kind).filter(|key| kind != ListKind::Tools || server.serves(key)) {
+            if kind.key() == "name" {
+                offered.add(kind, &exposed_name(&server.prefix, &key));
+                offered.add(kind, &format!("{}{key}", server.prefix));
+            } else {
+                offered.add(kind, &key);
+            }
+        }
+    }
+    for method in &server.notifications {
+        offered.add(ListKind::Tools, &format!("{}{method}", server.prefix));
+    }
 }
 
 /// `owners` has the server of each tool name seen so far, and gains the names in `listing`.

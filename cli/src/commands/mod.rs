@@ -20,7 +20,7 @@ use mcpq_worker::Toolbox;
 use self::args::{Args, Command};
 use crate::error::Error;
 use crate::node::{self, Roles};
-use crate::settings::setup;
+use crate::settings::{privacy, setup};
 use crate::terminal::outln;
 
 /// Runs the command line that this process was started with, and gives the code to exit with.
@@ -30,6 +30,7 @@ use crate::terminal::outln;
 pub fn main_with(toolboxes: Vec<Toolbox>) -> ExitCode {
     let args = Args::parse();
     init_logs(&args);
+    privacy::hide_from_children();
     match run_to_completion(args, toolboxes) {
         Ok(code) => code,
         Err(error) => {

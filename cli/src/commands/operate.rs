@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::client::admin;
 use crate::error::Error;
 use crate::settings::CommonFlags;
-use crate::terminal::{self, outln, printable};
+use crate::terminal::{self, exact, outln};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -181,7 +181,7 @@ fn print_changes(changes: &[Value]) {
     }
     for change in changes {
         let [server, tool, version] =
-            ["server", "tool", "version"].map(|key| printable(change[key].as_str().unwrap_or_default()));
+            ["server", "tool", "version"].map(|key| exact(change[key].as_str().unwrap_or_default()));
         let remark = if change["pinned"].is_null() { ", is new" } else { "" };
         outln!("{server} {tool}, version {version}{remark}");
         print_difference("", &change["pinned"], &change["current"]);
@@ -201,7 +201,7 @@ fn print_difference(path: &str, before: &Value, after: &Value) {
     } else if before != after {
         for (sign, value) in [('-', before), ('+', after)] {
             if !value.is_null() {
-                outln!("  {sign} {}", printable(&format!("{path}: {value}")));
+                outln!("  {sign} {}", exact(&format!("{path}: {value}")));
             }
         }
     }

@@ -1,5 +1,6 @@
 //! `mcpq status`: from Redis if one is configured, and otherwise from an admin listener.
 
+use std::collections::BTreeSet;
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
@@ -51,7 +52,13 @@ fn print_tables(status: &ClusterStatus) {
     let headings = ["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"];
     terminal::print_table(headings, gateways.chain(workers));
     outln!();
+    for warning in status.gateways.iter().flat_map(|gateway| &gateway.warnings).collect::<BTreeSet<_>>() {
+        outln!("warning: {}", terminal::printable(warning));
+    }
     for server in &status.servers {
+        for warning in &server.warnings {
+            outln!("warning: {}: {}", server.name, terminal::printable(warning));
+        }
         if let Some(note) = &server.note {
             outln!("note: {}: {}", server.name, terminal::printable(note));
         }

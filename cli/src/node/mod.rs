@@ -18,13 +18,15 @@ use mcpq_worker::Toolbox;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::banner::Banner;
-use self::reload::{NEEDS_AUTH, Watcher};
+use self::reload::Watcher;
 pub(crate) use self::roles::Roles;
 use self::running::Node;
 use crate::admin;
 use crate::error::Error;
 use crate::settings::{CommonFlags, setup};
 
+const NEEDS_AUTH: &str =
+    "with no `auth` anyone could use the tools: add one (see `mcpq key`), or pass --allow-anonymous";
 const GATEWAY_ADMIN_PORT: u16 = 9464;
 const WORKER_ADMIN_PORT: u16 = 9465;
 
@@ -36,11 +38,12 @@ pub(crate) async fn run(
     // All that can be wrong with the set-up is found before anything is started.
     let files = setup::files(flags);
     let needs_auth = roles.has_gateway() && !flags.listen.ip().is_loopback() && !flags.allow_anonymous;
-    let watcher = Watcher::new(files.clone(), roles.scope(), needs_auth)?;
+    let watcher = Watcher::new(files.clone(), roles.scope(), flags.allow_anonymous)?;
     let config = load(&files, &roles.scope())?;
     if needs_auth && !config.auth.is_on() {
         return Err(Error::Usage(format!("{} is beyond loopback, and {NEEDS_AUTH}", flags.listen)));
     }
+    flags.admin_token.as_deref().map(setup::admin_token).transpose()?;
     let is_demo = files.is_empty() && toolboxes.is_empty();
     if is_demo {
         toolboxes.push(demo::toolbox());
@@ -58,6 +61,7 @@ pub(crate) async fn run(
     let admin_address = admin_listener.local_addr().map_err(Error::failed)?;
 
     let node = Node::start(&roles, bus, &telemetry, config, toolboxes, system::stop_on_signal()?);
+    let redis_flag = setup::redis_flag(flags)?;
     let readiness = {
         let node = node.clone();
         move || node.readiness()
@@ -65,7 +69,8 @@ pub(crate) async fn run(
     let token = flags.admin_token.clone();
     let admin = admin::serve(admin_listener, token, node.admin_state(), telemetry.metrics.clone(), readiness);
     let _admin = AbortOnDropHandle::new(tokio::spawn(admin));
-    let _watcher = AbortOnDropHandle::new(tokio::spawn(watcher.run(node.clone(), telemetry.metrics)));
+    let _watcher =
+        AbortOnDropHandle::new(tokio::spawn(watcher.run(node.clone(), redis_flag, telemetry.metrics)));
     let serves_demo = is_demo && roles.has_worker();
     Banner { address, admin_address, serves_demo, shows_hints: matches!(roles, Roles::Both) }.print();
     // Spawned, so that on a runtime with several threads it does not sit on the one that is not among them.

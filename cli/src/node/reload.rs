@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use mcpq_config::{Config, Scope};
+use mcpq_config::{Config, RedisUrl, Scope};
 use mcpq_telemetry::Metrics;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -18,8 +18,8 @@ use crate::settings::setup;
 
 const POLL: Duration = Duration::from_millis(500);
 
-pub(super) const NEEDS_AUTH: &str =
-    "with no `auth` anyone could use the tools: add one (see `mcpq key`), or pass --allow-anonymous";
+const AUTH_REMOVED: &str = "`auth` is gone, and anyone could use the tools; \
+                            if that is meant, start again without it, or with --allow-anonymous";
 
 /// A file's inode, length and time of change. `None` if it cannot be read.
 type Stamp = Option<(u64, u64, SystemTime)>;
@@ -34,8 +34,8 @@ struct Stamps {
 pub(super) struct Watcher {
     files: Vec<PathBuf>,
     scope: Scope,
-    /// Whether anyone who can reach the port would be let in, unasked, without `auth`.
-    needs_auth: bool,
+    /// Whether a reload may remove `auth`. A file that is only half written may lack it too.
+    allows_anonymous: bool,
     hangup: Signal,
     /// The files as they were just before they were first read.
     first: Vec<Stamp>,
@@ -50,12 +50,13 @@ fn stamps(files: &[PathBuf]) -> Vec<Stamp> {
 }
 
 impl Watcher {
-    pub(super) fn new(files: Vec<PathBuf>, scope: Scope, needs_auth: bool) -> Result<Self, Error> {
+    pub(super) fn new(files: Vec<PathBuf>, scope: Scope, allows_anonymous: bool) -> Result<Self, Error> {
         let hangup = signal(SignalKind::hangup()).map_err(Error::failed)?;
-        Ok(Self { first: stamps(&files), files, scope, needs_auth, hangup })
+        Ok(Self { first: stamps(&files), files, scope, allows_anonymous, hangup })
     }
 
-    pub(super) async fn run(mut self, node: Arc<Node>, metrics: Metrics) {
+    /// `redis_flag` is the URL of `--redis`, which comes before that of the files.
+    pub(super) async fn run(mut self, node: Arc<Node>, redis_flag: Option<RedisUrl>, metrics: Metrics) {
         let reloads = metrics.counters(
             "config_reloads_total",
             "Times that the configuration was read again.",
@@ -78,7 +79,7 @@ impl Watcher {
                 continue;
             }
             last_read = last_seen.clone();
-            if self.reload(&node) {
+            if self.reload(&node, redis_flag.as_ref()) {
                 applied.inc();
                 valid.set(1);
             } else {
@@ -89,13 +90,13 @@ impl Watcher {
     }
 
     /// Says whether the new configuration was applied.
-    fn reload(&self, node: &Node) -> bool {
-        match self.load() {
+    fn reload(&self, node: &Node, redis_flag: Option<&RedisUrl>) -> bool {
+        match self.load(&node.config()) {
             Ok(config) => {
                 for warning in &config.warnings {
                     tracing::warn!("{warning}");
                 }
-                node.reconfigure(config);
+                node.reconfigure(config, redis_flag);
                 tracing::info!("the configuration was reloaded");
                 node.report(None);
                 true
@@ -111,11 +112,15 @@ impl Watcher {
         }
     }
 
-    fn load(&self) -> Result<Config, Vec<String>> {
-        match setup::load(&self.files, &self.scope) {
-            Ok(config) if self.needs_auth && !config.auth.is_on() => Err(vec![NEEDS_AUTH.into()]),
-            Ok(config) => Ok(config),
-            Err(faults) => Err(faults.0.iter().map(ToString::to_string).collect()),
+    fn load(&self, current: &Config) -> Result<Config, Vec<String>> {
+        let config = setup::load(&self.files, &self.scope)
+            .map_err(|faults| faults.0.iter().map(ToString::to_string).collect::<Vec<_>>())?;
+        if let Some(file) = config.empty_files.iter().find(|file| !current.empty_files.contains(file)) {
+            return Err(vec![format!("{} is empty, as a file is while it is being written", file.display())]);
         }
+        if current.auth.is_on() && !config.auth.is_on() && !self.allows_anonymous {
+            return Err(vec![AUTH_REMOVED.into()]);
+        }
+        Ok(config)
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use mcpq_audit::Writers;
 use mcpq_bus::Bus;
-use mcpq_config::{Audit, Config, Shutdown};
+use mcpq_config::{Audit, Config, Redis, RedisUrl, Shutdown};
 use mcpq_gateway::Gateway;
 use mcpq_telemetry::Telemetry;
 use mcpq_worker::{Toolbox, Worker};
@@ -17,6 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::roles::Roles;
 use crate::admin::AdminState;
+use crate::settings::setup;
 
 /// How long `mcpq run` holds its first clients back, so that they find the tools listed. A server that
 /// takes longer is announced when it is ready.
@@ -31,6 +32,8 @@ pub(super) struct Node {
     audit_writers: Option<Writers>,
     /// The settings in force.
     config: Mutex<Config>,
+    /// Of `redis`, only the secrets can change.
+    redis_at_start: Redis,
     audit_settings: watch::Sender<Audit>,
     stopping: CancellationToken,
 }
@@ -57,6 +60,7 @@ impl Node {
                 .has_gateway()
                 .then(|| Writers::start(&bus, &telemetry.metrics, &config.audit)),
             audit_settings: watch::Sender::new(config.audit.clone()),
+            redis_at_start: config.redis.without_secrets(),
             config: Mutex::new(config),
             bus,
             stopping,
@@ -116,10 +120,21 @@ impl Node {
         self.config.lock().includes.clone()
     }
 
-    pub(super) fn reconfigure(&self, config: Config) {
+    pub(super) fn config(&self) -> Config {
+        self.config.lock().clone()
+    }
+
+    pub(super) fn reconfigure(&self, config: Config, redis_flag: Option<&RedisUrl>) {
         let mut current = self.config.lock();
-        if config.redis != current.redis || config.gateway.session_idle != current.gateway.session_idle {
+        if config.redis.without_secrets() != self.redis_at_start
+            || config.gateway.session_idle != current.gateway.session_idle
+        {
             tracing::warn!("changes to `redis` and `gateway.session_idle` take effect at the next start");
+        } else if config.redis != current.redis
+            && let Some(url) = redis_flag.or(config.redis.url.as_ref())
+            && let Ok(options) = setup::redis_options(url.clone(), &config)
+        {
+            self.bus.set_secrets(&options);
         }
         if let Some(gateway) = &self.gateway {
             gateway.reconfigure(&config);

@@ -54,16 +54,34 @@ pub(crate) fn load(files: &[PathBuf], scope: &Scope) -> Result<Config, Faults> {
     Config::load(files, scope, &|name| std::env::var(name).ok())
 }
 
+/// The value of `--admin-token` as it is now: the text itself, or that of the file which `${file:PATH}` names.
+pub(crate) fn admin_token(flag: &str) -> Result<String, Error> {
+    let Some(path) = flag.trim().strip_prefix("${file:").and_then(|rest| rest.strip_suffix('}')) else {
+        return Ok(flag.trim().into());
+    };
+    match std::fs::read_to_string(path) {
+        Ok(token) if token.trim().is_empty() => {
+            Err(Error::Usage(format!("--admin-token: the file {path} is empty")))
+        }
+        Ok(token) => Ok(token.trim().into()),
+        Err(cause) => Err(Error::Usage(format!("--admin-token: {path}: {cause}"))),
+    }
+}
+
 pub(crate) fn redis_flag(flags: &CommonFlags) -> Result<Option<RedisUrl>, Error> {
     let url = flags.redis.as_deref().filter(|url| !url.is_empty());
     url.map(str::parse).transpose().map_err(|cause| Error::Usage(format!("--redis: {cause}")))
 }
 
 pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
+    Bus::redis(&redis_options(url, config)?).map_err(|cause| Error::Usage(cause.to_string()))
+}
+
+pub(crate) fn redis_options(url: RedisUrl, config: &Config) -> Result<RedisOptions, Error> {
     let keys = encryption_keys_from_environment()?;
     let redis = &config.redis;
     let reveal = |secret: &Secret| secret.expose().clone();
-    let options = RedisOptions {
+    Ok(RedisOptions {
         hosts: url.hosts,
         sentinel_master: url.sentinel_master,
         database: url.database,
@@ -78,8 +96,7 @@ pub(crate) fn redis_bus(url: RedisUrl, config: &Config) -> Result<Bus, Error> {
         shards: redis.shards,
         encryption_keys: keys.iter().chain(&redis.encryption_keys).map(reveal).collect(),
         session_idle: config.gateway.session_idle,
-    };
-    Bus::redis(&options).map_err(|cause| Error::Usage(cause.to_string()))
+    })
 }
 
 fn encryption_keys_from_environment() -> Result<Vec<Secret>, Error> {

@@ -6,7 +6,6 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::decode::read_text;
 use super::expand::expand;
 use super::reader::Reader;
 use super::tree::{Kind, Node};
@@ -62,7 +61,8 @@ impl<'a> Field<'a> {
     pub(crate) fn text(&self) -> Option<String> {
         self.check(match &self.node.kind {
             Kind::Text(text) | Kind::Unquoted(text) => {
-                expand(text, self.reader.environment, &self.reader.folder)
+                let files = |path: &str| self.reader.include(self.reader.path(path));
+                expand(text, self.reader.environment, &files, &self.reader.folder)
             }
             Kind::Null => Err("has no value".into()),
             Kind::List(_) | Kind::Map(_) => Err("expected one value, not a list or mapping".into()),
@@ -158,19 +158,12 @@ impl<'a> Field<'a> {
 
     /// A path, relative to the file.
     pub(crate) fn path(&self) -> Option<PathBuf> {
-        let text = self.text()?;
-        Some(match (text.strip_prefix("~/"), (self.reader.environment)("HOME")) {
-            (Some(rest), Some(home)) => PathBuf::from(home).join(rest),
-            _ => self.reader.folder.join(text),
-        })
+        Some(self.reader.path(&self.text()?))
     }
 
     /// The text of the file that this value names. A change to it counts as a change of configuration.
     pub(crate) fn file_text(&self) -> Option<String> {
-        let path = self.path()?;
-        let text = read_text(&path).map_err(|fault| format!("{}: {}", path.display(), fault.message));
-        self.reader.includes.borrow_mut().push(path);
-        self.check(text)
+        self.check(self.reader.include(self.path()?))
     }
 
     pub(crate) fn folder(&self) -> PathBuf {

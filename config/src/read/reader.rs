@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::decode::read_text;
 use super::error::ReadError;
 use super::expand::Environment;
-use super::tree::Node;
+use super::tree::{Kind, Node};
 use super::{json, yaml};
 use crate::fault::Fault;
 
@@ -22,6 +22,8 @@ pub(crate) struct Reader<'a> {
     pub(crate) warnings: RefCell<Vec<Fault>>,
     /// The other files that this one names.
     pub(crate) includes: RefCell<Vec<PathBuf>>,
+    /// Those of all the files that say nothing at all.
+    pub(crate) empty_files: RefCell<Vec<PathBuf>>,
 }
 
 impl<'a> Reader<'a> {
@@ -35,13 +37,19 @@ impl<'a> Reader<'a> {
             faults: RefCell::default(),
             warnings: RefCell::default(),
             includes: RefCell::default(),
+            empty_files: RefCell::default(),
         }
     }
 
     /// Parses the file, or `text` in its place, as JSON if it is named or begins like JSON.
     pub(crate) fn parse(&self, text: Option<&str>) -> Option<Node> {
         match self.try_parse(text) {
-            Ok(node) => Some(node),
+            Ok(node) => {
+                if matches!(node.kind, Kind::Null) {
+                    self.empty_files.borrow_mut().push(self.file.into());
+                }
+                Some(node)
+            }
             Err(error) => {
                 self.add_fault(error.line, "", error.message);
                 None
@@ -62,6 +70,24 @@ impl<'a> Reader<'a> {
         } else {
             yaml::parse(&text)
         }
+    }
+
+    /// A path that the file names, which may be relative to it or begin with `~/`.
+    pub(super) fn path(&self, text: &str) -> PathBuf {
+        match (text.strip_prefix("~/"), (self.environment)("HOME")) {
+            (Some(rest), Some(home)) => PathBuf::from(home).join(rest),
+            _ => self.folder.join(text),
+        }
+    }
+
+    /// The text of another file. A change to it counts as a change of configuration.
+    pub(super) fn include(&self, path: PathBuf) -> Result<String, String> {
+        let text = read_text(&path).map_err(|fault| format!("{}: {}", path.display(), fault.message));
+        if text.as_ref().is_ok_and(|text| text.trim().is_empty()) {
+            self.empty_files.borrow_mut().push(path.clone());
+        }
+        self.includes.borrow_mut().push(path);
+        text
     }
 
     pub(crate) fn mark_as_editor_file(&self) {

@@ -42,6 +42,8 @@ pub struct Jwt {
     pub verification: Verification,
     /// `None` gives every valid token everything.
     pub rules: Option<Vec<Rule>>,
+    /// The scopes that a client is told to begin with. `None` goes by the rules.
+    pub basic_scopes: Option<Vec<String>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -155,7 +157,8 @@ impl Jwt {
         section.refuse_blank(&["rules"]);
         let read_rule = |field: &Field<'_>| Some(field.section(|rule| Rule::read(rule, toolsets)));
         let rules = section.read("rules", |rules| rules.each(read_rule));
-        Some(Self { issuer: issuer?, audience: audience?, verification: verification?, rules })
+        let basic_scopes = section.read("basic_scopes", |scopes| scopes.each(Field::text));
+        Some(Self { issuer: issuer?, audience: audience?, verification: verification?, rules, basic_scopes })
     }
 }
 

@@ -35,6 +35,18 @@ impl Default for Redis {
 }
 
 impl Redis {
+    /// The same without its user names, passwords and encryption keys, which can change while a process runs.
+    pub fn without_secrets(&self) -> Self {
+        let url = self.url.clone().map(|url| RedisUrl { username: None, password: None, ..url });
+        Self {
+            url,
+            sentinel_username: None,
+            sentinel_password: None,
+            encryption_keys: Vec::new(),
+            ..self.clone()
+        }
+    }
+
     pub fn encryption_key(text: &str) -> Result<Secret, &'static str> {
         if text.len() < 32 {
             return Err("must be at least 32 random characters, as from `openssl rand -hex 32`");

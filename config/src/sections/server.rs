@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mcpq_protocol::{Era, ServerName, Validation};
+use mcpq_protocol::{Abilities, Era, ServerName, Validation};
 
 use super::source::Source;
 use crate::read::{Field, Reader, Section};
@@ -71,8 +71,12 @@ pub struct Server {
     /// How closely arguments are held to a tool's schema. Only an MCP server, which checks its own, may be
     /// less than strict.
     pub validate: Validation,
+    /// The kinds of question that an MCP server may put to callers.
+    pub questions: Abilities,
     /// The tools that run only after approval.
     pub approval: Patterns,
+    /// Whether every tool that is not marked as read-only needs approval too.
+    pub approval_unless_read_only: bool,
     /// Whether a call whose caller cannot be asked waits for an operator, rather than being refused.
     pub hold_for_approval: bool,
     /// Withhold a tool whose definition has changed, until an operator accepts it.
@@ -166,7 +170,9 @@ impl Server {
             single_worker: None,
             max_instances,
             idle_timeout: Duration::from_secs(15 * 60),
+            questions: Abilities::ALL,
             approval: Patterns::default(),
+            approval_unless_read_only: false,
             hold_for_approval: false,
             pin: false,
             cache: None,
@@ -224,7 +230,10 @@ impl Server {
         section.set("max_instances", &mut server.max_instances, Field::count);
         section.set("idle_timeout", &mut server.idle_timeout, Field::duration);
         section.set("validate", &mut server.validate, |field| read_validation(field, source.as_ref()));
+        section.refuse_blank(&["questions"]);
+        section.set("questions", &mut server.questions, read_questions);
         section.set("approval", &mut server.approval, Field::patterns);
+        section.set("approval_unless_read_only", &mut server.approval_unless_read_only, Field::flag);
         section.set("approval_fallback", &mut server.hold_for_approval, |field| {
             field.choice(&[("refuse", false), ("hold", true)])
         });
@@ -241,6 +250,16 @@ impl Server {
     pub fn serves(&self, tool: &str) -> bool {
         self.include.as_ref().is_none_or(|include| include.matches(tool)) && !self.exclude.matches(tool)
     }
+}
+
+fn read_questions(field: &Field<'_>) -> Option<Abilities> {
+    let kinds = [
+        ("sampling", Abilities::SAMPLING.0 | Abilities::SAMPLING_TOOLS.0),
+        ("elicitation", Abilities::ELICITATION_FORM.0 | Abilities::ELICITATION_URL.0),
+        ("roots", Abilities::ROOTS.0),
+    ];
+    let named: Vec<u8> = field.each(|kind| kind.choice(&kinds))?;
+    Some(Abilities(named.into_iter().fold(0, |all, kind| all | kind)))
 }
 
 fn read_validation(field: &Field<'_>, source: Option<&Source>) -> Option<Validation> {

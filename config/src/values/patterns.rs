@@ -11,6 +11,12 @@ impl Patterns {
         self.0.iter().any(|pattern| pattern.matches(name))
     }
 
+    /// Whether a glob matches once case and white space around the name are left aside, as some servers leave them.
+    pub fn resembles(&self, name: &str) -> bool {
+        let name = name.trim().to_lowercase();
+        self.0.iter().any(|pattern| WildMatch::new(&pattern.pattern().to_lowercase()).matches(&name))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

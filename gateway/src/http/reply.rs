@@ -41,12 +41,19 @@ pub(crate) fn refusal(id: Option<&Id>, error: &Error) -> Response {
         Ok(status) => status,
     };
     let mut response = json(status, message::response(id, Err(&error.to_json())));
-    add_retry_after(&mut response, error);
+    add_advice(&mut response, error);
     response
 }
 
-/// Says when to come back, if `error` is a rate limit's.
-pub(crate) fn add_retry_after(response: &mut Response, error: &Error) {
+/// Marks a response that needs `WWW-Authenticate`, which only the router can write.
+#[derive(Clone)]
+pub(crate) struct Challenge(pub(crate) Error);
+
+/// Says when to come back, if `error` is a rate limit's, or with what, if it is about the credential.
+pub(crate) fn add_advice(response: &mut Response, error: &Error) {
+    if matches!(error, Error::Unauthenticated(_) | Error::InsufficientScope(_)) {
+        response.extensions_mut().insert(Challenge(error.clone()));
+    }
     if let Error::Failed(Failure { reason: Reason::RateLimited, retry_after: Some(wait), .. }) = error {
         let seconds_rounded_up = wait.as_secs() + u64::from(wait.subsec_nanos() > 0);
         response.headers_mut().insert(RETRY_AFTER, seconds_rounded_up.max(1).into());

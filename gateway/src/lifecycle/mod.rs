@@ -1,5 +1,6 @@
 //! A gateway's life: start, serve, reload, drain.
 
+mod reports;
 mod wiring;
 
 use std::net::IpAddr;
@@ -13,8 +14,8 @@ use mcpq_telemetry::Telemetry;
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::net::TcpListener;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio_util::sync::CancellationToken;
 
 use self::wiring::Parts;
 use crate::routes::{self, Routes};
@@ -33,6 +34,7 @@ pub struct Gateway {
     routes: Arc<Routes>,
     gauges: ClusterGauges,
     member: Arc<Mutex<Member>>,
+    config: watch::Sender<Config>,
     _background: JoinSet<()>,
 }
 
@@ -42,7 +44,10 @@ impl Gateway {
         let mut background = JoinSet::new();
         let member = Arc::new(Mutex::new(Member::new(&bus, Role::Gateway)));
         let parts = Parts::start(bus, &telemetry.metrics, config, &mut background);
-        background.spawn(report(parts.bus.clone(), member.clone(), parts.drain.leaving.clone()));
+        let (authenticator, leaving) = (parts.authenticator.clone(), parts.drain.leaving.clone());
+        background.spawn(reports::report(parts.bus.clone(), member.clone(), authenticator, leaving));
+        let config = watch::Sender::new(config.clone());
+        background.spawn(reports::check_globs(parts.catalog.clone(), config.subscribe(), member.clone()));
         background.spawn(sweep(parts.bus.clone(), parts.limiter.clone(), parts.call_metrics.clone()));
         let routes = Arc::new(parts.routes(telemetry));
         Self {
@@ -50,6 +55,7 @@ impl Gateway {
             routes,
             gauges: ClusterGauges::new(&telemetry.metrics),
             member,
+            config,
             _background: background,
         }
     }
@@ -74,12 +80,16 @@ impl Gateway {
         drain.leaving.cancel();
         let member = self.member.lock().clone();
         // Otherwise the report lapses by itself.
-        let _ = tokio::time::timeout(LEAVE_TIMEOUT, bus.leave(&member)).await;
+        let _ = tokio::time::timeout(LEAVE_TIMEOUT, async {
+            tokio::join!(bus.leave(&member), bus.set_accepted(None))
+        })
+        .await;
     }
 
-    /// Applies a changed configuration. Calls in flight go on.
+    /// Applies a changed configuration. Calls in flight go on, unless it takes their credential away.
     pub fn reconfigure(&self, config: &Config) {
         self.parts.reconfigure(config);
+        self.config.send_replace(config.clone());
     }
 
     /// What keeps this gateway from taking calls, if anything.
@@ -116,20 +126,6 @@ impl Gateway {
     /// Brings the cluster-wide gauges up to date, for a scrape.
     pub async fn measure(&self) {
         self.gauges.measure(&self.parts.bus, &self.parts.catalog.current()).await;
-    }
-}
-
-/// Keeps this gateway in the cluster's list of members, until it is `leaving`.
-async fn report(bus: Bus, member: Arc<Mutex<Member>>, leaving: CancellationToken) {
-    loop {
-        let _ = bus.ready(Member::INTERVAL).await;
-        if leaving.is_cancelled() {
-            return;
-        }
-        let report = member.lock().clone();
-        // A failure shows in the bus's health.
-        let _ = bus.report(&report).await;
-        tokio::time::sleep(Member::INTERVAL).await;
     }
 }
 

@@ -35,7 +35,7 @@ pub(super) struct Parts {
     pub(super) auditor: Arc<Auditor>,
     pub(super) activity: Arc<Activity>,
     pub(super) call_metrics: Arc<CallMetrics>,
-    authenticator: Arc<Authenticator>,
+    pub(super) authenticator: Arc<Authenticator>,
     refusals: Arc<Refusals>,
     cancellations: Arc<Cancellations>,
     streams: Arc<Streams>,

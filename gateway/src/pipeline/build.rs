@@ -1,9 +1,9 @@
 //! Makes the call that a request stands for.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use mcpq_bus::audit::Record;
-use mcpq_bus::{Call, Keep};
+use mcpq_bus::{Call, Keep, Origin};
 use mcpq_protocol::{Abilities, Era, Json, Listing, Object, meta, method};
 
 use super::target::Target;
@@ -61,6 +61,7 @@ pub(super) fn call(
         subject: target.subject.clone(),
         params: params(request, target, client.era(), task_after.is_some()),
         caller,
+        origin: Some(origin(client, request)),
         declared_abilities: (!can_be_asked && terms.idle_timeout_ms.is_some())
             .then_some(client.caller.abilities),
         timeout_ms: if task_after.is_some() { terms.task_timeout_ms } else { terms.timeout_ms },
@@ -72,6 +73,18 @@ pub(super) fn call(
         ..Call::default()
     };
     (call, task_after)
+}
+
+fn origin(client: &Client, request: &ParsedRequest<'_>) -> Origin {
+    let principal = client.principal.as_deref();
+    let expires =
+        principal.and_then(|principal| principal.expires?.duration_since(SystemTime::UNIX_EPOCH).ok());
+    Origin {
+        toolset: client.endpoint.toolset(),
+        is_notification: request.is_notification,
+        credential: principal.and_then(|principal| principal.credential),
+        expires: expires.map(|expires| expires.as_secs()),
+    }
 }
 
 fn task_after(client: &Client, target: &Target, mode: ReplyMode) -> Option<Duration> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcpq_bus::{Admission, Bus, Call, Keep, Token};
-use mcpq_protocol::{Error, Json, Object, Outcome};
+use mcpq_protocol::{Error, Json, Outcome};
 use tokio::time::Instant;
 
 use super::in_flight::refusal_error;
@@ -30,7 +30,8 @@ impl CacheStage {
     ) -> Result<Option<Json>, Error> {
         let server = &target.server;
         let (Some(terms), Some(entry)) = (&server.terms().cache, &target.entry) else { return Ok(None) };
-        let identity = identity(call, &entry.item.json, terms.shared, server.terms().per_session);
+        let identity =
+            identity(call, &entry.item.json, server.guards.shares_cache(), server.guards.is_per_session());
         let (key, cached) = self.bus.look_up(&server.name, &entry.item.key, terms, identity).await?;
 
         // A call that still needs its approval, or must be a task, finds the result once it is in a worker.
@@ -69,7 +70,5 @@ fn identity(call: &Call, definition: &Json, is_shared: bool, is_per_session: boo
     let owner = (!is_shared).then_some((&caller.principal, session));
     // Results are fitted to their caller's revision before they are stored.
     let context = Json::of(&(owner, &caller.forwarded, caller.revision));
-    let arguments =
-        Object::or_empty(call.params.as_ref()).json("arguments").unwrap_or_else(Json::empty_object);
-    Token::derived_from(&[definition.as_str(), &arguments.canonical(), context.as_str()])
+    Token::derived_from(&[definition.as_str(), &call.arguments().canonical(), context.as_str()])
 }

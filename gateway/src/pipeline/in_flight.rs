@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::bookmark::Bookmark;
 use super::observe::{Observation, Observer};
 use super::target::Target;
-use crate::request::Client;
+use crate::request::{Client, Principal};
 use crate::state::catalog::{Catalog, LinkEditor};
 use crate::state::events::{Cancellation, Cancellations};
 use crate::state::limits::CallPermit;
@@ -68,6 +68,8 @@ struct QueuedCall {
     /// `None` for a call that another gateway took: that gateway counts it.
     accounting: Option<(Observation, CallPermit)>,
     links: Option<Box<LinkEditor>>,
+    /// The call ends if this caller's credential is revoked.
+    principal: Option<Arc<Principal>>,
     /// Whether the call is left alone when its reader goes.
     is_read_only: bool,
 }
@@ -130,6 +132,8 @@ impl Dispatcher {
         let pending = self.bus.follow(bookmark.ticket.clone(), position);
         let mut queued = self.track(client, bookmark.ticket.server(), pending, deadline);
         queued.is_read_only = true;
+        // The call may have been made with another credential than its reader's.
+        queued.principal = None;
         queued.into()
     }
 
@@ -149,6 +153,7 @@ impl Dispatcher {
             withdrawal: None,
             accounting: None,
             links: LinkEditor::new(&self.catalog, client, server),
+            principal: client.principal.clone(),
             is_read_only: false,
         })
     }
@@ -271,10 +276,15 @@ impl QueuedCall {
                 return tokio::time::timeout_at(until, withdrawal).await.ok().map(CallStep::End);
             }
             let cancelled = OptionFuture::from(self.cancellation.as_ref().map(Cancellation::requested));
+            let revoked =
+                OptionFuture::from(self.principal.as_ref().map(|it| it.standing.revoked.cancelled()));
             tokio::select! {
                 biased;
                 Some(()) = cancelled => self.withdraw(None),
                 update = self.pending.next() => return Some(step_of(update)),
+                Some(()) = revoked => {
+                    self.withdraw(Some(Failure::not_run(Reason::Denied, "the caller's credential has been removed")));
+                }
                 () = tokio::time::sleep_until(until.min(deadline)) => {
                     if until < deadline {
                         return None;

@@ -106,7 +106,7 @@ fn find(
         method::GET_PROMPT => resolver.prompt(&request.required("name")?)?,
         method::READ_RESOURCE | method::SUBSCRIBE => resolver.read(request)?,
         method::COMPLETE => resolver.completion(request)?,
-        other => resolver.other(other)?,
+        other => resolver.other(other, request.is_notification)?,
     }))
 }
 
@@ -119,8 +119,18 @@ struct Resolver<'a> {
 
 impl Resolver<'_> {
     /// A caller with a policy is not told what exists beyond it.
-    fn unknown(&self, error: Error) -> Error {
-        if self.client.policy().is_some() { authorise::forbidden() } else { error }
+    fn unknown(&self, kind: ListKind, name: &str, error: Error) -> Error {
+        if self.client.policy().is_none() {
+            return error;
+        }
+        let prefix = self
+            .view
+            .sole
+            .as_ref()
+            .filter(|_| kind != ListKind::Resources)
+            .map(|server| &server.terms().prefix);
+        let name = format!("{}{name}", prefix.map_or("", String::as_str));
+        authorise::refusal(self.client, kind, [&name; 2])
     }
 
     fn tool(&self, name: &str) -> Result<Target, Error> {
@@ -136,7 +146,7 @@ impl Resolver<'_> {
 
     fn tool_of_app(&self, name: &str) -> Result<Target, Error> {
         match self.view.find_for_app(name, self.client.policy())[..] {
-            [] => Err(self.unknown(Error::UnknownTool(name.into()))),
+            [] => Err(self.unknown(ListKind::Tools, name, Error::UnknownTool(name.into()))),
             [entry] => Ok(Target::listed(ListKind::Tools, entry)),
             _ => Err(Error::InvalidParams(format!(
                 "Several servers with apps have a tool {name}; connect to one of them, or to a toolset with only one"
@@ -171,7 +181,11 @@ impl Resolver<'_> {
         match (self.view.find(ListKind::Prompts, name), &self.view.sole) {
             (Some(entry), _) => Ok(Target::listed(ListKind::Prompts, entry)),
             (None, Some(server)) => Ok(Target::new(server, ListKind::Prompts, name)),
-            (None, None) => Err(self.unknown(Error::InvalidParams(format!("Unknown prompt: {name}")))),
+            (None, None) => Err(self.unknown(
+                ListKind::Prompts,
+                name,
+                Error::InvalidParams(format!("Unknown prompt: {name}")),
+            )),
         }
     }
 
@@ -181,7 +195,11 @@ impl Resolver<'_> {
             |own| toolset.is_none_or(|toolset| selects(&toolset.selection, ListKind::Resources, [own; 2]));
         match self.view.server_of(uri, self.giver) {
             Some((server, own)) if is_selected(own) => Ok(Target::new(server, ListKind::Resources, own)),
-            _ => Err(Error::ResourceNotFound { uri: uri.into(), revision: self.client.caller.revision }),
+            _ => Err(self.unknown(
+                ListKind::Resources,
+                uri,
+                Error::ResourceNotFound { uri: uri.into(), revision: self.client.caller.revision },
+            )),
         }
     }
 
@@ -216,7 +234,7 @@ impl Resolver<'_> {
     }
 
     /// A method that mcpq does not know goes to the endpoint's one server, or to the one that handles it.
-    fn other(&self, method: &str) -> Result<Target, Error> {
+    fn other(&self, method: &str, is_notification: bool) -> Result<Target, Error> {
         // Another spelling of a known method would go round its checks, and another's task could be named.
         let family = method.trim().split('/').next().unwrap_or_default().to_lowercase();
         let is_reserved =
@@ -224,7 +242,10 @@ impl Resolver<'_> {
                 .contains(&&*family);
         let handler = || self.view.servers().find(|server| server.notifications.matches(method));
         let server = match self.view.sole.as_ref().or_else(handler) {
-            Some(server) if !is_reserved => server,
+            // A handler's output is for nobody, so it cannot be called as a request.
+            Some(server) if !is_reserved && (is_notification || !server.notifications.matches(method)) => {
+                server
+            }
             _ => return Err(Error::MethodNotFound(method.into())),
         };
         // A policy knows a notification's handler by the name that a tool of that name would have.

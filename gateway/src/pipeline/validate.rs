@@ -1,19 +1,14 @@
 //! Turns away a call that its tool cannot take, before it costs a place in a queue.
 
-use mcpq_protocol::{Era, Error, Object, duplicate_key};
-use serde::Deserialize;
-use serde_json::Value;
+use mcpq_protocol::{Era, Error, ListKind, Object, Readings, ambiguous_key};
 
 use super::target::Target;
 use crate::request::{Client, ParsedRequest};
 
 /// Refuses parameters that a server could read otherwise than mcpq does.
 pub(super) fn unambiguous(request: &ParsedRequest<'_>) -> Result<(), Error> {
-    if let Some(key) = request.raw.and_then(|params| duplicate_key(params.as_str())) {
-        return Err(Error::InvalidRequest(format!(
-            "the key {:?} occurs twice",
-            &key[..key.floor_char_boundary(100)]
-        )));
+    if let Some(key) = request.raw.and_then(|params| ambiguous_key(params.as_str())) {
+        return Err(Error::InvalidRequest(key.to_string()));
     }
     // Go's decoder ignores case, and even takes ſ for s.
     const DECISIVE: [&str; 5] = ["name", "arguments", "uri", "ref", "type"];
@@ -38,7 +33,7 @@ pub(super) fn arguments(client: &Client, request: &ParsedRequest<'_>, target: &T
             "Invalid params: `requestState` is not one that was given out".into(),
         ));
     }
-    if !target.is_tool() {
+    if !matches!(target.kind, Some(ListKind::Tools | ListKind::Prompts)) {
         return Ok(());
     }
     let inner = target.params.as_ref().map(|params| Object::or_empty(Some(params)));
@@ -47,27 +42,19 @@ pub(super) fn arguments(client: &Client, request: &ParsedRequest<'_>, target: &T
     if !text.starts_with('{') {
         return Err(Error::InvalidParams("Invalid params: `arguments` must be an object".into()));
     }
-    let Some(tool) = target.entry.as_ref().map(|entry| &entry.item) else { return Ok(()) };
-    // What has no value in Rust, such as 1e999, is for the server to judge.
-    let Some(arguments) = decode(text) else { return Ok(()) };
+    let Some(tool) = target.entry.as_ref().map(|entry| &entry.item).filter(|_| target.is_tool()) else {
+        return Ok(());
+    };
+    // The body has passed `max_depth`.
+    let arguments = Readings::of(text)
+        .ok_or_else(|| Error::InvalidParams("Invalid params: `arguments` cannot be read".into()))?;
     if client.era() == Era::Stateless && inner.is_none() {
         for mirror in &tool.mirrors {
             let header = client.headers.get(&mirror.header).map(|value| value.as_bytes());
-            if !mirror.agrees(header, &arguments) {
+            if !arguments.values.iter().any(|value| mirror.agrees(header, value)) {
                 return Err(Error::HeaderMismatch(format!("{} does not match the arguments", mirror.header)));
             }
         }
     }
-    let violations = tool.schema.violations(&tool.json, &arguments);
-    if violations.is_empty() {
-        return Ok(());
-    }
-    Err(Error::InvalidArguments { tool: params.string("name").unwrap_or_default().into(), violations })
-}
-
-fn decode(text: &str) -> Option<Value> {
-    let mut deserializer = serde_json::Deserializer::from_str(text);
-    // The body has passed `max_depth`.
-    deserializer.disable_recursion_limit();
-    Value::deserialize(&mut deserializer).ok()
+    tool.schema.check(&tool.json, &params.string("name").unwrap_or_default(), &arguments)
 }

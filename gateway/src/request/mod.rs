@@ -10,4 +10,4 @@ pub(crate) use self::client::{Client, Identity};
 pub(crate) use self::endpoint::Endpoint;
 pub(crate) use self::parsed::ParsedRequest;
 pub(crate) use self::policy::{Policy, selects};
-pub(crate) use self::principal::Principal;
+pub(crate) use self::principal::{Principal, Standing};

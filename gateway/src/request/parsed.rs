@@ -13,6 +13,8 @@ pub(crate) struct ParsedRequest<'a> {
     pub(crate) raw: Option<&'a Json>,
     pub(crate) params: Object<'a>,
     pub(crate) meta: Object<'a>,
+    /// Set if it stands for a notification, so that nobody reads its outcome.
+    pub(crate) is_notification: bool,
 }
 
 impl<'a> ParsedRequest<'a> {
@@ -20,7 +22,7 @@ impl<'a> ParsedRequest<'a> {
         let raw = request.params.as_ref();
         let params = Object::or_empty(raw);
         let meta = params.nested(meta::KEY).unwrap_or_default();
-        Self { id: &request.id, method: &request.method, raw, params, meta }
+        Self { id: &request.id, method: &request.method, raw, params, meta, is_notification: false }
     }
 
     /// The name of the tool or prompt, the URI or the task that it is about, as the caller spelt it.

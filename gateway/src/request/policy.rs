@@ -56,13 +56,21 @@ fn denies(selection: &Selection, kind: ListKind, names: [&str; 2]) -> bool {
     if kind != ListKind::Resources || denied.is_empty() {
         return names.iter().any(|name| denied.matches(name));
     }
-    // A server may decode a URI, ignore its case or drop its query, so each reading is tried.
-    let decoded = percent_decode_str(names[0]).decode_utf8_lossy().to_lowercase();
+    // A server may decode a URI, ignore its case or drop its query, so each reading is tried. A glob may be
+    // written in any of them too.
+    let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().to_lowercase();
+    let without_host = |text: &str| text.replacen("://localhost/", ":///", 1);
+    let decoded = decode(names[0]);
     let without_query = decoded.split(['?', '#']).next().unwrap_or_default();
-    let bare = without_query.trim_end_matches(['/', ' ']).replacen("://localhost/", ":///", 1);
-    let in_any_case: Patterns = denied.texts().iter().map(|glob| glob.to_lowercase()).collect();
-    !is_plain(names[0])
-        || [names[0], &decoded, &bare].iter().any(|reading| in_any_case.matches(&reading.to_lowercase()))
+    let bare = without_host(without_query.trim_end_matches(['/', ' ']));
+    let readings =
+        [names[0].to_lowercase(), bare.replace('+', " "), decoded.replace('+', " "), bare, decoded];
+    let spellings = |glob: String| {
+        let decoded = without_host(&decode(&glob));
+        [glob.to_lowercase(), decoded.trim_end_matches('/').to_owned(), decoded]
+    };
+    let globs: Patterns = denied.texts().into_iter().flat_map(spellings).collect();
+    !is_plain(names[0]) || readings.iter().any(|reading| globs.matches(reading))
 }
 
 /// Whether a URI names what it seems to: it has nothing that a server would resolve to another path.

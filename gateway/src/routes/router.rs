@@ -13,14 +13,16 @@ use futures_util::future::BoxFuture;
 use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
+use mcpq_bus::Caller;
 use mcpq_protocol::{Error, message};
 use tower::Service;
 
 use crate::edges::mcp::{LegacySse, Streamable};
 use crate::edges::plain::{self, Plain};
+use crate::http::reply::Challenge;
 use crate::http::{PublicUrl, discard_body, reply};
 use crate::request::{Client, Endpoint, Principal};
-use crate::state::access::{Authenticator, metadata};
+use crate::state::access::{Authenticator, bearer_token, metadata, remove_credential};
 use crate::state::drain::Readiness;
 use crate::state::refusals::Refusals;
 use crate::state::settings::LiveSettings;
@@ -97,12 +99,11 @@ impl Routes {
         let (mut parts, body) = request.into_parts();
         let mut client = self.client(&mut parts, peer);
         // The operator's credential is for mcpq alone.
+        if let Some(token) = bearer_token(&client.headers).map(String::from) {
+            remove_credential(&mut client.headers, &token);
+        }
         client.headers.remove(AUTHORIZATION);
-        client.sign_in(Some(Arc::new(Principal {
-            name: "admin:console".into(),
-            policy: None,
-            expires: None,
-        })));
+        client.sign_in(Some(Arc::new(Principal { name: Caller::OPERATOR.into(), ..Principal::default() })));
         let served = self.streamable.post(&mut client, body).await;
         served.unwrap_or_else(|error| self.refusals.respond(&client, None, &error))
     }
@@ -115,7 +116,9 @@ impl Routes {
             Ok(principal) => client.sign_in(principal),
             Err(error) => {
                 discard_body(body, &client.headers);
-                return self.challenge(&client, parts.uri.path(), &error);
+                let mut response = self.refusals.respond(&client, None, &error);
+                response.extensions_mut().insert(Challenge(error));
+                return self.with_challenge(response, &client, parts.uri.path());
             }
         }
         let served = match (edge, &parts.method) {
@@ -123,7 +126,8 @@ impl Routes {
             // Boxed, so that the other routes do not enlarge the future of every call.
             _ => Box::pin(self.serve_other(edge, &mut client, &parts, body)).await,
         };
-        served.unwrap_or_else(|error| self.refusals.respond(&client, None, &error))
+        let response = served.unwrap_or_else(|error| self.refusals.respond(&client, None, &error));
+        self.with_challenge(response, &client, parts.uri.path())
     }
 
     async fn serve_other(
@@ -152,12 +156,13 @@ impl Routes {
         Client::new(&parts.uri, peer, headers, &self.settings.load().gateway.trusted_proxies)
     }
 
-    fn challenge(&self, client: &Client, path: &str, error: &Error) -> Response {
-        let mut response = self.refusals.respond(client, None, error);
+    /// Tells the client what credential to come back with, if the response calls for that.
+    fn with_challenge(&self, mut response: Response, client: &Client, path: &str) -> Response {
+        let Some(Challenge(error)) = response.extensions_mut().remove() else { return response };
         let settings = self.settings.load();
         let public_url = PublicUrl::of(&settings.gateway, &client.headers);
         let jwt = self.authenticator.jwt_settings();
-        if let Some(challenge) = metadata::challenge(jwt.as_ref(), &public_url, path, error) {
+        if let Some(challenge) = metadata::challenge(jwt.as_ref(), &public_url, path, &error) {
             response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
         }
         response

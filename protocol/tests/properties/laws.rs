@@ -2,7 +2,9 @@
 
 use mcpq_protocol::message::Body;
 use mcpq_protocol::sse::Decoder;
-use mcpq_protocol::{Message, UriTemplate, nests_deeper_than};
+use mcpq_protocol::{
+    Json, Message, Readings, Request, UriTemplate, ambiguous_key, nests_deeper_than, visible,
+};
 
 /// A message that parses is written on one line, and reads back the same. Says whether it parsed.
 pub(crate) fn envelope(bytes: &[u8]) -> bool {
@@ -45,4 +47,50 @@ pub(crate) fn template(bytes: &[u8]) -> bool {
         (template.split('{').next().unwrap_or_default(), template.rsplit('}').next().unwrap_or_default());
     assert!(!matched || (uri.starts_with(head) && uri.ends_with(tail)));
     matched
+}
+
+/// A call is refused at the door, or its arguments are the same to each stage that reads them: validation, the
+/// person who approves them, the audit trail and the tool. Says whether it got past the door.
+pub(crate) fn arguments(bytes: &[u8]) -> bool {
+    if nests_deeper_than(bytes, 64) {
+        return false;
+    }
+    let Ok(Body::One(Message::Request(Request { params: Some(params), .. }))) = Body::parse(bytes, 1) else {
+        return false;
+    };
+    if ambiguous_key(params.as_str()).is_some() {
+        return false;
+    }
+    let read = |text: &str| Readings::of(text).expect("what passes the door can be decoded").values;
+    let whole = read(params.as_str());
+    let mut members = params.object().expect("the parameters can be opened");
+    let Some(arguments) = members.json("arguments") else {
+        assert!(whole[0].get("arguments").is_none());
+        return false;
+    };
+    let validated = read(arguments.as_str());
+    assert_eq!(validated[0], whole[0]["arguments"]);
+
+    let approved = visible(arguments.as_str());
+    assert_eq!(read(&approved), validated);
+    let shown = Json::parse(&approved).expect("what is shown is JSON");
+    assert!(approved != arguments.as_str() || shown.canonical() == arguments.canonical());
+
+    // A worker renames the tool, and the call is stored on its way there. The audit trail reads that too.
+    members.set("name", "own");
+    let stored: Json =
+        serde_json::from_str(Json::of(&members.to_json()).as_str()).expect("a call can be read back");
+    let run =
+        stored.object().and_then(|params| params.json("arguments")).expect("the arguments are still there");
+    assert_eq!(run, arguments);
+
+    // A declared tool takes its arguments one by one.
+    if let Some(expected) = validated[0].as_object() {
+        let taken = run.object().expect("the arguments can be opened");
+        assert_eq!(taken.iter().count(), expected.len());
+        for (name, value) in expected {
+            assert_eq!(&read(taken.raw(name).expect("each argument is found").get())[0], value);
+        }
+    }
+    true
 }

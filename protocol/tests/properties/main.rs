@@ -38,6 +38,23 @@ fn any_envelope_is_refused_or_read_back_the_same() {
 }
 
 #[test]
+fn a_call_is_refused_or_has_the_same_arguments_at_every_stage() {
+    let call = |arguments: &str| {
+        format!(
+            r#"{{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{{"name":"a","arguments":{arguments}}}}}"#
+        )
+    };
+    let samples = [
+        r#"{"path":"private.txt","x":1e999,"y":-1e-999,"z":0.1000000000000000000001}"#,
+        r#"{"table":"tmp","\ud83d\ude00":"\ud800","t\u0061bles":[{"a":18446744073709551617}]}"#,
+        "{\t\"a\":\"\u{202e}\u{200b}\u{7f}\\\\\u{a0}\",\r\n\"b\":{\"a\":null}}",
+        r#"{"table":"tmp","\ud800":0}"#,
+    ]
+    .map(call);
+    check(laws::arguments, &samples.each_ref().map(String::as_str));
+}
+
+#[test]
 fn events_do_not_depend_on_how_the_stream_is_cut() {
     check(
         laws::sse,

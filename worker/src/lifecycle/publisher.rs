@@ -1,13 +1,14 @@
 //! Keeps the catalog and this worker's status up to date.
 //!
 //! Workers of two versions can share a queue during a rollout. The catalog does not flap, because a
-//! definition is replaced only by one that is new to the cluster, or when no live worker holds it.
+//! definition is replaced only by one that is new to the cluster, or when no live worker holds it. A worker
+//! whose definition is not the one in the catalog still has its terms applied, as its dissent.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Member, Publication, Role, ServerState, ServerStatus, Unavailable};
+use mcpq_bus::{Bus, Member, Notice, Publication, Role, ServerState, ServerStatus, Terms, Unavailable};
 use mcpq_protocol::ServerName;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -34,6 +35,13 @@ pub(crate) struct Publisher {
     pub(crate) published: CancellationToken,
 }
 
+#[derive(Default)]
+struct LastRound {
+    /// The version of each definition.
+    offered: HashMap<ServerName, String>,
+    dissent: BTreeMap<ServerName, Terms>,
+}
+
 /// The pool of workers that this one belongs to.
 #[derive(Clone)]
 struct Pool {
@@ -44,11 +52,11 @@ struct Pool {
 
 impl Pool {
     /// The servers that the pool has in the catalog, and no longer declares.
-    fn obsolete_servers<'a>(&self, catalog: &'a Catalog) -> Vec<&'a ServerName> {
+    fn obsolete_servers(&self, catalog: &Catalog) -> Vec<ServerName> {
         let mut obsolete = Vec::new();
         for (name, row) in catalog {
             if row.pool == self.name && row.version.is_some() && !self.declared.contains(name) {
-                obsolete.push(name);
+                obsolete.push(name.clone());
             }
         }
         obsolete
@@ -87,14 +95,18 @@ impl Publisher {
 
     pub(crate) async fn leave(&self) {
         let Some(member) = self.member.lock().take() else { return };
+        let none = BTreeMap::new();
         // Otherwise the report lapses by itself.
-        let _ = tokio::time::timeout(LEAVE_TIMEOUT, self.bus.leave(&member)).await;
+        let _ = tokio::time::timeout(LEAVE_TIMEOUT, async {
+            tokio::join!(self.bus.leave(&member), self.bus.set_dissent(&none))
+        })
+        .await;
     }
 
     pub(crate) async fn run(self: Arc<Self>) {
-        let mut offered = HashMap::new();
+        let mut last = LastRound::default();
         loop {
-            let pause = match self.publish(&mut offered).await {
+            let pause = match self.publish(&mut last).await {
                 Ok(()) => Member::INTERVAL,
                 Err(_) => Member::INTERVAL / 8,
             };
@@ -102,18 +114,17 @@ impl Publisher {
         }
     }
 
-    /// `offered` holds the version of each definition as of the previous round.
-    async fn publish(&self, offered: &mut HashMap<ServerName, String>) -> Result<(), Unavailable> {
+    async fn publish(&self, last: &mut LastRound) -> Result<(), Unavailable> {
         let Some(mut member) = self.member.lock().clone() else { return Ok(()) };
         let Some(pool) = self.pool.lock().clone() else { return Ok(()) };
         let services = self.services.lock().clone();
         member.servers = services.iter().map(|(name, service)| (name.clone(), service.status())).collect();
         self.bus.report(&member).await?;
         if member.draining {
-            return Ok(());
+            return self.dissent(BTreeMap::new(), &mut last.dissent).await;
         }
 
-        let catalog = self.bus.catalog().await?;
+        let mut catalog = self.bus.catalog().await?;
         let obsolete = pool.obsolete_servers(&catalog);
         // The list of members is as large as the cluster, so it is read only when something is amiss.
         let mut others = if obsolete.is_empty() && is_all_ready_and_listed(&member, &catalog) {
@@ -126,22 +137,53 @@ impl Publisher {
         for (name, service) in &services {
             let elsewhere = statuses_of(name, &others);
             service.set_elsewhere(&elsewhere);
-            self.offer(service, &pool.name, listed_version(&catalog, name), &elsewhere, offered).await?;
+            let listed = listed_version(&catalog, name);
+            if let Some(version) =
+                self.offer(service, &pool.name, listed, &elsewhere, &mut last.offered).await?
+            {
+                catalog.insert(name.clone(), Publication { version: Some(version), pool: pool.name.clone() });
+            }
         }
-        for name in obsolete {
+        let is_unlisted = |name: &ServerName| {
+            let own = member.servers.get(name).and_then(|status| status.version.as_ref());
+            listed_version(&catalog, name).is_some_and(|listed| own != Some(listed))
+        };
+        let unlisted = services.iter().filter(|(name, _)| is_unlisted(name));
+        self.dissent(
+            unlisted.map(|(name, service)| (name.clone(), service.terms())).collect(),
+            &mut last.dissent,
+        )
+        .await?;
+        for name in &obsolete {
             if statuses_of(name, &others).is_empty() {
                 tracing::info!(server = %name, "removing a server that is no longer configured");
                 self.bus.publish(name, &pool.name, None).await?;
             }
         }
-        offered.retain(|name, _| services.contains_key(name));
+        last.offered.retain(|name, _| services.contains_key(name));
         if member.servers.values().all(|status| status.standby || status.state != ServerState::Starting) {
             self.published.cancel();
         }
         Ok(())
     }
 
-    /// Publishes a service's definition, if it should replace the version that is `listed`.
+    /// Has gateways apply these terms of this worker's too, beside those that another has put in the catalog.
+    async fn dissent(
+        &self,
+        terms: BTreeMap<ServerName, Terms>,
+        last: &mut BTreeMap<ServerName, Terms>,
+    ) -> Result<(), Unavailable> {
+        if !(terms.is_empty() && last.is_empty()) {
+            self.bus.set_dissent(&terms).await?;
+        }
+        if terms != *last {
+            self.bus.announce(Notice::CatalogChanged).await?;
+            *last = terms;
+        }
+        Ok(())
+    }
+
+    /// Publishes a service's definition, if it should replace the version that is `listed`. Then it gives its own.
     async fn offer(
         &self,
         service: &Service,
@@ -149,18 +191,19 @@ impl Publisher {
         listed: Option<&String>,
         elsewhere: &[&ServerStatus],
         offered: &mut HashMap<ServerName, String>,
-    ) -> Result<(), Unavailable> {
-        let Some((version, definition)) = service.definition() else { return Ok(()) };
+    ) -> Result<Option<String>, Unavailable> {
+        let Some((version, definition)) = service.definition() else { return Ok(None) };
         let is_new_to_cluster = match offered.get(service.name()) {
             Some(previous) => *previous != version,
             None => !is_held(&version, elsewhere),
         };
         let is_listed_one_held = listed.is_some_and(|listed| is_held(listed, elsewhere));
-        if listed != Some(&version) && (is_new_to_cluster || !is_listed_one_held) {
+        let replaces = listed != Some(&version) && (is_new_to_cluster || !is_listed_one_held);
+        if replaces {
             self.bus.publish(service.name(), pool, Some(&definition)).await?;
         }
-        offered.insert(service.name().clone(), version);
-        Ok(())
+        offered.insert(service.name().clone(), version.clone());
+        Ok(replaces.then_some(version))
     }
 }
 

@@ -8,6 +8,7 @@ use mcpq_bus::{Bus, Notice, ServerState};
 use mcpq_config::{Config, Server};
 use mcpq_protocol::ServerName;
 use mcpq_telemetry::Telemetry;
+use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
@@ -48,7 +49,7 @@ impl Worker {
         let publisher = Arc::new(Publisher::new(bus.clone(), services.clone()));
         let background = [
             tokio::spawn(publisher.clone().run()),
-            tokio::spawn(pass_notices(bus.clone(), services.clone())),
+            tokio::spawn(pass_notices(bus.clone(), services.clone(), publisher.waker())),
         ];
         let worker = Self {
             metrics: WorkerMetrics::new(&telemetry.metrics),
@@ -148,7 +149,7 @@ impl Worker {
 }
 
 /// Tells the services of the bus's notices that concern them.
-async fn pass_notices(bus: Bus, services: Services) {
+async fn pass_notices(bus: Bus, services: Services, publisher: Arc<Notify>) {
     let mut notices = bus.notices();
     loop {
         let notice = match notices.recv().await {
@@ -173,6 +174,13 @@ async fn pass_notices(bus: Bus, services: Services) {
                     service.session_ended(session);
                 }
             }
+            Notice::RootsChanged(caller) => {
+                for service in services.values() {
+                    service.roots_changed(&caller);
+                }
+            }
+            // Another worker may have published terms that are not this one's.
+            Notice::CatalogChanged => publisher.notify_one(),
             _ => {}
         }
     }

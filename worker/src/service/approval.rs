@@ -1,35 +1,83 @@
-//! Asks for the approval that the gateway has found a call to need. The call itself asks, so the answer
-//! can be for no other tool or arguments.
+//! Gets a call the approval that it needs, by the gateway's catalog or by this worker's file. The call itself asks,
+//! so the answer can be for no other tool or arguments.
 
 use std::time::Duration;
 
-use mcpq_bus::{Approval, Bus, Control, Handle, Token};
+use mcpq_bus::{Approval, Bus, Consent, Control, Handle, Scope, Token};
+use mcpq_config::Server;
 use mcpq_protocol::{Failure, Json, Reason, ServerName, method};
 use serde_json::{Value, json};
 
+use super::credential;
+
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
+/// `taken` is set to the request whose yes from an operator the call has used up, even if it then fails.
 pub(super) async fn obtain(
     bus: &Bus,
-    server: &ServerName,
+    server: &Server,
     handle: &Handle,
-    approval: &Approval,
+    taken: &mut Option<Token>,
 ) -> Result<(), Failure> {
-    let (approved, approver) = match approval {
-        Approval::Caller(message) => (ask_user(handle, message).await, "the user"),
-        Approval::Operator(request) => (await_operator(bus, *request).await, "an operator"),
-    };
-    if !approved {
-        return Err(Failure::not_run(Reason::Denied, format!("{approver} did not approve the call")));
+    let call = handle.call();
+    tokio::select! {
+        approved = await_yes(bus, server, handle, taken) => approved?,
+        refusal = credential::lost(bus, call) => return Err(refusal),
     }
-    // The gateway's check is as old as the question.
-    let controls =
-        bus.controls().await.map_err(|cause| Failure::not_run(Reason::Unavailable, cause.to_string()))?;
-    let tool = handle.call().subject.as_deref();
-    if controls.values().any(|control| switches_off(control, server, tool)) {
+    // The gateway's checks are as old as the question.
+    credential::check(bus, call).await?;
+    let controls = bus.controls().await?;
+    if controls.values().any(|control| switches_off(control, &server.name, call.subject.as_deref())) {
         return Err(Failure::not_run(Reason::Denied, "an operator has switched the tool off"));
     }
     Ok(())
+}
+
+async fn await_yes(
+    bus: &Bus,
+    server: &Server,
+    handle: &Handle,
+    taken: &mut Option<Token>,
+) -> Result<(), Failure> {
+    let refusal =
+        |approver: &str| Failure::not_run(Reason::Denied, format!("{approver} did not approve the call"));
+    let call = handle.call();
+    let mut consent = match call.approval.as_deref() {
+        Some(Approval::Caller(message)) => Consent::FromUser(message.clone()),
+        // An earlier release's gateway does not say enough to ask anew, and names only requests that it holds.
+        Some(Approval::Operator(request)) if call.origin.is_none() => Consent::Awaited(*request),
+        Some(Approval::Operator(request)) => Consent::Given(*request),
+        None => seek(bus, server, handle).await?,
+    };
+    loop {
+        let (request, decision) = match consent {
+            Consent::Granted => return Ok(()),
+            Consent::FromUser(message) if ask_user(handle, &message).await => return Ok(()),
+            Consent::FromUser(_) => return Err(refusal("the user")),
+            Consent::Given(request) => (request, bus.take_decision(request).await?),
+            Consent::Awaited(request) => (request, Some(await_operator(bus, request).await)),
+        };
+        match decision {
+            Some(true) => {
+                *taken = Some(request);
+                return Ok(());
+            }
+            Some(false) => return Err(refusal("an operator")),
+            // There is no decision yet, or a call just like this one has used it.
+            None => consent = seek(bus, server, handle).await?,
+        }
+    }
+}
+
+async fn seek(bus: &Bus, server: &Server, handle: &Handle) -> Result<Consent, Failure> {
+    let call = handle.call();
+    let scope = Scope {
+        principal: call.caller.principal.clone(),
+        toolset: call.origin.as_ref().and_then(|origin| origin.toolset.clone()),
+        server: server.name.clone(),
+        tool: call.subject.clone().unwrap_or_default(),
+    };
+    bus.seek_consent(scope, call, server.hold_for_approval).await
 }
 
 /// Says whether the user approved. An error counts as a refusal.

@@ -8,7 +8,11 @@ pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Defi
     for (_, listing) in &mut listings {
         keep_served_tools(server, listing);
     }
-    let terms = Terms {
+    Definition { terms: terms(server), listings }
+}
+
+pub(super) fn terms(server: &Server) -> Terms {
+    Terms {
         prefix: server.prefix.clone(),
         timeout_ms: server.timeout.as_millis() as u64,
         max_queue: server.max_queue,
@@ -25,6 +29,7 @@ pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Defi
         idle_timeout_ms: (server.isolation != Isolation::Shared)
             .then_some(server.idle_timeout.as_millis() as u64),
         approval: server.approval.texts(),
+        approval_unless_read_only: server.approval_unless_read_only,
         hold_for_approval: server.hold_for_approval,
         pin: server.pin,
         cache: server.cache.as_ref().map(|cache| CacheTerms {
@@ -37,8 +42,7 @@ pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Defi
         task_timeout_ms: server.task_timeout.as_millis() as u64,
         notifications: server.notifications.clone(),
         validate: server.validate,
-    };
-    Definition { terms, listings }
+    }
 }
 
 pub(super) fn keep_served_tools(server: &Server, listing: &mut Listing) {

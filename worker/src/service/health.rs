@@ -1,16 +1,19 @@
 //! What is known of a server just now. Calls and instances report here, and the publisher reads it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use mcpq_bus::Definition;
+use arc_swap::ArcSwap;
+use mcpq_bus::{Call, Definition};
 use mcpq_config::Server;
-use mcpq_protocol::ServerName;
+use mcpq_protocol::{Error, ServerName};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::breaker::Breaker;
 use super::metrics::ServerMetrics;
+use super::rules::{Tools, Verdict};
 use crate::outbound::SourceError;
 
 pub(super) struct Health {
@@ -19,6 +22,10 @@ pub(super) struct Health {
     breaker: Mutex<Breaker>,
     /// The latest definition, and its version.
     definition: Mutex<Option<(String, Arc<Definition>)>>,
+    /// The tools of that definition, and since when there has been one.
+    tools: ArcSwap<Tools>,
+    first_defined: OnceLock<Instant>,
+    unmatched_globs: Mutex<Vec<String>>,
     last_error: Mutex<Option<String>>,
     /// Wakes the loop that takes calls.
     pub(super) changed: Notify,
@@ -33,6 +40,9 @@ impl Health {
             metrics,
             breaker: Mutex::new(Breaker::new(server.breaker)),
             definition: Mutex::default(),
+            tools: ArcSwap::default(),
+            first_defined: OnceLock::new(),
+            unmatched_globs: Mutex::default(),
             last_error: Mutex::default(),
             changed: Notify::new(),
             publisher,
@@ -50,9 +60,32 @@ impl Health {
 
     pub(super) fn set_definition(&self, definition: Definition) {
         if self.definition().is_none_or(|(_, current)| *current != definition) {
+            self.tools.store(Arc::new(Tools::of(&definition)));
+            self.first_defined.get_or_init(Instant::now);
             *self.definition.lock() = Some((definition.version(), Arc::new(definition)));
             self.announce_change();
         }
+    }
+
+    pub(super) fn judge(&self, server: &Server, call: &Call) -> Result<Verdict, Error> {
+        self.tools.load().judge(server, call)
+    }
+
+    /// Whether this worker had its terms to publish before a call was queued, `waited` ago.
+    pub(super) fn was_defined_before(&self, waited: Duration) -> bool {
+        self.first_defined.get().is_some_and(|since| since.elapsed() > waited)
+    }
+
+    pub(super) fn unmatched_globs(&self) -> Vec<String> {
+        self.unmatched_globs.lock().clone()
+    }
+
+    pub(super) fn set_unmatched_globs(&self, warnings: Vec<String>) {
+        let mut known = self.unmatched_globs.lock();
+        for warning in warnings.iter().filter(|warning| !known.contains(warning)) {
+            tracing::warn!(server = %self.server, "{warning}");
+        }
+        *known = warnings;
     }
 
     /// For a server that this worker has stopped running.

@@ -40,6 +40,7 @@ impl Lists {
             context.lists_changed.next(kind).now_or_never();
         }
         let mut listings = self.launcher.tools(instance).await?;
+        self.check_globs(&listings);
         let side_lists =
             join_all(ListKind::BESIDE_TOOLS.map(|kind| timeout(SIDE_LIST_GRACE, instance.list(kind)))).await;
         for (kind, read) in ListKind::BESIDE_TOOLS.into_iter().zip(side_lists) {
@@ -95,12 +96,23 @@ impl Lists {
 
     async fn refresh(&self, kind: ListKind, instance: &dyn Instance) -> Result<(), SourceError> {
         let read = instance.list(kind).await?;
+        if kind == ListKind::Tools {
+            self.check_globs(&read);
+        }
         if let Some((_, definition)) = self.health.definition() {
             let mut listings = definition.listings.clone();
             copy_list(kind, &read, &mut listings);
             self.health.set_definition(define(self.launcher.server(), listings));
         }
         Ok(())
+    }
+
+    fn check_globs(&self, listings: &[(Era, Listing)]) {
+        let tools: Vec<_> = listings.iter().flat_map(|(_, listing)| listing.keys(ListKind::Tools)).collect();
+        // A server may list its tools only for callers who are signed in.
+        if !(tools.is_empty() && self.launcher.forwards_headers()) {
+            self.health.set_unmatched_globs(self.launcher.server().unmatched_globs(&tools));
+        }
     }
 
     fn report(&self, kind: ListKind, error: &SourceError) {

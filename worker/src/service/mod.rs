@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `serving` | Takes the server's calls, and stops its instances after the last |
-//! | `runner` | Runs one call, from delivery to outcome, by way of `asker`, `approval` and `cache` |
+//! | `runner` | Runs one call, from delivery to outcome, by way of `rules`, `asker`, `credential`, `approval` and `cache` |
 //! | `shared` | Keeps the instances that all callers share running |
 //! | `lists` | Reads what one of those offers, and reads it again when it changes |
 //! | `isolation` | Starts and ends the instances that belong to one caller |
@@ -13,11 +13,13 @@ mod approval;
 mod asker;
 mod breaker;
 mod cache;
+mod credential;
 mod definition;
 mod health;
 mod isolation;
 mod lists;
 mod metrics;
+mod rules;
 mod runner;
 mod serving;
 mod shared;
@@ -28,7 +30,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use mcpq_bus::{Bus, Definition, Lock, Owner, ServerState, ServerStatus, SessionId};
+use mcpq_bus::{Bus, Caller, Definition, Lock, Owner, ServerState, ServerStatus, SessionId, Terms};
 use mcpq_config::{Isolation, Server};
 use mcpq_protocol::ServerName;
 use mcpq_telemetry::Tracer;
@@ -98,6 +100,10 @@ impl Service {
         self.health.definition()
     }
 
+    pub(crate) fn terms(&self) -> Terms {
+        definition::terms(self.server())
+    }
+
     pub(crate) fn status(&self) -> ServerStatus {
         let (server, serving) = (self.server(), self.serving.load());
         let state_is_of_concern =
@@ -110,7 +116,9 @@ impl Service {
             last_error: self.health.last_error(),
             standby: self.standby.load(Ordering::Acquire),
             stateful_instances: 0,
+            warnings: self.health.unmatched_globs(),
         };
+        status.warnings.extend(self.launcher.warning().map(String::from));
         if let Some(serving) = &*serving {
             status.state = serving.state();
             status.running = serving.runner.running();
@@ -138,6 +146,12 @@ impl Service {
     pub(crate) fn session_ended(&self, session: SessionId) {
         if let Some(serving) = &*self.serving.load() {
             serving.isolated.end(&Owner::Session(session));
+        }
+    }
+
+    pub(crate) fn roots_changed(&self, caller: &Caller) {
+        if let Some(serving) = &*self.serving.load() {
+            serving.isolated.roots_changed(caller);
         }
     }
 

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Call, Delivery, Handle};
+use mcpq_bus::{Bus, Call, Delivery, Handle, Token};
 use mcpq_config::{Server, Source};
 use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext, adapt, method};
 use mcpq_telemetry::{Span, SpanKind, Tracer};
@@ -18,8 +18,9 @@ use tokio_util::sync::CancellationToken;
 use super::definition::define;
 use super::health::Health;
 use super::isolation::{InstanceGuard, IsolatedInstances};
+use super::rules::Verdict;
 use super::shared::SharedInstances;
-use super::{approval, asker, cache};
+use super::{approval, asker, cache, credential};
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::{CallTrace, Launcher};
 
@@ -35,6 +36,7 @@ pub(super) struct Runner {
     health: Arc<Health>,
     shared: Arc<SharedInstances>,
     isolated: Arc<IsolatedInstances>,
+    credentials: credential::RecentlyChecked,
     /// The bus lends about as many calls as there are slots; this makes it exact.
     slots: Semaphore,
     /// The running calls' time is up.
@@ -51,6 +53,9 @@ struct Run<'a> {
     asker: Option<usize>,
     /// The shared instance of the latest attempt.
     shared: Option<usize>,
+    verdict: Verdict,
+    /// The request whose yes from an operator it has used up.
+    approval: Option<Token>,
     /// Whether any attempt, on any worker, may have reached the tool.
     may_have_run: bool,
 }
@@ -75,6 +80,7 @@ impl Runner {
             server: launcher.server().clone(),
             forwards_headers: launcher.forwards_headers(),
             slots: Semaphore::new(launcher.server().concurrency),
+            credentials: credential::RecentlyChecked::default(),
             evicting: CancellationToken::new(),
             bus,
             tracer,
@@ -94,6 +100,10 @@ impl Runner {
     }
 
     pub(super) async fn run(self: Arc<Self>, delivery: Delivery) {
+        let verdict = match self.judge(delivery.handle()) {
+            Ok(verdict) => verdict,
+            Err(refusal) => return delivery.finish(refusal),
+        };
         let Some((delivery, asker)) = self.route_retry(delivery).await else { return };
         let (delivery, isolated) = if self.isolated.is_needed_by(&delivery.handle().call().caller) {
             let Some((delivery, guard)) = Box::pin(self.isolated.place(delivery)).await else { return };
@@ -104,8 +114,16 @@ impl Runner {
         let handle = delivery.handle();
         let began = Instant::now();
         let trace = CallTrace { context: handle.call().trace.clone(), ..CallTrace::default() };
-        let mut run =
-            Run { handle, trace, isolated, asker, shared: None, may_have_run: handle.attempt() > 1 };
+        let mut run = Run {
+            handle,
+            trace,
+            isolated,
+            asker,
+            shared: None,
+            verdict,
+            approval: None,
+            may_have_run: handle.attempt() > 1,
+        };
         let mut span = self.observe_start(handle, &mut run.trace.context);
 
         let end = tokio::select! {
@@ -117,12 +135,16 @@ impl Runner {
             () = tokio::time::sleep_until(handle.deadline()) => End::Deadline,
             () = self.evicting.cancelled() => End::Evicted,
         };
-        let Run { trace, may_have_run, shared, isolated, .. } = run;
+        let Run { trace, may_have_run, shared, isolated, approval, .. } = run;
+        if let Some(request) = approval.filter(|_| !may_have_run) {
+            // The operator's yes still stands for the same call, when it is sent again or runs elsewhere.
+            let _ = Box::pin(self.bus.return_approval(request)).await;
+        }
         let outcome = match end {
             End::Outcome(outcome) => outcome,
             End::Deadline => self.timed_out(handle.call(), began, may_have_run).into(),
             End::Evicted if !may_have_run => return delivery.release(),
-            End::Evicted if handle.call().retry_safe => return delivery.retry_elsewhere(),
+            End::Evicted if verdict.retry_safe => return delivery.retry_elsewhere(),
             End::Evicted => {
                 Failure::maybe_run(Reason::OutcomeUnknown, "the worker was stopped while it ran the call")
                     .into()
@@ -148,6 +170,30 @@ impl Runner {
         // The caller's next call must find this one off its instance.
         drop(isolated);
         delivery.finish(outcome);
+    }
+
+    /// Holds a call against this worker's own file.
+    fn judge(&self, handle: &Handle) -> Result<Verdict, Outcome> {
+        let (call, may_have_run) = (handle.call(), handle.attempt() > 1);
+        let mut verdict = match self.health.judge(&self.server, call) {
+            Ok(verdict) => verdict,
+            Err(error) if may_have_run => {
+                return Err(Failure::maybe_run(Reason::Denied, error.to_string()).into());
+            }
+            Err(error) => return Err(adapt::refusal(error, call.caller.revision)),
+        };
+        if may_have_run && !verdict.retry_safe {
+            let message = "the worker was lost while it held the call, and the tool is not safe to run again";
+            return Err(Failure::maybe_run(Reason::OutcomeUnknown, message).into());
+        }
+        // A gateway of an earlier release uses up an approval itself, and does not say so. It is taken at its word
+        // for what it could know of.
+        let is_named = call.subject.as_deref().is_some_and(|tool| self.server.approval.matches(tool));
+        if call.origin.is_none() && is_named && self.health.was_defined_before(handle.waited()) {
+            verdict.needs_approval = false;
+        }
+        verdict.needs_approval |= call.approval.is_some();
+        Ok(verdict)
     }
 
     /// `None` if the call has gone to the worker that asked its caller a question.
@@ -198,14 +244,18 @@ impl Runner {
     /// The stages that the gateway has left to the worker, and then the call itself.
     async fn perform(&self, run: &mut Run<'_>) -> Outcome {
         let handle = run.handle;
-        if let Some(approval) = &handle.call().approval
-            && let Err(refusal) =
-                Box::pin(approval::obtain(&self.bus, &self.server.name, handle, approval)).await
-        {
+        let allowed = if run.verdict.needs_approval {
+            Box::pin(approval::obtain(&self.bus, &self.server, handle, &mut run.approval)).await
+        } else if handle.waited() > credential::TRUSTED_FOR {
+            Box::pin(self.credentials.check(&self.bus, handle.call())).await
+        } else {
+            Ok(())
+        };
+        if let Err(refusal) = allowed {
             return Failure { may_have_run: run.may_have_run, ..refusal }.into();
         }
         match (&handle.call().cache, &self.server.cache) {
-            (Some(key), Some(settings)) => {
+            (Some(key), Some(settings)) if run.verdict.may_be_cached => {
                 Box::pin(cache::get_or_run(&self.bus, settings, key, handle, self.attempt_with_retries(run)))
                     .await
             }
@@ -283,7 +333,7 @@ impl Runner {
             return Some(lost.into());
         }
         let is_futile = matches!(error.kind, ErrorKind::Refused | ErrorKind::Unauthorized);
-        let is_unsafe = may_have_run && !run.handle.call().retry_safe;
+        let is_unsafe = may_have_run && !run.verdict.retry_safe;
         if !(is_futile || is_unsafe || was_last_try) {
             return None;
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use async_trait::async_trait;
-use mcpq_bus::{Handle, Notice, Owner, ResourceUpdate, SessionId, Tenant};
+use mcpq_bus::{Bus, Caller, Handle, Notice, Owner, ResourceUpdate, SessionId, Tenant};
 use mcpq_protocol::{
     Abilities, Era, Failure, Json, ListKind, Listing, Notification, Outcome, Reason, ServerName, TraceContext,
 };
@@ -30,6 +30,14 @@ pub(crate) trait Instance: Send + Sync {
     fn may_keep_state(&self) -> bool {
         false
     }
+
+    /// Whether it waits for its owner's answer to a question that belongs to no call.
+    fn is_asking(&self) -> bool {
+        false
+    }
+
+    /// For an instance of `caller`'s own.
+    fn roots_changed(&self, _caller: &Caller) {}
 
     /// Subscribes to exactly these resources.
     async fn watch(&self, _uris: BTreeSet<String>) {}
@@ -62,6 +70,8 @@ pub(crate) struct InstanceContext {
     pub(crate) exclusive: bool,
     /// What that one caller can be asked. A shared instance is told that everything can.
     pub(crate) abilities: Option<Abilities>,
+    /// For the questions that an isolated instance asks outside any call.
+    pub(crate) bus: Option<Bus>,
     pub(crate) lists_changed: ListChanges,
     /// Where what it says outside any call goes, if anybody may hear it.
     pub(crate) notices: Option<mpsc::Sender<Notice>>,
@@ -110,12 +120,11 @@ impl InstanceContext {
         self.announce(server, Notice::ResourceUpdated(update));
     }
 
-    /// The one session that the instance serves, if it does.
-    pub(crate) fn session(&self) -> Option<SessionId> {
-        match self.tenant.as_ref()?.owner {
-            Some(Owner::Session(session)) => Some(session),
-            _ => None,
-        }
+    /// Whether all that it says is for one principal or session. All anonymous callers count as one principal, but
+    /// they are not one.
+    pub(crate) fn has_one_owner(&self) -> bool {
+        let owner = self.tenant.as_ref().and_then(|tenant| tenant.owner.as_ref());
+        owner.is_some_and(|owner| *owner != Owner::Principal(None))
     }
 
     pub(crate) fn notify_session(&self, server: &ServerName, session: SessionId, notification: Notification) {

@@ -42,6 +42,11 @@ impl Launcher {
         self.credentials.takes_callers_own()
     }
 
+    /// What the server has been seen to do that its settings do not suit.
+    pub(crate) fn warning(&self) -> Option<&'static str> {
+        self.mcp.warning()
+    }
+
     /// Whether every start gives the same instance, which has nothing to stop.
     pub(crate) fn is_in_process(&self) -> bool {
         self.toolbox.is_some()

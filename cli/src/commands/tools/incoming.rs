@@ -4,7 +4,7 @@ use mcpq_protocol::{Json, Message, Notification, Object, Request, Response, meth
 use serde_json::{Value, json};
 
 use super::prompt;
-use crate::terminal::printable;
+use crate::terminal::{exact, printable};
 
 /// Prints progress or a log line on standard error.
 pub(super) fn show(notification: &Notification) {
@@ -43,7 +43,7 @@ pub(super) async fn answer(Request { id, params, .. }: Request) -> Message {
 fn fill_form(params: Option<Json>) -> Option<Value> {
     let params: Value = params.and_then(|params| params.read()).unwrap_or_default();
     for line in params["message"].as_str().unwrap_or_default().lines() {
-        eprintln!("{}", printable(line));
+        eprintln!("{}", exact(line));
     }
     let mut content = Object::default();
     prompt::fill_all(&params["requestedSchema"], &mut content).ok()?;

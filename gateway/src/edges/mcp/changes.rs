@@ -7,8 +7,8 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Stream, stream};
-use mcpq_bus::{Bus, ResourceUpdate, SessionId, Token};
-use mcpq_protocol::{Error, Id, Json, ListKind, Notification, Object, Revision, message, meta, method, sse};
+use mcpq_bus::{Bus, Question, ResourceUpdate, SessionId, Token};
+use mcpq_protocol::{Error, Id, Json, ListKind, Notification, Object, message, meta, method, sse};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -88,12 +88,9 @@ impl ChangeStreams {
         client: &Client,
         session: SessionId,
     ) -> Result<(), Error> {
-        // Only this revision's tasks ask whether there is a stream.
-        if client.caller.revision == Revision::V2025_11_25 {
-            let id = stream.registration.id;
-            stream.noted = Some(Box::new(NotedStream { bus: self.bus.clone(), session, id }));
-            self.bus.set_stream(session, id).await?;
-        }
+        let id = stream.registration.id;
+        stream.noted = Some(Box::new(NotedStream { bus: self.bus.clone(), session, id }));
+        self.bus.set_stream(session, id).await?;
         let listed = self.bus.listed(session).await?;
         let snapshot = self.catalog.with_own_lists(client, self.catalog.current()).await;
         let view = snapshot.view(&client.endpoint, client.era())?;
@@ -169,6 +166,13 @@ impl ChangeStream {
                 if is_here && self.lists.iter().any(|(kind, _)| kind.changed() == method) {
                     self.push(&method, Object::default());
                 }
+            }
+            StreamEvent::Question(Question { id, method, params }) => {
+                self.ready.push_back(message::request(
+                    &Id::string(&id.to_string()),
+                    &method,
+                    params.as_ref(),
+                ));
             }
             StreamEvent::Notification(Notification { method, params }) => {
                 self.ready.push_back(message::notification(&method, params.as_ref()));

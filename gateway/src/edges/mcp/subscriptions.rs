@@ -78,7 +78,14 @@ impl Subscriptions {
         let Some(filter) = request.params.object("notifications") else {
             return Err(Error::InvalidParams("Invalid params: `notifications` must be an object".into()));
         };
-        let uris: Vec<String> = filter.read("resourceSubscriptions").unwrap_or_default();
+        let uris: Vec<String> = match filter.read::<Option<_>>("resourceSubscriptions") {
+            None if filter.has("resourceSubscriptions") => {
+                return Err(Error::InvalidParams(
+                    "Invalid params: `resourceSubscriptions` must be a list of URIs".into(),
+                ));
+            }
+            uris => uris.flatten().unwrap_or_default(),
+        };
         let limit = self.settings.load().limits.max_subscriptions;
         if uris.len() > limit {
             return Err(Error::too_large(format!("a stream may subscribe to {limit} resources")));

@@ -12,7 +12,7 @@ use axum::response::Response;
 use axum::routing::MethodFilter;
 use http::{HeaderMap, Method, StatusCode, Uri};
 use mcpq_config::Limits;
-use mcpq_protocol::{Error, Id, Json, Object, Revision, duplicate_key};
+use mcpq_protocol::{Error, Id, Json, Object, Revision, ambiguous_key};
 
 pub(crate) use self::request::PlainCalls;
 use self::request::{PlainRequest, query};
@@ -114,8 +114,10 @@ async fn read_json(route: Route, body: Body, headers: &HeaderMap, limits: &Limit
     let json = Json::parse(if text.trim().is_empty() { "{}" } else { text })
         .map_err(|cause| Error::Parse(cause.to_string()))?;
     // A model's calls are checked one by one, so that one bad call does not fail the others.
-    if !matches!(route, Route::FunctionCalls(_)) && duplicate_key(text).is_some() {
-        return Err(Error::InvalidRequest("a key occurs twice".into()));
+    if !matches!(route, Route::FunctionCalls(_))
+        && let Some(key) = ambiguous_key(text)
+    {
+        return Err(Error::InvalidRequest(key.to_string()));
     }
     Ok(json)
 }

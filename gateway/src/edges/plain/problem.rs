@@ -19,7 +19,7 @@ impl Problem {
     pub(super) fn into_response(self, id: Option<&Id>) -> Response {
         let mut response = reply::json(self.status, message::response(id, Err(&self.error)));
         if let Some(error) = &self.own {
-            reply::add_retry_after(&mut response, error);
+            reply::add_advice(&mut response, error);
         }
         response
     }

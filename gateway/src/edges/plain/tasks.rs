@@ -15,6 +15,7 @@ use super::request::{PlainRequest, call_params, ok};
 use crate::edges::tasks::{POLL_INTERVAL, Started, Task};
 use crate::http::reply;
 use crate::pipeline::ReplyMode;
+use crate::request::Principal;
 use crate::state::catalog::Catalog;
 use crate::state::events::{StreamRegistration, Streams};
 
@@ -62,6 +63,7 @@ impl PlainTasks {
             _registration: self.streams.register(None).map_err(Error::from)?,
             bus: self.bus.clone(),
             closing: self.closing.clone(),
+            principal: request.client.principal.clone(),
             shown: None,
         };
         let frames = stream::unfold(watch, async |mut watch| Some((watch.next_frame().await?, watch)));
@@ -82,6 +84,8 @@ struct TaskWatch {
     _registration: StreamRegistration,
     bus: Bus,
     closing: CancellationToken,
+    /// The stream ends with this caller's credential.
+    principal: Option<Arc<Principal>>,
     /// The position and status that the client saw last.
     shown: Option<(Position, &'static str)>,
 }
@@ -93,6 +97,7 @@ impl TaskWatch {
                 return None;
             }
             self.closing.run_until_cancelled(tokio::time::sleep(POLL_INTERVAL / 5)).await?;
+            self.principal.as_deref().map_or(Ok(()), Principal::check).ok()?;
             self.task.refresh(&self.bus).await.ok()?;
         }
         self.shown = Some((self.task.position, self.task.status()));

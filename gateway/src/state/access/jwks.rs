@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use jsonwebtoken::DecodingKey;
 use jsonwebtoken::jwk::{AlgorithmParameters, Jwk, PublicKeyUse};
+use jsonwebtoken::{Algorithm, DecodingKey, Header};
 use mcpq_http_client::{HttpClient, read_body};
 use mcpq_protocol::{Error, Failure, Reason};
 use parking_lot::Mutex;
@@ -21,6 +21,8 @@ const MAX_DOCUMENT: usize = 1 << 20;
 
 struct Key {
     id: Option<String>,
+    /// The one algorithm that it is for, if it says.
+    algorithm: Option<Algorithm>,
     key: DecodingKey,
 }
 
@@ -33,10 +35,10 @@ pub(super) struct KeySet {
 }
 
 impl KeySet {
-    /// The keys that a token with this `kid` may be signed with.
-    pub(super) async fn find(&self, url: &Url, kid: Option<&str>) -> Result<Vec<DecodingKey>, Error> {
+    /// The keys that a token with this header may be signed with.
+    pub(super) async fn find(&self, url: &Url, header: &Header) -> Result<Vec<DecodingKey>, Error> {
         let asked = Instant::now();
-        match self.cached(kid).filter(|(keys, _)| !keys.is_empty()) {
+        match self.cached(header).filter(|(keys, _)| !keys.is_empty()) {
             Some((keys, fetched)) if fetched.elapsed() < MAX_AGE => return Ok(keys),
             // One request renews them, and the others do not wait for it.
             Some(_) => {
@@ -54,17 +56,20 @@ impl KeySet {
                 }
             }
         }
-        match self.cached(kid) {
+        match self.cached(header) {
             Some((keys, _)) => Ok(keys),
             None => Err(Failure::not_run(Reason::Unavailable, "the issuer's keys cannot be fetched").into()),
         }
     }
 
-    /// The known keys that fit `kid`, and when they were fetched. `None` until a fetch has succeeded.
-    fn cached(&self, kid: Option<&str>) -> Option<(Vec<DecodingKey>, Instant)> {
+    /// The known keys that fit a header, and when they were fetched. `None` until a fetch has succeeded.
+    fn cached(&self, header: &Header) -> Option<(Vec<DecodingKey>, Instant)> {
         let cached = self.keys.lock();
         let (keys, fetched) = cached.as_ref()?;
-        let fitting = keys.iter().filter(|key| kid.is_none() || key.id.as_deref() == kid);
+        let fitting = keys.iter().filter(|key| {
+            (header.kid.is_none() || key.id == header.kid)
+                && key.algorithm.is_none_or(|own| own == header.alg)
+        });
         Some((fitting.map(|key| key.key.clone()).collect(), *fetched))
     }
 
@@ -92,11 +97,20 @@ async fn fetch(url: &Url) -> Result<Vec<Key>, Box<dyn std::error::Error + Send +
 }
 
 fn signing_key(jwk: &Value) -> Option<Key> {
+    // One that names no algorithm for signatures is for something else.
+    let algorithm = match jwk["alg"].as_str() {
+        Some("Ed25519") => Some(Algorithm::EdDSA),
+        Some(name) => Some(name.parse().ok()?),
+        None => None,
+    };
+    if jwk["key_ops"].as_array().is_some_and(|operations| !operations.iter().any(|it| it == "verify")) {
+        return None;
+    }
     let jwk: Jwk = serde_json::from_value(jwk.clone()).ok()?;
     let is_for_encryption = jwk.common.public_key_use == Some(PublicKeyUse::Encryption);
     let is_symmetric = matches!(jwk.algorithm, AlgorithmParameters::OctetKey(_));
     if is_for_encryption || is_symmetric {
         return None;
     }
-    Some(Key { key: DecodingKey::from_jwk(&jwk).ok()?, id: jwk.common.key_id })
+    Some(Key { key: DecodingKey::from_jwk(&jwk).ok()?, id: jwk.common.key_id, algorithm })
 }

@@ -4,16 +4,19 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
+use mcpq_bus::CredentialId;
 use mcpq_config::{Jwt, Rule, Verification};
 use mcpq_protocol::Error;
 use parking_lot::Mutex;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use super::jwks::KeySet;
-use crate::request::{Policy, Principal};
+use crate::request::{Policy, Principal, Standing};
 
 /// How long a verified token is taken on trust, which is also how long it outlasts the removal of its key.
 const TRUSTED_FOR: Duration = Duration::from_secs(30);
@@ -23,6 +26,9 @@ const LEEWAY_SECONDS: u64 = 5;
 
 pub(super) struct TokenVerifier {
     settings: Jwt,
+    /// Stands for all of its tokens.
+    pub(super) credential: CredentialId,
+    standing: Standing,
     keys: KeySet,
     /// By the token's digest. A signature costs more than the rest of a call.
     trusted: Mutex<HashMap<String, (Arc<Principal>, Instant)>>,
@@ -33,8 +39,52 @@ fn invalid(cause: &'static str) -> Error {
 }
 
 impl TokenVerifier {
-    pub(super) fn new(settings: Jwt) -> Self {
-        Self { settings, keys: KeySet::default(), trusted: Mutex::default() }
+    /// The verifier for `settings`, which is the one from `before` if they are the same.
+    pub(super) fn following(before: Option<&Arc<Self>>, settings: &Jwt) -> Arc<Self> {
+        let standing = match before {
+            Some(before) if before.settings == *settings => return before.clone(),
+            Some(before) if before.takes_same_tokens_as(settings) => {
+                Standing::under(before.standing.revoked.clone())
+            }
+            _ => Standing::default(),
+        };
+        Arc::new(Self {
+            credential: credential_of(settings),
+            settings: settings.clone(),
+            standing,
+            keys: KeySet::default(),
+            trusted: Mutex::default(),
+        })
+    }
+
+    fn takes_same_tokens_as(&self, other: &Jwt) -> bool {
+        let own = &self.settings;
+        own.issuer == other.issuer
+            && own.verification == other.verification
+            && own.audience.iter().all(|audience| other.audience.contains(audience))
+    }
+
+    pub(super) fn give_way_to(&self, next: Option<&Arc<Self>>) {
+        match next {
+            Some(next) if next.settings == self.settings => {}
+            Some(next) if self.takes_same_tokens_as(&next.settings) => self.standing.outdated.cancel(),
+            _ => self.standing.revoked.cancel(),
+        }
+    }
+
+    /// Whether a token says that it is for mcpq. It is not verified.
+    pub(super) fn is_addressee_of(&self, token: &str) -> bool {
+        let claims = token.split('.').nth(1).and_then(|claims| URL_SAFE_NO_PAD.decode(claims).ok());
+        let claims = claims.and_then(|claims| serde_json::from_slice::<Value>(&claims).ok());
+        claims.is_some_and(|claims| {
+            holds(&claims["iss"], &self.settings.issuer) && self.is_audience_of(&claims)
+        })
+    }
+
+    /// Cognito's access tokens have no `aud`, and name their client instead.
+    fn is_audience_of(&self, claims: &Value) -> bool {
+        let named = claims.get("aud").unwrap_or(&claims["client_id"]);
+        self.settings.audience.iter().any(|audience| holds(named, audience))
     }
 
     pub(super) async fn verify(&self, token: &str, digest: String) -> Result<Arc<Principal>, Error> {
@@ -62,24 +112,27 @@ impl TokenVerifier {
             Verification::Secret(secret) if is_symmetric => {
                 DecodingKey::from_secret(secret.expose().as_bytes()).into_iter().collect()
             }
-            Verification::Jwks(url) if !is_symmetric => self.keys.find(url, header.kid.as_deref()).await?,
+            Verification::Jwks(url) if !is_symmetric => self.keys.find(url, &header).await?,
             _ => return Err(invalid("the token's algorithm is not accepted")),
         };
         let mut validation = Validation::new(header.alg);
         validation.set_issuer(&[&self.settings.issuer]);
-        validation.set_audience(&self.settings.audience);
-        validation.set_required_spec_claims(&["exp", "iss", "aud"]);
+        validation.validate_aud = false;
+        validation.set_required_spec_claims(&["exp", "iss"]);
         validation.validate_nbf = true;
         validation.leeway = LEEWAY_SECONDS;
         let mut cause = "the token's signature is not valid";
         for key in keys {
             match jsonwebtoken::decode::<Value>(token, &key, &validation).map_err(|error| error.into_kind()) {
-                Ok(token) => return Ok(token.claims),
+                Ok(token) if self.is_audience_of(&token.claims) => return Ok(token.claims),
+                Ok(token) if token.claims.get("aud").is_none() => {
+                    cause = "the token lacks aud, and no client_id of it is an audience"
+                }
+                Ok(_) => cause = "the token is for another audience",
                 Err(ErrorKind::ExpiredSignature) => cause = "the credential has expired",
                 Err(ErrorKind::ImmatureSignature) => cause = "the token is not valid yet",
                 Err(ErrorKind::InvalidIssuer) => cause = "the token is from another issuer",
-                Err(ErrorKind::InvalidAudience) => cause = "the token is for another audience",
-                Err(ErrorKind::MissingRequiredClaim(_)) => cause = "the token lacks exp, iss or aud",
+                Err(ErrorKind::MissingRequiredClaim(_)) => cause = "the token lacks exp or iss",
                 Err(_) => {}
             }
         }
@@ -90,9 +143,17 @@ impl TokenVerifier {
         let subject = ["sub", "client_id"]
             .into_iter()
             .find_map(|claim| claims[claim].as_str().filter(|subject| !subject.is_empty()));
-        let accesses: Option<Vec<_>> = self.settings.rules.as_ref().map(|rules| {
-            rules.iter().filter(|rule| applies(rule, claims)).map(|rule| &rule.access).collect()
-        });
+        let rules = self.settings.rules.iter().flatten();
+        let fitting: Vec<_> = rules.filter(|rule| has_claims(claims, rule)).collect();
+        let is_held = |scope: &str| has_scope(claims, scope, &self.settings.audience);
+        let accesses_with = |further: Option<&str>| {
+            let applies = |rule: &&&Rule| {
+                rule.scope.as_deref().is_none_or(|scope| is_held(scope) || Some(scope) == further)
+            };
+            fitting.iter().filter(applies).map(|rule| &rule.access).collect::<Vec<_>>()
+        };
+        let accesses = self.settings.rules.is_some().then(|| accesses_with(None));
+        let lacking = fitting.iter().filter_map(|rule| rule.scope.as_deref()).filter(|scope| !is_held(scope));
         if accesses.as_ref().is_some_and(Vec::is_empty) {
             return Err(Error::denied("the token has no scope or claim that gives access"));
         }
@@ -103,22 +164,51 @@ impl TokenVerifier {
         Ok(Principal {
             name: format!("jwt:{}", subject.ok_or_else(|| invalid("the token has no subject"))?),
             policy: accesses.and_then(Policy::of),
+            further_scopes: lacking
+                .map(|scope| (scope.into(), Policy::of(accesses_with(Some(scope)))))
+                .collect(),
+            credential: Some(self.credential),
+            standing: self.standing.clone(),
             expires: SystemTime::UNIX_EPOCH.checked_add(seconds),
         })
     }
 }
 
-fn applies(rule: &Rule, claims: &Value) -> bool {
-    rule.scope.as_ref().is_none_or(|scope| has_scope(claims, scope))
-        && rule.claims.iter().all(|(name, wanted)| holds(claim(claims, name), wanted))
+/// The same on every gateway that has the same settings.
+fn credential_of(settings: &Jwt) -> CredentialId {
+    let verification = match &settings.verification {
+        Verification::Jwks(url) => url.as_str(),
+        Verification::Secret(secret) => secret.expose(),
+    };
+    let describe = |rule: &Rule| {
+        let rights = Policy::of([&rule.access]).as_ref().map(Policy::fingerprint);
+        json!([rule.scope, rule.claims, rights])
+    };
+    let rules = settings.rules.as_ref().map(|rules| rules.iter().map(describe).collect::<Vec<_>>());
+    CredentialId::of(&[verification, &json!([settings.issuer, settings.audience, rules]).to_string()])
+}
+
+fn has_claims(claims: &Value, rule: &Rule) -> bool {
+    rule.claims.iter().all(|(name, wanted)| holds(claim(claims, name), wanted))
 }
 
 /// Issuers give scopes in `scope` or `scp`, as a list or separated by spaces.
-fn has_scope(claims: &Value, wanted: &str) -> bool {
-    [&claims["scope"], &claims["scp"]].into_iter().any(|scopes| {
-        holds(scopes, wanted)
-            || scopes.as_str().is_some_and(|text| text.split(' ').any(|scope| scope == wanted))
-    })
+///
+/// Entra is asked for a scope under the URI of its resource, as `api://app/read`, and issues `read` in `scp`. The
+/// token is known to be for mcpq, so the two are the same.
+fn has_scope(claims: &Value, wanted: &str, audience: &[String]) -> bool {
+    let has = |claim: &str, scope: &str| {
+        let scopes = &claims[claim];
+        holds(scopes, scope) || scopes.as_str().is_some_and(|text| text.split(' ').any(|it| it == scope))
+    };
+    let is_issued = |scope: &str| has("scope", scope) || has("scp", scope);
+    let is_issued_short = wanted.rsplit_once('/').is_some_and(|(resource, short)| {
+        resource.contains("://")
+            && (has("scp", short) || (resource.starts_with("api://") && has("scope", short)))
+    });
+    is_issued(wanted)
+        || is_issued_short
+        || audience.iter().any(|resource| is_issued(&format!("{resource}/{wanted}")))
 }
 
 /// A dotted name is a path, unless there is a claim of just that name: some issuers name claims by URL.

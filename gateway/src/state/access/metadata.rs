@@ -1,18 +1,23 @@
 //! mcpq as an OAuth resource server: its challenges, and its protected-resource metadata (RFC 9728).
 
-use std::collections::BTreeSet;
-
 use http::HeaderValue;
-use mcpq_config::Jwt;
+use mcpq_config::{Access, Jwt};
 use mcpq_protocol::Error;
 use serde_json::{Value, json};
 
 use crate::http::PublicUrl;
+use crate::request::Policy;
 
 pub(crate) const PATH: &str = "/.well-known/oauth-protected-resource";
 
-fn scopes(jwt: &Jwt) -> BTreeSet<&str> {
-    jwt.rules.iter().flatten().filter_map(|rule| rule.scope.as_deref()).collect()
+/// The scopes that a client is to begin with. It is told of any other when it needs it.
+fn scopes(jwt: &Jwt) -> Vec<&str> {
+    if let Some(scopes) = &jwt.basic_scopes {
+        return scopes.iter().map(String::as_str).collect();
+    }
+    let scoped = jwt.rules.iter().flatten().filter_map(|rule| Some((rule.scope.as_deref()?, &rule.access)));
+    let gives_everything = |(_, access): &(&str, &Access)| Policy::of([*access]).is_none();
+    scoped.min_by_key(gives_everything).map(|(scope, _)| scope).into_iter().collect()
 }
 
 /// The metadata that `path` asks for.
@@ -52,9 +57,12 @@ pub(crate) fn challenge(
     if let Some(jwt) = jwt {
         let url = public_url.url(&format!("{PATH}{}", path.trim_end_matches('/')));
         parameters.push(format!(r#"resource_metadata="{}""#, url.replace(['"', '\\'], "")));
-        let scopes = Vec::from_iter(scopes(jwt)).join(" ");
+        let scopes = match error {
+            Error::InsufficientScope(needed) => needed.clone(),
+            _ => scopes(jwt).join(" "),
+        };
         if !scopes.is_empty() {
-            parameters.push(format!(r#"scope="{scopes}""#));
+            parameters.push(format!(r#"scope="{}""#, scopes.replace(['"', '\\'], "")));
         }
     }
     format!("Bearer {}", parameters.join(", ")).try_into().ok()

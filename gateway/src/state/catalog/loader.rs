@@ -25,7 +25,8 @@ impl Loader {
 
     /// Brings `servers` up to date. `None` if nothing has changed.
     pub(super) async fn load(&mut self, mut servers: Servers) -> Result<Option<Servers>, Unavailable> {
-        let (index, controls) = tokio::try_join!(self.bus.catalog(), self.bus.controls())?;
+        let (index, controls, mut dissent) =
+            tokio::try_join!(self.bus.catalog(), self.bus.controls(), self.bus.dissent())?;
         // A removal leaves a mark. With no row at all it is the bus that has lost it, and there may be no
         // worker to publish it again.
         for (row, control) in &self.controls {
@@ -44,7 +45,8 @@ impl Loader {
                 changed |= servers.remove(&name).is_some();
                 continue;
             };
-            let restrictions = Restrictions::of(&name, self.controls.values());
+            let mut restrictions = Restrictions::of(&name, self.controls.values());
+            restrictions.dissent = dissent.remove(&name).unwrap_or_default();
             let is_current =
                 |known: &Arc<Server>| known.version == version && known.restrictions.is_like(&restrictions);
             if servers.get(&name).is_some_and(is_current) {
@@ -73,7 +75,7 @@ impl Loader {
         mut restrictions: Restrictions,
     ) -> Result<Option<Server>, Unavailable> {
         let Some(definition) = self.bus.definition(name).await? else { return Ok(None) };
-        if definition.terms.pin {
+        if definition.terms.pin || restrictions.dissent.iter().any(|terms| terms.pin) {
             if restrictions.pins.is_none() {
                 // What a server offers when it is first seen is trusted.
                 self.bus.set_pins(name, &Pins::of(&definition), true).await?;

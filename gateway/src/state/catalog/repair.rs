@@ -200,9 +200,9 @@ fn fit_output_schema(tool: &mut Object<'_>, era: Era) -> bool {
 /// Clients compile every output schema as they list the tools. Nothing is matched against it here, so its
 /// patterns may use the backtracking that JavaScript's have.
 fn compiles(schema: &Json) -> bool {
-    schema.read().is_none_or(|schema| {
-        javascript::can_compile(&schema) && jsonschema::options().offline().build(&schema).is_ok()
-    })
+    schema
+        .read()
+        .is_none_or(|schema| javascript::can_compile(&schema) && mcpq_schema::fault_in(&schema).is_none())
 }
 
 /// Says whether it changed anything.

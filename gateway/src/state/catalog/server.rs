@@ -7,11 +7,12 @@ use std::time::Duration;
 use mcpq_bus::{Caller, Control, Definition, Owner, Pins, Tenant, Terms, Token};
 use mcpq_config::Patterns;
 use mcpq_protocol::headers::Mirror;
-use mcpq_protocol::{Era, Json, ListKind, Listing, Object, ServerName, UriTemplate};
+use mcpq_protocol::{Era, Hints, Json, ListKind, Listing, Object, ServerName, UriTemplate};
+use mcpq_schema::Schema;
 
 use super::apps::{self, Audience};
+use super::guards::Guards;
 use super::repair::{self, Verdict};
-use super::schema::Schema;
 use crate::state::metrics::{CacheMetrics, CallMetrics, LABELLED_TOOLS, ToolMetrics};
 
 pub(crate) struct Server {
@@ -22,11 +23,7 @@ pub(crate) struct Server {
     pub(super) restrictions: Restrictions,
     /// The items of each listing of the definition, by kind.
     items: Vec<[Vec<Arc<Item>>; 4]>,
-    retry_safe: Option<Patterns>,
-    include: Option<Patterns>,
-    exclude: Patterns,
-    approval: Patterns,
-    cached: Patterns,
+    pub(crate) guards: Guards,
     tasks: Patterns,
     pub(crate) notifications: Patterns,
     /// Whether any of its tools is part of an MCP App.
@@ -39,12 +36,14 @@ pub(crate) struct Server {
     pub(crate) cache_lookups: CacheMetrics,
 }
 
-/// What operators have decided.
+/// What operators have decided, beyond what is in the definition.
 #[derive(Clone, Default)]
 pub(super) struct Restrictions {
     /// The tools that are switched off. `None` stands for the whole server.
     off: BTreeSet<Option<String>>,
     pub(super) pins: Option<VersionedPins>,
+    /// The terms of workers that have another file than the one whose definition is in the catalog.
+    pub(super) dissent: Vec<Terms>,
 }
 
 #[derive(Clone, Default)]
@@ -109,7 +108,7 @@ impl Restrictions {
     }
 
     pub(super) fn is_like(&self, other: &Self) -> bool {
-        self.off == other.off && self.pins_version() == other.pins_version()
+        self.off == other.off && self.dissent == other.dissent && self.pins_version() == other.pins_version()
     }
 
     fn pins_version(&self) -> Option<&str> {
@@ -127,8 +126,9 @@ impl Server {
         labels: Labels,
     ) -> Self {
         let terms = &definition.terms;
+        let guards = Guards::new(restrictions.dissent.iter().chain([terms]));
         let changed = match &restrictions.pins {
-            Some(pinned) if terms.pin => pinned.pins.withheld(&definition),
+            Some(pinned) if guards.pins() => pinned.pins.withheld(&definition),
             _ => BTreeSet::new(),
         };
         let mut server = Self {
@@ -137,11 +137,7 @@ impl Server {
             has_apps: false,
             offers_resources: [Era::Handshake, Era::Stateless]
                 .map(|era| definition.listing(era).is_some_and(|(_, listing)| listing.offers("resources"))),
-            retry_safe: terms.retry_safe.as_ref().map(Patterns::from_iter),
-            include: terms.include.as_ref().map(Patterns::from_iter),
-            exclude: terms.exclude.iter().collect(),
-            approval: terms.approval.iter().collect(),
-            cached: terms.cache.iter().flat_map(|cache| &cache.tools).collect(),
+            guards,
             tasks: terms.tasks.iter().collect(),
             notifications: terms.notifications.iter().collect(),
             // No valid tool name has brackets.
@@ -178,13 +174,16 @@ impl Server {
     ) -> Option<Arc<Item>> {
         let object = json.object()?;
         let key = object.string(kind.key())?.into_owned();
+        if kind == ListKind::Tools && !self.guards.serves(&key) {
+            return None;
+        }
         let mut item = Item {
             rules: CallRules::default(),
             audience: Audience::EVERYONE,
             is_part_of_app: false,
             pages: Vec::new(),
             withheld: self.withheld(kind, &key, changed),
-            schema: Schema::new(self.terms().validate),
+            schema: Schema::new(self.guards.validation()),
             mirrors: Vec::new(),
             template: None,
             tool_metrics: None,
@@ -238,15 +237,13 @@ impl Server {
     }
 
     pub(crate) fn rules(&self, tool: &str, definition: &Object<'_>) -> CallRules {
-        let hints = definition.object("annotations").unwrap_or_default();
-        let hinted =
-            || ["readOnlyHint", "idempotentHint"].into_iter().any(|hint| hints.read(hint) == Some(true));
+        let hints = Hints::of(definition);
         let support =
             definition.object("execution").and_then(|execution| execution.read::<String>("taskSupport"));
         CallRules {
-            retry_safe: self.retry_safe.as_ref().map_or_else(hinted, |patterns| patterns.matches(tool)),
-            needs_approval: self.approval.matches(tool),
-            cached: self.cached.matches(tool),
+            retry_safe: self.guards.is_retry_safe(tool, hints.is_retry_safe()),
+            needs_approval: self.guards.needs_approval(tool, hints.read_only),
+            cached: self.guards.is_cached(tool),
             as_task: self.tasks.matches(tool),
             needs_task_upstream: support.as_deref() == Some("required"),
         }
@@ -262,14 +259,13 @@ impl Server {
         let fold = |name: &str| {
             name.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect::<String>()
         };
-        let lower = tool.trim().to_lowercase();
         let folded = fold(tool);
-        let mut guards = self.terms().exclude.iter().chain(&self.terms().approval);
-        let is_guarded = guards.any(|glob| Patterns::from_iter([glob.to_lowercase()]).matches(&lower));
         let is_like_one = self.items(era, ListKind::Tools).iter().any(|item| fold(&item.key) == folded);
-        let is_served =
-            self.include.as_ref().is_none_or(|include| include.matches(tool)) && !self.exclude.matches(tool);
-        is_served && !is_guarded && !is_like_one && !self.terms().pin && self.restrictions.off.is_empty()
+        self.guards.serves(tool)
+            && !self.guards.resembles_guarded(tool)
+            && !is_like_one
+            && !self.guards.pins()
+            && self.restrictions.off.is_empty()
     }
 
     /// Whether any call to it may be answered with a task.

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-use mcpq_config::Toolset;
-use mcpq_protocol::{Era, Error, ServerName};
+use mcpq_config::{Offered, Toolset};
+use mcpq_protocol::{Era, Error, ListKind, ServerName};
 
+use super::entry::Entry;
 use super::server::Server;
 use super::view::View;
 use crate::request::Endpoint;
@@ -53,6 +54,28 @@ impl Snapshot {
 
     pub(crate) fn server(&self, name: &ServerName) -> Option<&Arc<Server>> {
         self.servers.get(name)
+    }
+
+    /// Everything that policies and toolsets could select, whether or not it is withheld just now.
+    pub(crate) fn offered(&self) -> Offered {
+        let mut offered = Offered::default();
+        for view in [Era::Handshake, Era::Stateless]
+            .into_iter()
+            .filter_map(|era| self.view(&Endpoint::Merged, era).ok())
+        {
+            for kind in ListKind::ALL {
+                for name in view.entries(kind).iter().flat_map(Entry::canonical) {
+                    offered.add(kind, name);
+                }
+            }
+        }
+        // A policy knows a notification's handler by the name that a tool of that name would have.
+        for terms in self.servers().map(|server| server.terms()) {
+            for method in &terms.notifications {
+                offered.add(ListKind::Tools, &format!("{}{method}", terms.prefix));
+            }
+        }
+        offered
     }
 
     pub(super) fn serves(&self, endpoint: &Endpoint) -> bool {

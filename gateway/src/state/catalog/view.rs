@@ -163,7 +163,7 @@ impl View {
         Self::of_many(self.era, named, self.all_servers.clone(), Some(toolset))
     }
 
-    fn entries(&self, kind: ListKind) -> &[Entry] {
+    pub(super) fn entries(&self, kind: ListKind) -> &[Entry] {
         &self.lists[kind as usize].entries
     }
 

@@ -12,7 +12,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{Notify, broadcast, mpsc};
 
 use super::cancellations::Cancellations;
-use super::streams::Streams;
+use super::streams::{StreamEvent, Streams};
 use crate::state::catalog::{Catalog, uris};
 use crate::state::settings::LiveSettings;
 
@@ -68,13 +68,16 @@ impl EventRelay {
                     self.streams.deliver_list_change(&server, &tenant, &method);
                 }
                 Notice::ForSession { session, notification } => {
-                    self.streams.deliver_to_session(session, notification)
+                    self.streams.deliver_to_session(session, StreamEvent::Notification(notification))
                 }
                 Notice::Subscribed { session, uri, server } => {
                     self.streams.set_subscribed(session, uri, server)
                 }
                 Notice::StreamOpened { session, stream } => self.streams.note_opened(session, stream),
-                Notice::WatchesChanged(_) => {}
+                Notice::QuestionForSession { session, question } => {
+                    self.streams.deliver_to_session(session, StreamEvent::Question(question))
+                }
+                Notice::WatchesChanged(_) | Notice::RootsChanged(_) => {}
             }
         }
     }

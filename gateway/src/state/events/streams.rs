@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use mcpq_bus::{Owner, Relay, ResourceUpdate, SessionId, Tenant, Token};
+use mcpq_bus::{Owner, Question, Relay, ResourceUpdate, SessionId, Tenant, Token};
 use mcpq_protocol::{Failure, Notification, Reason, ServerName};
 use mcpq_telemetry::Metrics;
 use parking_lot::Mutex;
@@ -29,6 +29,7 @@ pub(crate) enum StreamEvent {
     /// The client's own instance of a server has sent this notification of a changed list.
     OwnListChanged(ServerName, String),
     Notification(Notification),
+    Question(Question),
 }
 
 pub(crate) struct Streams {
@@ -194,9 +195,9 @@ impl Streams {
         }
     }
 
-    pub(super) fn deliver_to_session(&self, session: SessionId, notification: Notification) {
+    pub(super) fn deliver_to_session(&self, session: SessionId, event: StreamEvent) {
         if let Some((_, stream)) = self.index.lock().of_session(session) {
-            stream.send(StreamEvent::Notification(notification));
+            stream.send(event);
         }
     }
 }

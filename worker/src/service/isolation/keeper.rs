@@ -42,7 +42,7 @@ impl Keeper<'_> {
         let server = &self.launcher.server().name;
         tokio::select! {
                    () = self.isolated.ended.cancelled() => {}
-                   () = self.until_idle() => {}
+                   () = self.until_idle(&*instance) => {}
         never = self.follow_lists(&*instance) => match never {},
                    cause = instance.ended() => {
                        tracing::warn!(%server, cause = cause.as_str(), "an isolated instance has ended");
@@ -62,12 +62,13 @@ impl Keeper<'_> {
 
     /// Resolves when the instance has gone unused for `idle_timeout`. Meanwhile it keeps the record of its
     /// home.
-    async fn until_idle(&self) {
+    async fn until_idle(&self, instance: &dyn Instance) {
         let idle_timeout = self.launcher.server().idle_timeout;
         loop {
             tokio::time::sleep((idle_timeout / 4).min(Duration::from_secs(30))).await;
             // A call may begin while the bus is asked.
             if self.isolated.has_been_idle_for(idle_timeout)
+                && !instance.is_asking()
                 && !self.is_used_without_calls().await
                 && self.isolated.has_been_idle_for(idle_timeout)
             {

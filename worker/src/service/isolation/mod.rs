@@ -114,6 +114,18 @@ impl IsolatedInstances {
         }
     }
 
+    pub(super) fn roots_changed(&self, caller: &Caller) {
+        let Some(owner) = Owner::of(caller, self.server().isolation == Isolation::Session) else { return };
+        for (tenant, isolated) in &*self.by_tenant.lock() {
+            if tenant.owner.as_ref() == Some(&owner)
+                && isolated.context.has_one_owner()
+                && let Some(Ok(instance)) = &*isolated.state.borrow()
+            {
+                instance.roots_changed(caller);
+            }
+        }
+    }
+
     pub(super) fn end_all(&self) {
         self.closing.cancel();
     }
@@ -230,6 +242,7 @@ impl IsolatedInstances {
                 .then_some(call.declared_abilities.unwrap_or(caller.abilities)),
             notices: tenant.as_ref().map(|_| self.notices.clone()),
             forwarded: caller.forwarded.clone(),
+            bus: Some(self.bus.clone()),
             ..InstanceContext::default()
         };
         let era = context.exclusive.then(|| caller.revision.era());

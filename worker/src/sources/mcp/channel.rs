@@ -1,20 +1,20 @@
 //! Requests and their replies over one transport, under ids of mcpq's own.
 
-use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use mcpq_bus::{Handle, SessionId, Token};
+use mcpq_bus::Handle;
 use mcpq_protocol::{Era, Failure, Id, Json, Outcome, Reason, Revision, TraceContext, message, method};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 
 use super::profile::ServerProfile;
+use super::state::{AbandonedCall, PendingRequest, Roots, State};
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::instance::InstanceContext;
 
@@ -30,6 +30,7 @@ pub(super) struct RpcChannel {
     pub(super) revision: OnceLock<Revision>,
     next_id: AtomicU64,
     pub(super) state: Mutex<State>,
+    pub(super) roots: Roots,
     /// A `subscriptions/listen` has been acknowledged.
     pub(super) acknowledged: Notify,
     /// The channel is over, and so are the tasks that serve it.
@@ -76,48 +77,6 @@ pub(super) struct Outgoing<'a> {
     pub(super) trace: Option<&'a TraceContext>,
 }
 
-/// What is in flight on a channel, in either direction.
-#[derive(Default)]
-pub(super) struct State {
-    pub(super) pending: foldhash::HashMap<u64, PendingRequest>,
-    pub(super) abandoned: Vec<AbandonedCall>,
-    /// The server's questions that a caller is being asked, by the server's ids. Cancelling withdraws one.
-    pub(super) questions: HashMap<String, CancellationToken>,
-    /// The calls that are tasks of 2025-11-25, whose progress goes on after their request: each with its
-    /// caller's token, by that request's id.
-    pub(super) tasks: HashMap<u64, (Handle, Json)>,
-    /// The ids of the latest URL elicitations, each with the session that was given it.
-    pub(super) elicitations: VecDeque<(Token, SessionId)>,
-    /// Whether the server has ever sent a request.
-    pub(super) has_been_asked: bool,
-}
-
-/// A request that the server has yet to answer.
-pub(super) struct PendingRequest {
-    reply: oneshot::Sender<Result<Outcome, SourceError>>,
-    /// `None` for a request of mcpq's own.
-    pub(super) call: Option<Handle>,
-    /// The caller's own.
-    pub(super) progress_token: Option<Json>,
-    /// Made on first use, since few requests lead to a question.
-    end_guard: Option<DropGuard>,
-}
-
-impl PendingRequest {
-    /// A token that is cancelled when the request ends.
-    pub(super) fn end_token(&mut self) -> CancellationToken {
-        let guard = self.end_guard.get_or_insert_with(|| CancellationToken::new().drop_guard());
-        guard.token().clone()
-    }
-}
-
-/// A call that was cancelled lately.
-pub(super) struct AbandonedCall {
-    pub(super) session: Option<SessionId>,
-    /// Until then, what the server sends may still be about this call.
-    pub(super) until: Instant,
-}
-
 /// A request, and the call on whose behalf it is made.
 #[derive(Default)]
 pub(super) struct Request<'a> {
@@ -143,6 +102,7 @@ impl RpcChannel {
             revision: OnceLock::new(),
             next_id: AtomicU64::new(1),
             state: Mutex::default(),
+            roots: Roots::default(),
             acknowledged: Notify::new(),
             closed: CancellationToken::new(),
             cause: OnceLock::new(),
@@ -176,10 +136,7 @@ impl RpcChannel {
         request: Request<'_>,
     ) -> Result<Outcome, SourceError> {
         let Request { method, subject, params, call, progress_token, trace } = request;
-        let (reply, replied) = oneshot::channel();
-        let pending = PendingRequest { reply, call: call.cloned(), progress_token, end_guard: None };
-        self.state.lock().pending.insert(id, pending);
-        let mut guard = RequestGuard { channel: self, id, cancel_at_server: false };
+        let (mut guard, replied) = self.add_pending(id, call, progress_token);
         if let Some(cause) = self.cause.get() {
             return Err(SourceError::new(ErrorKind::Unsent, cause));
         }
@@ -194,6 +151,24 @@ impl RpcChannel {
             return Err(error);
         }
         replied.await.unwrap_or_else(|_| Err(SourceError::new(ErrorKind::Sent, "the link was closed")))
+    }
+
+    /// From now on, and while the guard lives, what the server sends may be about this call.
+    pub(super) fn add_pending(
+        self: &Arc<Self>,
+        id: u64,
+        call: Option<&Handle>,
+        progress_token: Option<Json>,
+    ) -> (RequestGuard<'_>, oneshot::Receiver<Result<Outcome, SourceError>>) {
+        let (reply, replied) = oneshot::channel();
+        let mut state = self.state.lock();
+        if let Some(call) = call.map(Handle::call) {
+            state.note_caller(&call.caller, call.declared_abilities.unwrap_or(call.caller.abilities));
+        }
+        state
+            .pending
+            .insert(id, PendingRequest { reply, call: call.cloned(), progress_token, end_guard: None });
+        (RequestGuard { channel: self, id, cancel_at_server: false }, replied)
     }
 
     /// Sends a notification, or the response to a server's request.
@@ -267,7 +242,7 @@ impl Drop for RpcChannel {
 }
 
 /// Removes a request that is still pending when its future is dropped.
-struct RequestGuard<'a> {
+pub(super) struct RequestGuard<'a> {
     channel: &'a Arc<RpcChannel>,
     id: u64,
     cancel_at_server: bool,

@@ -3,7 +3,8 @@
 use mcpq_bus::{Call, Token};
 use mcpq_protocol::{Json, Notification, Object, code};
 
-use super::channel::{RpcChannel, State};
+use super::channel::RpcChannel;
+use super::state::State;
 
 /// Past this, the end of the oldest goes unannounced, which clients must allow for.
 const MAX_OPEN: usize = 4096;

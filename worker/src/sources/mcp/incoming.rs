@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use mcpq_protocol::message::{Body, Malformed};
 use mcpq_protocol::{
-    Era, Id, Level, ListKind, Message, Notification, Object, Outcome, ValueSplitter, meta, method,
+    Era, Id, Json, Level, ListKind, Message, Notification, Object, Outcome, ValueSplitter, meta, method,
 };
 use memchr::memmem;
 
 use super::channel::RpcChannel;
+use super::owner::NoOwner;
 use super::sniff::sniff_id;
 use super::tasks::without_task_id;
 use crate::outbound::SourceError;
@@ -105,13 +106,25 @@ impl RpcChannel {
                 }
             }
             Message::Notification(Notification { method, params }) => {
-                self.on_notification(&Notification { method, params: params.map(without_task_id) }, stream);
+                let names = stream.or_else(|| self.request_of_task_in(params.as_ref()?));
+                self.on_notification(&Notification { method, params: params.map(without_task_id) }, names);
             }
             Message::Request(request) => {
                 self.state.lock().has_been_asked = true;
-                self.on_question(request, stream);
+                let names = stream.or_else(|| self.request_of_task_in(request.params.as_ref()?));
+                self.on_question(request, names);
             }
         }
+    }
+
+    /// The request that waits for the result of the task that these parameters name.
+    fn request_of_task_in(&self, params: &Json) -> Option<u64> {
+        // Spares nearly every message from being parsed.
+        if !params.as_str().contains("related-task") {
+            return None;
+        }
+        let task: String = params.object()?.object(meta::KEY)?.object(meta::RELATED_TASK)?.read("taskId")?;
+        self.state.lock().task_requests.get(&task).copied()
     }
 
     fn on_notification(&self, notification: &Notification, stream: Option<u64>) {
@@ -173,19 +186,19 @@ impl RpcChannel {
     }
 
     fn pass_to_owner(&self, notification: &Notification, params: &Object<'_>, stream: Option<u64>) {
-        let call = {
+        let (call, last_session) = {
             let state = self.state.lock();
-            state.owner(stream, self.context.exclusive).ok().and_then(|owner| owner.call.clone())
+            (state.owner(stream, self.context.exclusive).map(|owner| owner.call.clone()), state.last_session)
         };
-        let Some(call) = call else {
-            if let Some(session) = self.context.session() {
-                return self.context.notify_session(&self.profile.server.name, session, notification.clone());
+        let server = &self.profile.server.name;
+        let Ok(Some(call)) = call else {
+            if let Some(session) = last_session.filter(|_| self.context.has_one_owner()) {
+                return self.context.notify_session(server, session.id, notification.clone());
             }
-            tracing::debug!(
-                server = %self.profile.server.name,
-                method = notification.method.as_str(),
-                "dropped a notification that has no one owner"
-            );
+            if matches!(call, Err(NoOwner::SeveralCallers)) {
+                self.profile.note_ownerless_message();
+            }
+            tracing::debug!(%server, method = notification.method.as_str(), "dropped a notification that has no one owner");
             return;
         };
         if notification.method == method::LOG {

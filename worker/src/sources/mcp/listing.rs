@@ -80,7 +80,7 @@ async fn read_page(
     if let Some(cursor) = cursor {
         params.set("cursor", cursor);
     }
-    let params = own_params(params, connection.era());
+    let params = own_params(params, connection.era(), channel.profile.server.questions);
     let lacks_credential =
         channel.profile.credentials.takes_callers_own() && channel.context.forwarded.is_empty();
     let asked = channel.own_request(kind.method(), &params);

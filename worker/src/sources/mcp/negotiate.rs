@@ -17,7 +17,7 @@ const SET_LEVEL_TIMEOUT: Duration = Duration::from_secs(2);
 /// Opens a connection of the stateless era.
 pub(super) async fn discover(channel: &Arc<RpcChannel>) -> Result<Connection, SourceError> {
     let revision = Era::Stateless.latest();
-    let params = own_params(Object::default(), Era::Stateless);
+    let params = own_params(Object::default(), Era::Stateless, channel.profile.server.questions);
     let outcome = channel.own_request(method::DISCOVER, &params).await?;
     let result = require_result(method::DISCOVER, outcome)?;
     let result = Object::or_empty(Some(&result));
@@ -58,7 +58,10 @@ pub(super) async fn handshake(channel: &Arc<RpcChannel>) -> Result<Connection, S
 async fn initialize_until_accepted(channel: &Arc<RpcChannel>) -> Result<Outcome, SourceError> {
     // The tasks extension is mcpq's to offer, not the server's to use.
     let abilities = Abilities(channel.context.abilities.unwrap_or(Abilities::SHARED).0 & Abilities::SHARED.0);
-    let mut capabilities = abilities.to_capabilities();
+    let mut capabilities = abilities.limited_to(channel.profile.server.questions).to_capabilities();
+    if let Some(roots) = capabilities.get_mut("roots").filter(|_| channel.context.has_one_owner()) {
+        roots["listChanged"] = true.into();
+    }
     let first = initialize(channel, &capabilities).await;
     if !may_be_about_capabilities(&first) {
         return first;

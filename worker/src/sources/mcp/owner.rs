@@ -1,8 +1,11 @@
-//! Works out which call a server's notification or question is about.
+//! Works out whom a server's notification or question is for.
+//!
+//! Only a request's own stream, a progress token, a task or an elicitation's id names a call. Anything else may be
+//! about any call that the server has ever had, so it goes to a caller only if it can be no other principal's.
 
 use tokio::time::Instant;
 
-use super::channel::{PendingRequest, State};
+use super::state::{PendingRequest, Served, State};
 
 /// Why a message cannot be passed to any one caller.
 pub(super) enum NoOwner {
@@ -11,11 +14,12 @@ pub(super) enum NoOwner {
 }
 
 impl State {
-    /// The request that a message is about: the one on whose stream it came or, where just one caller
-    /// can be meant, that caller's latest. With `exclusive`, all calls are known to be from one caller.
-    pub(super) fn owner(&self, stream: Option<u64>, exclusive: bool) -> Result<&PendingRequest, NoOwner> {
-        let id = match stream {
+    /// The request that a message is about: the one that it `names` or, where just one caller can be meant, that
+    /// caller's latest. With `exclusive`, all calls are known to be from one caller.
+    pub(super) fn owner(&self, names: Option<u64>, exclusive: bool) -> Result<&PendingRequest, NoOwner> {
+        let id = match names {
             Some(id) => id,
+            None if matches!(self.served, Served::Several) => return Err(NoOwner::SeveralCallers),
             None => self.latest_request_of_sole_caller(exclusive)?,
         };
         match self.pending.get(&id) {

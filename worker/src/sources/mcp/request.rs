@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use mcpq_bus::{Call, Handle};
 use mcpq_protocol::{Abilities, Era, Json, Object, Outcome, TraceContext, meta, method};
 
+use super::allowed::limit_capabilities;
 use super::channel::{Request, RpcChannel};
 use crate::outbound::SourceError;
 use crate::sources::instance::CallTrace;
@@ -31,7 +32,7 @@ pub(super) async fn send_under(
     let call = handle.call();
     trace.request_id.store(id, Ordering::Relaxed);
     let trace = trace.context.as_ref();
-    let edited = edit(call, params, channel.era().unwrap_or(Era::Handshake), id, trace);
+    let edited = edit(call, params, channel, id, trace);
     let request = Request {
         method: &call.method,
         subject: None,
@@ -50,7 +51,13 @@ struct Edited {
     progress_token: Option<Json>,
 }
 
-fn edit(call: &Call, params: Option<&Json>, era: Era, id: u64, trace: Option<&TraceContext>) -> Edited {
+fn edit(
+    call: &Call,
+    params: Option<&Json>,
+    channel: &RpcChannel,
+    id: u64,
+    trace: Option<&TraceContext>,
+) -> Edited {
     let original = Object::or_empty(params);
     let mut meta = original.object(meta::KEY).unwrap_or_default();
     let progress_token = meta.json(meta::PROGRESS_TOKEN);
@@ -62,7 +69,11 @@ fn edit(call: &Call, params: Option<&Json>, era: Era, id: u64, trace: Option<&Tr
     if let Some(trace) = trace {
         meta_changed |= set_trace(&mut meta, trace);
     }
-    meta_changed |= fit_to_era(&mut meta, call, era);
+    meta_changed |= fit_to_era(&mut meta, call, channel.era().unwrap_or(Era::Handshake));
+    let allowed = channel.profile.server.questions;
+    if allowed != Abilities::ALL {
+        meta_changed |= limit_capabilities(&mut meta, allowed);
+    }
     let new_name = name_at_server(call, &original);
     if !meta_changed && new_name.is_none() {
         return Edited { params: None, progress_token };
@@ -132,10 +143,10 @@ pub(super) fn describe_client(meta: &mut Object<'_>, abilities: Abilities) {
 }
 
 /// The parameters of a request of mcpq's own, in `era`.
-pub(super) fn own_params(mut params: Object<'_>, era: Era) -> Json {
+pub(super) fn own_params(mut params: Object<'_>, era: Era, allowed: Abilities) -> Json {
     if era == Era::Stateless {
         let mut meta = Object::default();
-        describe_client(&mut meta, Abilities::SHARED);
+        describe_client(&mut meta, Abilities::SHARED.limited_to(allowed));
         params.set(meta::KEY, &meta);
     }
     params.to_json()

@@ -8,6 +8,7 @@ use futures_util::future::try_join_all;
 use mcpq_bus::{Handle, Token};
 use mcpq_protocol::{Abilities, Error, Failure, Json, Object, Outcome, Reason};
 
+use super::allowed::not_allowed;
 use super::channel::RpcChannel;
 use super::request;
 use crate::outbound::{ErrorKind, SourceError};
@@ -35,7 +36,7 @@ pub(super) async fn call(
         let Some(result) = input_required(&outcome) else { return Ok(outcome) };
         let mut params = Object::or_empty(original);
         match result.object("inputRequests").filter(|requests| !requests.is_empty()) {
-            Some(requests) => match ask_caller(handle, &requests).await {
+            Some(requests) => match ask_caller(handle, &requests, channel.profile.server.questions).await {
                 Ok(answers) => params.put("inputResponses", answers),
                 Err(error) => return Ok(Outcome::Error(error)),
             },
@@ -58,7 +59,11 @@ fn input_required(outcome: &Outcome) -> Option<Object<'_>> {
 
 /// Asks all of `requests` at once, and gives the answers under the same keys. The stateless era has no way
 /// to pass on an error, so one ends the call.
-pub(super) async fn ask_caller(handle: &Handle, requests: &Object<'_>) -> Result<Json, Json> {
+pub(super) async fn ask_caller(
+    handle: &Handle,
+    requests: &Object<'_>,
+    allowed: Abilities,
+) -> Result<Json, Json> {
     let mut questions = Vec::new();
     for (key, _) in requests.iter() {
         let request = requests.object(key).unwrap_or_default();
@@ -67,6 +72,11 @@ pub(super) async fn ask_caller(handle: &Handle, requests: &Object<'_>) -> Result
         let Some(needed) = Abilities::needed_for(&method, params.as_ref()) else {
             return Err(Error::MethodNotFound(method).to_json());
         };
+        if !allowed.covers(needed) {
+            return Err(
+                Error::from(Failure::maybe_run(Reason::Denied, not_allowed(&method).to_string())).to_json()
+            );
+        }
         if !handle.call().caller.abilities.covers(needed) {
             return Err(Error::MissingCapability(needed).to_json());
         }

@@ -9,16 +9,16 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::future::{join_all, select_all, try_join_all};
-use mcpq_bus::Handle;
+use mcpq_bus::{Caller, Handle};
 use mcpq_config::Isolation;
 use mcpq_protocol::headers::Mirror;
-use mcpq_protocol::{Era, ListKind, Listing, Object, Outcome, adapt, method};
+use mcpq_protocol::{Abilities, Era, Failure, ListKind, Listing, Object, Outcome, Reason, adapt, method};
 use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::profile::ServerProfile;
 use super::subscriptions::Subscriptions;
-use super::{connect, listing, request, rounds, tasks};
+use super::{allowed, connect, listing, request, rounds, tasks};
 use crate::outbound::SourceError;
 use crate::sources::instance::{CallTrace, Instance, InstanceContext, copy_list};
 
@@ -76,6 +76,14 @@ impl Instance for McpServer {
         let era = call.caller.revision.era();
         let of_same_era = self.connections.iter().find(|(connection, _)| connection.era() == era);
         let (connection, subscriptions) = of_same_era.unwrap_or(&self.connections[0]);
+        let allowed = self.profile.server.questions;
+        let is_restricted = allowed != Abilities::ALL && connection.era() == Era::Stateless;
+        if is_restricted && let Err(refusal) = allowed::check_answers(call.params.as_ref(), allowed) {
+            return Ok(refusal.into());
+        }
+        if connection.channel.goes_by_roots() {
+            Box::pin(connection.channel.settle_roots(handle)).await;
+        }
         // An approval covers one call, so all of its rounds must happen within this one.
         let runs_rounds = connection.era() == Era::Stateless
             && (era == Era::Handshake || call.approval.is_some() || call.as_task);
@@ -87,6 +95,9 @@ impl Instance for McpServer {
             _ if runs_rounds => Box::pin(rounds::call(&connection.channel, handle, trace)).await?,
             _ => request::send(&connection.channel, handle, call.params.as_ref(), trace).await?,
         };
+        if is_restricted && let Err(refusal) = allowed::check_questions(&outcome, allowed) {
+            return Ok(Failure::maybe_run(Reason::Denied, refusal.to_string()).into());
+        }
         if call.method == method::CALL_TOOL
             && let Some(task) = tasks::id_in(&outcome, connection.era())
         {
@@ -129,6 +140,16 @@ impl Instance for McpServer {
 
     fn may_keep_state(&self) -> bool {
         self.connections().any(|connection| connection.channel.transport.has_session())
+    }
+
+    fn is_asking(&self) -> bool {
+        self.connections().any(|connection| !connection.channel.state.lock().questions.is_empty())
+    }
+
+    fn roots_changed(&self, caller: &Caller) {
+        for connection in self.connections().filter(|connection| connection.channel.goes_by_roots()) {
+            connection.channel.on_roots_changed(caller);
+        }
     }
 
     async fn watch(&self, uris: BTreeSet<String>) {

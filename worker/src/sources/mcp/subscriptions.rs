@@ -105,7 +105,7 @@ impl State {
         }
         let mut params = Object::default();
         params.set("notifications", &filter);
-        let params = own_params(params, Era::Stateless);
+        let params = own_params(params, Era::Stateless, connection.channel.profile.server.questions);
         let acknowledged = connection.channel.acknowledged.notified();
         let listening = keep_listening(connection.channel.clone(), params);
         let mut listener = AbortOnDropHandle::new(tokio::spawn(listening));

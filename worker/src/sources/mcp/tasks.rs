@@ -162,7 +162,11 @@ impl Task {
         let params = self.params(answers);
         let request =
             Request { method, subject: Some(&self.id), params: Some(&params), call, ..Request::default() };
-        self.channel.request(self.channel.next_id(), request).await
+        let id = self.channel.next_id();
+        if call.is_some() {
+            self.channel.state.lock().task_requests.insert(self.id.clone(), id);
+        }
+        self.channel.request(id, request).await
     }
 
     fn params(&self, answers: Option<Json>) -> Json {
@@ -173,7 +177,10 @@ impl Task {
         }
         if self.channel.era() == Some(Era::Stateless) {
             let mut client = Object::default();
-            describe_client(&mut client, Abilities(Abilities::ALL.0 | Abilities::TASKS.0));
+            describe_client(
+                &mut client,
+                Abilities(self.channel.profile.server.questions.0 | Abilities::TASKS.0),
+            );
             params.set(meta::KEY, &client);
         }
         params.to_json()
@@ -195,7 +202,10 @@ impl Task {
                 return Ok(outcome);
             }
             for request in new_input_requests(&state, &mut asked) {
-                questions.push(async move { ask_caller(handle, &Object::or_empty(Some(&request))).await });
+                let allowed = self.channel.profile.server.questions;
+                questions.push(async move {
+                    ask_caller(handle, &Object::or_empty(Some(&request)), allowed).await
+                });
             }
             if let Some(message) = state.json("statusMessage") {
                 status.report(handle, self.hide_id_in_text(message));
@@ -219,6 +229,7 @@ impl Task {
 
 impl Drop for Task {
     fn drop(&mut self) {
+        self.channel.state.lock().task_requests.remove(&self.id);
         if self.ended {
             return;
         }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use redis::io::tcp::TcpSettings;
 use redis::{
     AsyncConnectionConfig, Client, ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo,
@@ -41,8 +42,21 @@ pub struct InvalidTls(#[from] redis::RedisError);
 /// Turns an address into everything that it takes to connect there.
 pub(crate) struct Dialer {
     template: ConnectionInfo,
+    logins: Mutex<Logins>,
+}
+
+struct Logins {
     data: RedisConnectionInfo,
     sentinel: RedisConnectionInfo,
+}
+
+impl Logins {
+    fn of(options: &RedisOptions) -> Self {
+        Self {
+            data: login(&options.username, &options.password).set_db(options.database),
+            sentinel: login(&options.sentinel_username, &options.sentinel_password),
+        }
+    }
 }
 
 impl Dialer {
@@ -61,17 +75,21 @@ impl Dialer {
         }
         Ok(Self {
             template: template.set_tcp_settings(TcpSettings::default().set_nodelay(true)),
-            data: login(&options.username, &options.password).set_db(options.database),
-            sentinel: login(&options.sentinel_username, &options.sentinel_password),
+            logins: Mutex::new(Logins::of(options)),
         })
     }
 
+    /// For the connections that are made from now on.
+    pub(crate) fn set_logins(&self, options: &RedisOptions) {
+        *self.logins.lock() = Logins::of(options);
+    }
+
     pub(crate) fn data_node(&self, address: &Address) -> ConnectionInfo {
-        self.at(address).set_redis_settings(self.data.clone())
+        self.at(address).set_redis_settings(self.logins.lock().data.clone())
     }
 
     pub(crate) fn sentinel(&self, address: &Address) -> ConnectionInfo {
-        self.at(address).set_redis_settings(self.sentinel.clone())
+        self.at(address).set_redis_settings(self.logins.lock().sentinel.clone())
     }
 
     fn at(&self, address: &Address) -> ConnectionInfo {

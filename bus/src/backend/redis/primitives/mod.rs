@@ -54,6 +54,10 @@ impl Backend for RedisBackend {
         &self.router
     }
 
+    fn set_logins(&self, options: &RedisOptions) {
+        self.shards.set_logins(options);
+    }
+
     fn incarnation(&self) -> u64 {
         self.shards.iter().map(Shard::incarnation).sum()
     }

@@ -35,6 +35,14 @@ impl Shards {
         Ok(Self { inboxes, session_idle_ms: options.session_idle.as_millis() as u64, locator })
     }
 
+    pub(crate) fn set_logins(&self, options: &RedisOptions) {
+        self.locator.dialer.set_logins(options);
+        // A pool would go on making connections with the old ones.
+        for shard in self.iter() {
+            shard.redial();
+        }
+    }
+
     pub(super) fn count(&self) -> u16 {
         self.inboxes.len() as u16
     }

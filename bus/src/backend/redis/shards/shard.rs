@@ -137,6 +137,11 @@ impl Shard {
         Ok(())
     }
 
+    /// Has the next command go by a new connection.
+    pub(crate) fn redial(&self) {
+        *self.connections.lock() = None;
+    }
+
     fn current_connections(&self) -> Option<Arc<Connections>> {
         self.connections.lock().clone().filter(|connections| !connections.moved.is_cancelled())
     }

@@ -80,6 +80,7 @@ impl Methods {
         match message {
             Message::Notification(notification) => {
                 one_way::run_handler(&self.catalog, &self.pipeline, client, &notification).await?;
+                one_way::pass_on_roots_change(&self.bus, &self.catalog, client, &notification).await?;
                 one_way::cancel_if_asked(&self.bus, client, &notification).await
             }
             Message::Response(response) => one_way::pass_answer(&self.bus, client, response).await,

@@ -21,12 +21,26 @@ pub(super) async fn run_handler(
     }
     let Notification { method, params } = notification.clone();
     let request = Request { id: Id::string("notification"), method, params };
-    let mut call = pipeline.dispatch(client, &ParsedRequest::new(&request), ReplyMode::Single).await?;
+    let request = ParsedRequest { is_notification: true, ..ParsedRequest::new(&request) };
+    let mut call = pipeline.dispatch(client, &request, ReplyMode::Single).await?;
     // The 202 promises that the call is queued.
     if call.bookmark().await.is_none() {
         call.outcome().await?;
     }
     call.leave_running();
+    Ok(())
+}
+
+/// Only an instance of the caller's own goes by the caller's roots.
+pub(super) async fn pass_on_roots_change(
+    bus: &Bus,
+    catalog: &Catalog,
+    client: &Client,
+    notification: &Notification,
+) -> Result<(), Error> {
+    if notification.method == method::ROOTS_CHANGED && !catalog.current().isolated.is_empty() {
+        bus.announce(Notice::RootsChanged(client.caller.clone())).await?;
+    }
     Ok(())
 }
 

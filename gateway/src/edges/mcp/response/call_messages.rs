@@ -1,12 +1,13 @@
 //! A call's events, as the JSON-RPC messages that its caller's revision expects.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{Stream, stream};
 use mcpq_bus::{Bus, Event, Position, Question, SessionId, Update};
 use mcpq_protocol::{
-    Abilities, Era, Error, Id, Json, Level, Notification, Outcome, Revision, adapt, code, message, meta,
-    method,
+    Abilities, Era, Error, Failure, Id, Json, Level, Notification, Outcome, Reason, Revision, adapt, code,
+    message, meta, method,
 };
 use tokio::time::Instant;
 
@@ -16,7 +17,7 @@ use super::task_progress::TaskProgress;
 use super::task_results;
 use crate::edges::tasks::{Task, mark_as_related};
 use crate::pipeline::{CallStep, InFlightCall};
-use crate::request::{Client, ParsedRequest};
+use crate::request::{Client, ParsedRequest, Principal};
 
 pub(crate) struct CallMessages {
     bus: Bus,
@@ -27,6 +28,10 @@ pub(crate) struct CallMessages {
     pub(crate) progress_token: ProgressToken,
     /// The session's log level, read when the first line comes: most calls have none.
     level: Option<Level>,
+    /// Nothing more is streamed once this caller's credential has ended.
+    principal: Option<Arc<Principal>>,
+    /// Whether the caller has been sent anything, or has come to read a call that is under way.
+    is_streaming: bool,
     /// What a retry must match, if the call can be parked.
     parkable: Option<RequestIdentity>,
     /// Set for `tasks/result`: the task as it was when the request came.
@@ -52,6 +57,7 @@ impl CallMessages {
         let parkable = RequestIdentity::if_parkable(client, request);
         let is_merged_completion = request.method == method::COMPLETE && client.endpoint.server().is_none();
         Self {
+            is_streaming: false,
             parkable,
             task_due,
             is_merged_completion,
@@ -70,6 +76,8 @@ impl CallMessages {
             session: caller.session,
             progress_token: ProgressToken::Original,
             level: if caller.session.is_some() { None } else { caller.logs },
+            principal: client.principal.clone(),
+            is_streaming: true,
             parkable: None,
             task: None,
             task_progress: None,
@@ -89,14 +97,30 @@ impl CallMessages {
     pub(crate) async fn next_before(&mut self, until: Instant) -> Option<Outgoing> {
         loop {
             let task_due = self.task_due.as_ref().map(|due| due.0).filter(|due| *due <= until);
-            let message = match self.call.next_before(task_due.unwrap_or(until)).await {
+            let until = task_due.unwrap_or(until);
+            let step = match self.principal.as_ref().filter(|_| self.is_streaming) {
+                None => self.call.next_before(until).await,
+                Some(principal) => {
+                    match Box::pin(next_while_signed_in(&mut self.call, principal, until)).await {
+                        Ok(step) => step,
+                        Err(cause) => return Some(self.signed_out(&cause)),
+                    }
+                }
+            };
+            let message = match step {
                 None if task_due.is_none() => return None,
                 Some(CallStep::End(end)) if self.task.is_none() => Some(self.respond(end)),
                 // Most calls have nothing but their end, so the rest is kept out of their future.
                 step => Box::pin(self.message_for(step)).await,
             };
-            if message.is_some() {
-                return message;
+            if let Some(message) = message {
+                if message.is_interim()
+                    && let Some(Err(cause)) = self.principal.as_deref().map(Principal::check)
+                {
+                    return Some(self.signed_out(&cause));
+                }
+                self.is_streaming = true;
+                return Some(message);
             }
         }
     }
@@ -112,6 +136,8 @@ impl CallMessages {
 
     /// The response alone.
     pub(crate) async fn response(&mut self) -> Outgoing {
+        // Nothing is streamed, and a call that has started gets its answer.
+        self.principal = None;
         loop {
             let message = self.next().await;
             if !message.is_interim() {
@@ -128,6 +154,14 @@ impl CallMessages {
             let rest = message.is_interim().then_some(messages);
             Some((message, rest))
         })
+    }
+
+    /// A caller who can resume is told nothing, and may do so with a new credential.
+    fn signed_out(&self, cause: &Error) -> Outgoing {
+        let response = self.respond(Ok(Failure::maybe_run(Reason::Denied, cause.to_string()).into()));
+        let is_revoked =
+            self.principal.as_ref().is_some_and(|principal| principal.standing.revoked.is_cancelled());
+        if is_revoked { response } else { Outgoing { kind: OutgoingKind::Interrupted, ..response } }
     }
 
     fn respond(&self, end: Result<Outcome, Error>) -> Outgoing {
@@ -160,7 +194,7 @@ impl CallMessages {
             },
             CallStep::Leaving => {
                 let response = self.respond(Ok(InFlightCall::gateway_stopped().into()));
-                Some(Outgoing { kind: OutgoingKind::GatewayStopped, ..response })
+                Some(Outgoing { kind: OutgoingKind::Interrupted, ..response })
             }
         }
     }
@@ -257,6 +291,18 @@ impl CallMessages {
             self.level = Some(state.level.unwrap_or(Level::Debug));
         }
         self.level
+    }
+}
+
+async fn next_while_signed_in(
+    call: &mut InFlightCall,
+    principal: &Principal,
+    until: Instant,
+) -> Result<Option<CallStep>, Error> {
+    tokio::select! {
+        biased;
+        cause = principal.ended() => Err(cause),
+        step = call.next_before(until) => Ok(step),
     }
 }
 

@@ -1,8 +1,7 @@
 //! One JSON-RPC message for the caller.
 
 use mcpq_bus::Position;
-use mcpq_protocol::{Era, Error, Id, Json, Object, Outcome, Revision, adapt, code, message, method};
-use serde_json::json;
+use mcpq_protocol::{Era, Error, Id, Object, Outcome, Revision, adapt, code, message};
 
 pub(crate) struct Outgoing {
     /// `None` for a cancelled request, which gets no response.
@@ -16,8 +15,9 @@ pub(crate) enum OutgoingKind {
     /// The response, with the HTTP status that it has when nothing has gone before it, and mcpq's own error
     /// if it is one.
     Response { status: u16, error: Option<Box<Error>> },
-    /// The response of a gateway that is going away. A caller who can resume is spared it.
-    GatewayStopped,
+    /// The response of a gateway that is going away, or to a caller whose credential has expired. One who can resume
+    /// is spared it.
+    Interrupted,
 }
 
 impl Outgoing {
@@ -51,10 +51,7 @@ impl Outgoing {
 
     fn own_error(id: &Id, revision: Revision, error: Error) -> Self {
         if matches!(error, Error::InvalidArguments { .. }) && revision.reports_bad_arguments_as_results() {
-            let result =
-                json!({ "content": [{ "type": "text", "text": error.to_string() }], "isError": true });
-            let result = adapt::result(Json::of(&result), method::CALL_TOOL, revision);
-            return Self::response(id, revision, Ok(Outcome::Result(result)));
+            return Self::response(id, revision, Ok(adapt::refusal(error, revision)));
         }
         let status = status_for(Some(error.code()), revision).unwrap_or(error.http_status());
         Self {

@@ -118,8 +118,8 @@ impl Framer {
             return None;
         };
         let id = match kind {
-            OutgoingKind::GatewayStopped if self.has_sent_id => return None,
-            OutgoingKind::GatewayStopped => None,
+            OutgoingKind::Interrupted if self.has_sent_id => return None,
+            OutgoingKind::Interrupted => None,
             OutgoingKind::Interim(position) => Some(format!("{token}.{position}")),
             OutgoingKind::Response { .. } => Some(format!("{token}.{END}")),
         };

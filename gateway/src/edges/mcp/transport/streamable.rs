@@ -205,7 +205,7 @@ fn stream_delay(era: Era) -> Duration {
 fn single_response(message: Outgoing, accept: Accept, era: Era) -> Response {
     let (status, error) = match message.kind {
         OutgoingKind::Response { status, error } => (StatusCode::from_u16(status).unwrap_or_default(), error),
-        OutgoingKind::Interim(_) | OutgoingKind::GatewayStopped => (StatusCode::OK, None),
+        OutgoingKind::Interim(_) | OutgoingKind::Interrupted => (StatusCode::OK, None),
     };
     // Some clients of the handshake era read nothing but events.
     let prefers_events = accept == Accept::Events || (accept == Accept::Either && era == Era::Handshake);
@@ -217,7 +217,7 @@ fn single_response(message: Outgoing, accept: Accept, era: Era) -> Response {
         None => reply::empty(StatusCode::ACCEPTED),
     };
     if let Some(error) = error {
-        reply::add_retry_after(&mut response, &error);
+        reply::add_advice(&mut response, &error);
     }
     response
 }

@@ -29,7 +29,7 @@ const DIALECT_SIGNS: [&str; 8] = ["&&", "--", "~~", "[[", r"\<", r"\>", "\n", "#
 const MAX_REFERENCE_HOPS: usize = 8;
 
 /// `compiles` says whether the validator can use a schema.
-pub(super) fn relax(schema: &Value, compiles: fn(&Value) -> bool) -> Value {
+pub(crate) fn relax(schema: &Value, compiles: fn(&Value) -> bool) -> Value {
     let mut relaxed = schema.clone();
     Relaxer { root: schema, compiles }.relax(&mut relaxed);
     // What is tolerated is written with `if` and with flags in patterns, which older drafts lack or forbid.

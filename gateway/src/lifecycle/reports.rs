@@ -1,0 +1,74 @@
+//! What a gateway keeps telling the cluster about itself.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use mcpq_bus::{Bus, Member};
+use mcpq_config::Config;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::state::access::Authenticator;
+use crate::state::catalog::Catalog;
+
+/// Servers are published one by one, so globs are checked this long after a change.
+const CATALOG_REST: Duration = Duration::from_secs(1);
+
+/// Keeps this gateway in the cluster's list of members, with the credentials that it accepts, until it is `leaving`.
+pub(super) async fn report(
+    bus: Bus,
+    member: Arc<Mutex<Member>>,
+    authenticator: Arc<Authenticator>,
+    leaving: CancellationToken,
+) {
+    let mut has_had_auth = false;
+    loop {
+        let _ = bus.ready(Member::INTERVAL).await;
+        if leaving.is_cancelled() {
+            return;
+        }
+        let replaced = authenticator.replaced();
+        let accepted = authenticator.accepted();
+        has_had_auth |= !accepted.is_empty();
+        // A failure shows in the bus's health.
+        if has_had_auth {
+            let _ = bus.set_accepted(Some(&accepted)).await;
+        }
+        let report = member.lock().clone();
+        let _ = bus.report(&report).await;
+        let _ = tokio::time::timeout(Member::INTERVAL, replaced.cancelled()).await;
+    }
+}
+
+/// Warns, in the log and in status, of each glob in the gateway's sections that matches nothing.
+pub(super) async fn check_globs(
+    catalog: Arc<Catalog>,
+    mut config: watch::Receiver<Config>,
+    member: Arc<Mutex<Member>>,
+) {
+    let mut snapshots = catalog.changes();
+    loop {
+        tokio::time::sleep(CATALOG_REST).await;
+        let snapshot = snapshots.borrow_and_update().clone();
+        let has_globs = {
+            let config = config.borrow_and_update();
+            config.auth.is_on() || !config.toolsets.is_empty() || !config.rate_limits.is_empty()
+        };
+        let warnings = if has_globs && snapshot.servers().next().is_some() {
+            config.borrow().unmatched_globs(&snapshot.offered())
+        } else {
+            Vec::new()
+        };
+        let known = std::mem::replace(&mut member.lock().warnings, warnings.clone());
+        for warning in warnings.iter().filter(|warning| !known.contains(warning)) {
+            tracing::warn!("{warning}");
+        }
+        drop(snapshot);
+        tokio::select! {
+            Ok(()) = snapshots.changed() => {}
+            Ok(()) = config.changed() => {}
+            else => return,
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! A server's terms as all of its workers have them. Where their files differ, the strictest counts.
+
+use mcpq_bus::Terms;
+use mcpq_config::Patterns;
+use mcpq_protocol::Validation;
+
+pub(crate) struct Guards(Vec<OneFile>);
+
+struct OneFile {
+    terms: Terms,
+    retry_safe: Option<Patterns>,
+    include: Option<Patterns>,
+    exclude: Patterns,
+    approval: Patterns,
+    cached: Patterns,
+}
+
+impl Guards {
+    pub(super) fn new<'a>(all: impl IntoIterator<Item = &'a Terms>) -> Self {
+        let compile = |terms: &Terms| OneFile {
+            retry_safe: terms.retry_safe.as_ref().map(Patterns::from_iter),
+            include: terms.include.as_ref().map(Patterns::from_iter),
+            exclude: terms.exclude.iter().collect(),
+            approval: terms.approval.iter().collect(),
+            cached: terms.cache.iter().flat_map(|cache| &cache.tools).collect(),
+            terms: terms.clone(),
+        };
+        Self(all.into_iter().map(compile).collect())
+    }
+
+    fn terms(&self) -> impl Iterator<Item = &Terms> {
+        self.0.iter().map(|file| &file.terms)
+    }
+
+    pub(super) fn serves(&self, tool: &str) -> bool {
+        self.0.iter().all(|file| {
+            file.include.as_ref().is_none_or(|include| include.matches(tool)) && !file.exclude.matches(tool)
+        })
+    }
+
+    pub(super) fn needs_approval(&self, tool: &str, is_read_only: bool) -> bool {
+        self.0.iter().any(|file| {
+            file.approval.matches(tool) || (file.terms.approval_unless_read_only && !is_read_only)
+        })
+    }
+
+    /// `is_hinted` is what the tool's annotations say.
+    pub(super) fn is_retry_safe(&self, tool: &str, is_hinted: bool) -> bool {
+        self.0
+            .iter()
+            .all(|file| file.retry_safe.as_ref().map_or(is_hinted, |patterns| patterns.matches(tool)))
+    }
+
+    pub(super) fn is_cached(&self, tool: &str) -> bool {
+        self.0.iter().all(|file| file.cached.matches(tool))
+    }
+
+    /// Whether a lenient server could take this name for that of a tool which is guarded.
+    pub(super) fn resembles_guarded(&self, tool: &str) -> bool {
+        self.0.iter().any(|file| file.exclude.resembles(tool) || file.approval.resembles(tool))
+    }
+
+    pub(super) fn pins(&self) -> bool {
+        self.terms().any(|terms| terms.pin)
+    }
+
+    pub(crate) fn shares_cache(&self) -> bool {
+        self.terms().all(|terms| terms.cache.as_ref().is_some_and(|cache| cache.shared))
+    }
+
+    pub(crate) fn is_per_session(&self) -> bool {
+        self.terms().any(|terms| terms.per_session)
+    }
+
+    pub(super) fn validation(&self) -> Validation {
+        let has = |validation: &Validation| self.terms().any(|terms| terms.validate == *validation);
+        [Validation::Strict, Validation::Lenient].into_iter().find(has).unwrap_or(Validation::Off)
+    }
+}

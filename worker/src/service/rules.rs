@@ -1,0 +1,111 @@
+//! The rules of this worker's own file. A gateway has applied those of the catalog, which may be stale, or another
+//! worker's.
+
+use std::collections::HashMap;
+
+use mcpq_bus::{Call, Definition};
+use mcpq_config::{Isolation, Server, Source};
+use mcpq_protocol::{Era, Error, Hints, Json, Readings, method};
+use mcpq_schema::Schema;
+
+/// The tools that this worker has listed, by era and name.
+#[derive(Default)]
+pub(super) struct Tools(Vec<(Era, HashMap<String, Tool>)>);
+
+struct Tool {
+    definition: Json,
+    hints: Hints,
+    schema: Schema,
+}
+
+/// How this worker's file has a call run.
+#[derive(Clone, Copy)]
+pub(super) struct Verdict {
+    pub(super) needs_approval: bool,
+    pub(super) retry_safe: bool,
+    pub(super) may_be_cached: bool,
+}
+
+impl Tools {
+    pub(super) fn of(definition: &Definition) -> Self {
+        let tool = |json: &Json| {
+            let members = json.object()?;
+            let tool = Tool {
+                definition: json.clone(),
+                hints: Hints::of(&members),
+                schema: Schema::new(definition.terms.validate),
+            };
+            Some((members.read("name")?, tool))
+        };
+        Self(
+            definition
+                .listings
+                .iter()
+                .map(|(era, listing)| (*era, listing.tools.iter().filter_map(tool).collect()))
+                .collect(),
+        )
+    }
+
+    fn get(&self, era: Era, name: &str) -> Option<&Tool> {
+        let (_, tools) = self.0.iter().find(|(spoken, _)| *spoken == era).or(self.0.first())?;
+        tools.get(name)
+    }
+
+    /// Refuses a call that `server`'s settings do not allow.
+    pub(super) fn judge(&self, server: &Server, call: &Call) -> Result<Verdict, Error> {
+        refuse_foreign_headers(server, call)?;
+        let is_request = call.origin.as_ref().is_some_and(|origin| !origin.is_notification);
+        if is_request && server.notifications.contains(&call.method) {
+            return Err(Error::MethodNotFound(call.method.clone()));
+        }
+        let Some(name) = call.subject.as_deref().filter(|_| call.method == method::CALL_TOOL) else {
+            return Ok(Verdict { needs_approval: false, retry_safe: call.retry_safe, may_be_cached: false });
+        };
+        let tool = self.get(call.caller.revision.era(), name);
+        let is_named_for_approval = server.approval.matches(name);
+        // A lenient server could take such a name for that of a tool which is guarded.
+        let is_lookalike =
+            || server.exclude.resembles(name) || (server.approval.resembles(name) && !is_named_for_approval);
+        if !server.serves(name) || (tool.is_none() && is_lookalike()) {
+            return Err(Error::UnknownTool(name.into()));
+        }
+        // An MCP server may list other schemas for a caller's own instance or credential.
+        let has_own_lists = matches!(server.source, Source::Stdio(_) | Source::Remote(_))
+            && (server.isolation != Isolation::Shared || !call.caller.forwarded.is_empty());
+        if let Some(tool) = tool.filter(|_| server.validate.is_strict() && !has_own_lists) {
+            tool.check(name, call)?;
+        }
+        // A tool that only the caller's own instance or credential lists is known to the gateway alone.
+        let is_hinted = tool.is_none_or(|tool| tool.hints.is_retry_safe());
+        let is_read_only = tool.is_some_and(|tool| tool.hints.read_only);
+        Ok(Verdict {
+            needs_approval: is_named_for_approval || (server.approval_unless_read_only && !is_read_only),
+            retry_safe: call.retry_safe
+                && server.retry_safe.as_ref().map_or(is_hinted, |globs| globs.matches(name)),
+            may_be_cached: server.cache.as_ref().is_some_and(|cache| cache.tools.matches(name)),
+        })
+    }
+}
+
+impl Tool {
+    fn check(&self, name: &str, call: &Call) -> Result<(), Error> {
+        let arguments = call.arguments();
+        let text = if arguments.as_str() == "null" { "{}" } else { arguments.as_str() };
+        // Gateways of earlier releases let such keys through.
+        if let Some(key) = mcpq_protocol::ambiguous_key(text) {
+            return Err(Error::InvalidRequest(key.to_string()));
+        }
+        let unreadable = || Error::InvalidParams("Invalid params: `arguments` cannot be read".into());
+        self.schema.check(&self.definition, name, &Readings::of(text).ok_or_else(unreadable)?)
+    }
+}
+
+fn refuse_foreign_headers(server: &Server, call: &Call) -> Result<(), Error> {
+    let taken = server.source.credentials().map_or(&[][..], |credentials| &credentials.forward_headers);
+    match call.caller.forwarded.iter().find(|(name, _)| !taken.contains(name)) {
+        Some((name, _)) => {
+            Err(Error::denied(format!("the server no longer takes the caller's {name} header")))
+        }
+        None => Ok(()),
+    }
+}
