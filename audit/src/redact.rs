@@ -1,45 +1,77 @@
 //! Leaves the values of secret-looking keys out of arguments and results.
 
+use std::borrow::Cow;
+use std::ops::Range;
+
 use mcpq_config::Patterns;
 use mcpq_protocol::{Json, Readings};
+use serde::Deserialize;
+use serde_json::Value;
+use serde_json::value::RawValue;
 
-const MAX_DEPTH: usize = 64;
+const HIDDEN: &str = r#""[redacted]""#;
+/// How often JSON can be wrapped in a string and still be looked into. Anything deeper is left out.
+const MAX_WRAPPINGS: usize = 8;
 
-/// Also looks inside strings that hold JSON, which is how most tools give their results.
+/// Also looks inside strings that hold JSON, which is how most tools give their results. All else stays as it
+/// was spelt.
 pub(crate) fn redact(json: &Json, keys: &Patterns) -> Json {
-    redact_at_depth(json, keys, 0)
-}
-
-fn redact_at_depth(json: &Json, keys: &Patterns, depth: usize) -> Json {
-    let hidden = || Json::of("[redacted]");
-    if depth > MAX_DEPTH {
-        hidden()
-    } else if let Some(object) = json.object() {
-        let mut redacted = object.clone();
-        for (key, value) in object.iter() {
-            let is_secret = keys.matches(&key.to_lowercase());
-            let value = if is_secret { hidden() } else { redact_at_depth(&value.into(), keys, depth + 1) };
-            redacted.put(key, value);
-        }
-        redacted.to_json()
-    } else if let Some(items) = json.read::<Vec<Json>>() {
-        Json::of(&items.iter().map(|item| redact_at_depth(item, keys, depth + 1)).collect::<Vec<_>>())
-    } else if let Some(inner) = embedded_json(json) {
-        Json::of(redact_at_depth(&inner, keys, depth + 1).as_str())
-    } else {
-        json.clone()
+    match redact_text(json.as_str(), keys, 0) {
+        Some(text) => Json::parse(&text).expect("one value in the place of another keeps JSON valid"),
+        None => json.clone(),
     }
 }
 
-/// The object or array that a string holds as text.
-fn embedded_json(json: &Json) -> Option<Json> {
-    // A string that cannot be decoded may still hold secrets.
-    let decoded = || serde_json::from_value(Readings::of(json.as_str())?.values.swap_remove(0)).ok();
-    let text: String = json.read().or_else(|| json.as_str().starts_with('"').then(decoded)?)?;
-    if !text.trim_start().starts_with(['{', '[']) {
+/// Goes once through the strings of valid JSON. `None` if there is nothing to leave out.
+fn redact_text(json: &str, keys: &Patterns, wrappings: usize) -> Option<String> {
+    let mut redacted = String::new();
+    let mut copied = 0;
+    let mut at = 0;
+    while let Some(offset) = json[at..].find('"') {
+        let string = value_at(json, at + offset);
+        at = string.end;
+        let text = decode(&json[string.clone()]);
+        let change = match json[at..].trim_start().strip_prefix(':') {
+            Some(rest) if keys.matches(&text.to_lowercase()) => {
+                Some((value_at(json, json.len() - rest.trim_start().len()), HIDDEN.into()))
+            }
+            Some(_) => None,
+            None => redact_wrapped(&text, keys, wrappings + 1).map(|new| (string, new)),
+        };
+        if let Some((old, new)) = change {
+            redacted.extend([&json[copied..old.start], &new]);
+            (at, copied) = (old.end, old.end);
+        }
+    }
+    (copied > 0).then(|| redacted + &json[copied..])
+}
+
+/// The JSON string that replaces one with this text, if the text is an object or an array with a secret in it.
+fn redact_wrapped(text: &str, keys: &Patterns, wrappings: usize) -> Option<String> {
+    if !text.trim_start().starts_with(['{', '[']) || serde_json::from_str::<&RawValue>(text).is_err() {
         return None;
     }
-    Json::parse(&text).ok()
+    if wrappings > MAX_WRAPPINGS {
+        return Some(HIDDEN.into());
+    }
+    Some(Value::String(redact_text(text, keys, wrappings)?).to_string())
+}
+
+fn value_at(json: &str, start: usize) -> Range<usize> {
+    let mut deserializer = serde_json::Deserializer::from_str(&json[start..]);
+    let value = <&RawValue>::deserialize(&mut deserializer).expect("a value starts here");
+    start..start + value.get().len()
+}
+
+/// Half of a surrogate pair becomes U+FFFD: the rest of such a string may still hold secrets.
+fn decode(string: &str) -> Cow<'_, str> {
+    if !string.contains('\\') {
+        return Cow::Borrowed(&string[1..string.len() - 1]);
+    }
+    match Readings::of(string).and_then(|mut readings| readings.values.pop()) {
+        Some(Value::String(text)) => Cow::Owned(text),
+        _ => unreachable!("every JSON string has a reading"),
+    }
 }
 
 #[cfg(test)]
@@ -52,5 +84,20 @@ mod tests {
             Json::parse(r#"{"n":0.60,"a":[{"Password":{"x":1}}],"text":"{\"password\":\"p\"}"}"#).unwrap();
         let expected = r#"{"n":0.60,"a":[{"Password":"[redacted]"}],"text":"{\"password\":\"[redacted]\"}"}"#;
         assert_eq!(redact(&json, &["*password*"].into_iter().collect()).as_str(), expected);
+    }
+
+    #[test]
+    fn what_holds_no_secret_stays_as_it_was_spelt() {
+        let text = r#"{ "file" : "{\"a\": 1.0,\n \"b\": \"password\"}", "\ud800": ["password", "\u0061"] }"#;
+        assert_eq!(redact(&Json::parse(text).unwrap(), &["*password*"].into_iter().collect()).as_str(), text);
+    }
+
+    #[test]
+    fn neither_a_second_key_nor_a_broken_character_hides_a_secret() {
+        let json = r#"{"a":{"p\u0061ssword" : 1},"a":"{\"password\":\"p\",\"b\":\"\ud800\"}"}"#;
+        let expected =
+            r#"{"a":{"p\u0061ssword" : "[redacted]"},"a":"{\"password\":\"[redacted]\",\"b\":\"?\"}"}"#;
+        let redacted = redact(&Json::parse(json).unwrap(), &["*password*"].into_iter().collect());
+        assert_eq!(redacted.as_str(), expected.replace('?', "\u{fffd}"));
     }
 }

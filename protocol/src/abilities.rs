@@ -23,6 +23,8 @@ impl Abilities {
     pub const TASKS: Self = Self(1 << 5);
     /// The extension of MCP Apps: the client can show a tool's web page.
     pub const APPS: Self = Self(1 << 6);
+    /// The client says when its roots change.
+    pub const ROOTS_CHANGES: Self = Self(1 << 7);
     /// What mcpq declares to a server that many callers share.
     pub const SHARED: Self = Self(Self::ALL.0 | Self::APPS.0);
 
@@ -42,7 +44,10 @@ impl Abilities {
             grant(Self::ELICITATION_FORM, elicitation.has("form") || !elicitation.has("url"));
             grant(Self::ELICITATION_URL, elicitation.has("url"));
         }
-        grant(Self::ROOTS, capabilities.object("roots").is_some());
+        if let Some(roots) = capabilities.object("roots") {
+            grant(Self::ROOTS, true);
+            grant(Self::ROOTS_CHANGES, roots.read("listChanged") == Some(true));
+        }
         if let Some(extensions) = capabilities.object("extensions") {
             grant(Self::TASKS, extensions.has(meta::TASKS));
             grant(Self::APPS, extensions.has(meta::APPS));

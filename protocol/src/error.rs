@@ -127,7 +127,7 @@ pub enum Error {
     #[error("{}", .0.unwrap_or("this gateway needs a credential"))]
     Unauthenticated(Option<&'static str>),
     /// The caller's token would allow it if it had this scope.
-    #[error("this needs a token with the scope {0}")]
+    #[error("this caller may not use that without the scope {0}")]
     InsufficientScope(String),
     /// A session, stream or endpoint.
     #[error("{0}")]

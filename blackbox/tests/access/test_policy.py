@@ -123,7 +123,7 @@ def test_a_token_that_fits_no_rule_is_told_the_scopes(url, claims):
     reply = rpc(f"{url}/mcp", "ping", None, bearer(token(**claims)))
     assert reply.status == 403
     assert 'error="insufficient_scope"' in reply.headers["WWW-Authenticate"]
-    assert 'scope="read write"' in reply.headers["WWW-Authenticate"]
+    assert 'scope="read"' in reply.headers["WWW-Authenticate"]
 
 
 def test_tools_prompts_and_resources_are_all_held_to_it(limited, seen):

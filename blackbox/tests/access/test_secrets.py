@@ -112,8 +112,8 @@ def test_no_secret_turns_up_anywhere(cluster, serve, tmp_path):
     await_servers(gateway, {"servers": working}, env)
     url, tokens = f"{gateway.url}/mcp", [token(secret), token(secret, exp=1)]
 
-    for credential in [CALLER, CALLER, bearer(tokens[0])]:
-        assert text_of(call(url, "probe_echo", credential, text="planted-text")) == "planted-text"
+    for _ in range(2):
+        assert text_of(call(url, "probe_echo", CALLER, text="planted-text")) == "planted-text"
     assert "planted-static" in text_of(call(url, "picky_headers", CALLER))
     task = submit(gateway, "probe_sleep", {"ms": 1, "steps": 2, "tag": "planted-tag"}, CALLER)
     assert "planted-tag" in finished(gateway, task, CALLER)
@@ -131,6 +131,8 @@ def test_no_secret_turns_up_anywhere(cluster, serve, tmp_path):
         params = {"name": tool, "arguments": arguments | {"tag": "planted-tag"}}
         body, headers = stateless("tools/call", params, {"elicitation": {}})
         assert result_of(http(url, body, headers | CALLER))["resultType"] == "input_required"
+    # Last, because a child that has served two principals can ask neither.
+    assert text_of(call(url, "probe_echo", bearer(tokens[0]), text="planted-text")) == "planted-text"
 
     wait_for("both failures", lambda: hostile.requests and broken.requests)
     errors = [

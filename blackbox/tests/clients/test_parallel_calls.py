@@ -23,17 +23,20 @@ def test_a_question_outlives_another_call_of_its_session(fleet, base, driver):
     url = f"{base}/servers/own/mcp"
     with (
         ThreadPoolExecutor() as pool,
-        TypeScriptClient(driver, "client", url, ["roots", "sampling"], "2025-11-25") as client,
+        TypeScriptClient(driver, "client", url, ["elicitation", "sampling"], "2025-11-25") as client,
     ):
-        client.send("hold", method="roots/list")
+        client.send("hold", method="elicitation/create")
         client.send("hold", method="sampling/createMessage")
-        params = {"name": "interview", "arguments": {"tag": "asking", "rounds": [["roots"], ["sampling"]]}}
+        params = {
+            "name": "interview",
+            "arguments": {"tag": "asking", "rounds": [["elicitation"], ["sampling"]]},
+        }
         # Unlike `call`, `invoke` is out of the reach of `cancel`.
         asking = pool.submit(client.send, "invoke", name="callTool", params=params)
-        wait_for("the first question", lambda: client.heard("roots/list"))
+        wait_for("the first question", lambda: client.heard("elicitation/create"))
         pool.submit(client.call, "hang", {"tag": "other"})
         wait_for("the other call", lambda: recorded("start"))
-        client.send("release", method="roots/list")
+        client.send("release", method="elicitation/create")
         wait_for("the second question", lambda: client.heard("sampling/createMessage"))
         client.send("cancel")
         wait_for("the end of the other call", lambda: recorded("cancelled"))

@@ -147,6 +147,12 @@ def test_a_sessions_instance_is_told_just_what_its_client_declared(base, server,
         assert questions_declared_by(session) == capabilities
 
 
+def test_a_sessions_instance_is_told_that_its_client_announces_changes_of_roots(base):
+    capabilities = {"roots": {"listChanged": True}}
+    with Session(f"{base}/servers/browser/mcp", capabilities) as session:
+        assert questions_declared_by(session) == capabilities
+
+
 def test_each_principals_instance_is_told_what_its_client_declared(guarded):
     url = endpoint(guarded, "personal")
     assert list(questions_declared_by(Stateless(url, ELICITS, key("ann")))) == ["elicitation"]

@@ -87,6 +87,11 @@ impl Bus {
         Ok(room)
     }
 
+    /// Whether a request is still before the operators.
+    pub async fn is_undecided(&self, id: Token) -> Fallible<bool> {
+        Ok(self.table::<()>("approval-ids").row(&id.to_string()).await?.is_some())
+    }
+
     pub async fn approval_requests(&self) -> Fallible<Vec<ApprovalRequest>> {
         let mut requests: Vec<_> = self.requests().rows().await?.into_values().collect();
         requests.sort_by(|a, b| a.asked.cmp(&b.asked));

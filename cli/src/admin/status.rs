@@ -124,6 +124,9 @@ fn note_on_state(statuses: &[&ServerStatus]) -> Option<String> {
 fn disagreement(listed: &Terms, dissent: &[Terms]) -> Option<String> {
     let keys: BTreeSet<_> = dissent.iter().flat_map(|terms| listed.guards_that_differ(terms)).collect();
     let keys = Vec::from_iter(keys).join("`, `");
-    (!keys.is_empty())
-        .then(|| format!("its workers' files disagree on `{keys}`, so the stricter terms apply"))
+    if !keys.is_empty() {
+        return Some(format!("its workers' files disagree on `{keys}`, so the stricter terms apply"));
+    }
+    let warning = "its workers differ in their tools or settings, and each goes by its own schemas and hints";
+    (!dissent.is_empty()).then(|| warning.into())
 }

@@ -55,7 +55,7 @@ async fn await_yes(
             Consent::FromUser(message) if ask_user(handle, &message).await => return Ok(()),
             Consent::FromUser(_) => return Err(refusal("the user")),
             Consent::Given(request) => (request, bus.take_decision(request).await?),
-            Consent::Awaited(request) => (request, Some(await_operator(bus, request).await)),
+            Consent::Awaited(request) => (request, await_operator(bus, request).await),
         };
         match decision {
             Some(true) => {
@@ -90,12 +90,15 @@ async fn ask_user(handle: &Handle, message: &str) -> bool {
     answer["action"] == "accept" && answer["content"]["approve"] == true
 }
 
-/// Says whether an operator approved, however long that takes.
-async fn await_operator(bus: &Bus, request: Token) -> bool {
+/// Says whether an operator approved, however long that takes. `None` if the request has lapsed, or a call just
+/// like this one has used the decision.
+async fn await_operator(bus: &Bus, request: Token) -> Option<bool> {
     loop {
+        // In this order, because a decision is stored before its request is removed.
+        let is_gone = matches!(bus.is_undecided(request).await, Ok(false));
         match bus.take_decision(request).await {
-            Ok(Some(approved)) => return approved,
-            Ok(None) | Err(_) => tokio::time::sleep(POLL_INTERVAL).await,
+            Ok(decision) if decision.is_some() || is_gone => return decision,
+            Ok(_) | Err(_) => tokio::time::sleep(POLL_INTERVAL).await,
         }
     }
 }

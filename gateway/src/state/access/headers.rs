@@ -1,7 +1,7 @@
 //! Finds a caller's credential for mcpq in its headers, and keeps it from going any further.
 
 use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue};
 use memchr::memmem;
@@ -49,6 +49,11 @@ fn holds(value: &HeaderValue, credential: &[u8]) -> bool {
     let basic = value.split_at_checked(6).filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"basic "));
     is_in(value)
         || (value.contains(&b'%') && is_in(&percent_decode(value).collect::<Vec<_>>()))
-        || basic
-            .is_some_and(|(_, encoded)| STANDARD.decode(encoded.trim_ascii()).is_ok_and(|pair| is_in(&pair)))
+        || basic.and_then(|(_, encoded)| decode_basic(encoded)).is_some_and(|pair| is_in(&pair))
+}
+
+/// With or without its padding, as many servers would.
+fn decode_basic(encoded: &[u8]) -> Option<Vec<u8>> {
+    let unpadded = encoded.trim_ascii().split(|byte| *byte == b'=').next()?;
+    STANDARD_NO_PAD.decode(unpadded).ok()
 }

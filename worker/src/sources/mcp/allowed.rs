@@ -30,7 +30,11 @@ pub(super) fn limit_capabilities(tags: &mut Object<'_>, allowed: Abilities) -> b
 /// A caller may send an answer to a question that was never asked.
 pub(super) fn check_answers(params: Option<&Json>, allowed: Abilities) -> Result<(), Error> {
     let params = Object::or_empty(params);
-    let Some(answers) = params.object("inputResponses") else { return Ok(()) };
+    params.object("inputResponses").map_or(Ok(()), |answers| check_kinds(&answers, allowed))
+}
+
+/// An answer to one kind of question may hold the members of another.
+pub(super) fn check_kinds(answers: &Object<'_>, allowed: Abilities) -> Result<(), Error> {
     for answer in answers.iter().filter_map(|(key, _)| answers.object(key)) {
         // Some decoders ignore the case of a key.
         let has = |member: &str| answer.iter().any(|(key, _)| key.to_uppercase() == member.to_uppercase());

@@ -59,7 +59,8 @@ async fn initialize_until_accepted(channel: &Arc<RpcChannel>) -> Result<Outcome,
     // The tasks extension is mcpq's to offer, not the server's to use.
     let abilities = Abilities(channel.context.abilities.unwrap_or(Abilities::SHARED).0 & Abilities::SHARED.0);
     let mut capabilities = abilities.limited_to(channel.profile.server.questions).to_capabilities();
-    if let Some(roots) = capabilities.get_mut("roots").filter(|_| channel.context.has_one_owner()) {
+    let announces_changes = channel.context.abilities.is_some_and(|own| own.covers(Abilities::ROOTS_CHANGES));
+    if announces_changes && let Some(roots) = capabilities.get_mut("roots") {
         roots["listChanged"] = true.into();
     }
     let first = initialize(channel, &capabilities).await;

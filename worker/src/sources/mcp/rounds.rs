@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use mcpq_bus::{Handle, Token};
 use mcpq_protocol::{Abilities, Error, Failure, Json, Object, Outcome, Reason};
 
-use super::allowed::not_allowed;
+use super::allowed::{check_kinds, not_allowed};
 use super::channel::RpcChannel;
 use super::request;
 use crate::outbound::{ErrorKind, SourceError};
@@ -73,9 +73,7 @@ pub(super) async fn ask_caller(
             return Err(Error::MethodNotFound(method).to_json());
         };
         if !allowed.covers(needed) {
-            return Err(
-                Error::from(Failure::maybe_run(Reason::Denied, not_allowed(&method).to_string())).to_json()
-            );
+            return Err(denied_midway(not_allowed(&method)));
         }
         if !handle.call().caller.abilities.covers(needed) {
             return Err(Error::MissingCapability(needed).to_json());
@@ -86,7 +84,13 @@ pub(super) async fn ask_caller(
     for ((key, _), answer) in requests.iter().zip(try_join_all(questions).await?) {
         answers.put(key, answer);
     }
+    check_kinds(&answers, allowed).map_err(denied_midway)?;
     Ok(answers.to_json())
+}
+
+/// An earlier round has reached the tool.
+fn denied_midway(refusal: Error) -> Json {
+    Error::from(Failure::maybe_run(Reason::Denied, refusal.to_string())).to_json()
 }
 
 /// 2025-11-25 requires an id on a URL elicitation, which 2026-07-28 dropped.

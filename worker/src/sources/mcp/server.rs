@@ -77,7 +77,7 @@ impl Instance for McpServer {
         let of_same_era = self.connections.iter().find(|(connection, _)| connection.era() == era);
         let (connection, subscriptions) = of_same_era.unwrap_or(&self.connections[0]);
         let allowed = self.profile.server.questions;
-        let is_restricted = allowed != Abilities::ALL && connection.era() == Era::Stateless;
+        let is_restricted = allowed != Abilities::ALL;
         if is_restricted && let Err(refusal) = allowed::check_answers(call.params.as_ref(), allowed) {
             return Ok(refusal.into());
         }
