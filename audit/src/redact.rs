@@ -1,10 +1,9 @@
 //! Leaves the values of secret-looking keys out of arguments and results.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
 use mcpq_config::Patterns;
-use mcpq_protocol::{Json, Readings};
+use mcpq_protocol::{Json, text_of};
 use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -30,7 +29,7 @@ fn redact_text(json: &str, keys: &Patterns, wrappings: usize) -> Option<String> 
     while let Some(offset) = json[at..].find('"') {
         let string = value_at(json, at + offset);
         at = string.end;
-        let text = decode(&json[string.clone()]);
+        let text = text_of(&json[string.clone()]);
         let change = match json[at..].trim_start().strip_prefix(':') {
             Some(rest) if keys.matches(&text.to_lowercase()) => {
                 Some((value_at(json, json.len() - rest.trim_start().len()), HIDDEN.into()))
@@ -61,17 +60,6 @@ fn value_at(json: &str, start: usize) -> Range<usize> {
     let mut deserializer = serde_json::Deserializer::from_str(&json[start..]);
     let value = <&RawValue>::deserialize(&mut deserializer).expect("a value starts here");
     start..start + value.get().len()
-}
-
-/// Half of a surrogate pair becomes U+FFFD: the rest of such a string may still hold secrets.
-fn decode(string: &str) -> Cow<'_, str> {
-    if !string.contains('\\') {
-        return Cow::Borrowed(&string[1..string.len() - 1]);
-    }
-    match Readings::of(string).and_then(|mut readings| readings.values.pop()) {
-        Some(Value::String(text)) => Cow::Owned(text),
-        _ => unreachable!("every JSON string has a reading"),
-    }
 }
 
 #[cfg(test)]

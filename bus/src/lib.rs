@@ -26,7 +26,7 @@ pub use backend::{InvalidTls, Memory, RedisOptions};
 pub use calls::{Consumer, Delivery, Handle, Pending, Update};
 pub use error::Unavailable;
 pub use handle::Bus;
-pub use state::{Consent, Lock, Session, Table};
+pub use state::{Acceptance, Consent, Lock, Session, Table};
 pub use stored::{
     Approval, ApprovalRequest, CacheKey, CacheTerms, Call, CallId, Caller, Change, Control, CredentialId,
     Definition, Depth, Event, Grant, Keep, Member, Notice, Origin, OwnLists, Owner, Pins, Position,

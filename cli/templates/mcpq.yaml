@@ -10,7 +10,7 @@ servers:
   # An MCP server that runs as a child process:
   # files:
   #   command: npx
-  #   args: [-y, "@modelcontextprotocol/server-filesystem", shared]   # a folder that does not hold this file
+  #   args: [-y, "@modelcontextprotocol/server-filesystem", shared]   # a folder of yours that does not hold this file
   #   approval_unless_read_only: true
   #   questions: []   # so that a caller's roots cannot open other folders
 

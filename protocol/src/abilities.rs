@@ -68,6 +68,22 @@ impl Abilities {
         })
     }
 
+    /// The kinds of question that the members of `inputResponses` could be taken to answer. Each kind has a member
+    /// that only its answer has, and some decoders ignore the case of a key.
+    pub fn answered_in(answers: &Object<'_>) -> Self {
+        let answers = answers.iter().filter_map(|(_, answer)| serde_json::from_str(answer.get()).ok());
+        let kinds_of = |answer: Object<'_>| {
+            let kind_of = |key: &str| match key.to_uppercase().as_str() {
+                "MODEL" => Self::SAMPLING.0,
+                "ACTION" => Self::ELICITATION_FORM.0,
+                "ROOTS" => Self::ROOTS.0,
+                _ => 0,
+            };
+            answer.iter().fold(0, |kinds, (key, _)| kinds | kind_of(key))
+        };
+        Self(answers.fold(0, |kinds, answer| kinds | kinds_of(answer)))
+    }
+
     /// These, less each kind of question that is not among `allowed`.
     pub fn limited_to(self, allowed: Self) -> Self {
         Self(self.0 & (allowed.0 | !Self::ALL.0))

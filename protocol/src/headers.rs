@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 
-use crate::Json;
+use crate::{Json, Outline};
 
 pub const SESSION: &str = "mcp-session-id";
 pub const REVISION: &str = "mcp-protocol-version";
@@ -83,6 +83,13 @@ impl Mirror {
         }
     }
 
+    /// The arguments with nothing in them but the scalar that is mirrored, since the rest can be large.
+    pub fn select(&self, arguments: &Outline<'_>) -> Value {
+        let part = self.path.iter().try_fold(arguments.root(), |part, key| part.member(key));
+        let scalar = part.filter(|part| !part.is_container()).map_or(Value::Null, |part| part.to_value());
+        self.path.iter().rfold(scalar, |inner, key| Value::from_iter([(key, inner)]))
+    }
+
     fn argument<'a>(&self, arguments: &'a Value) -> &'a Value {
         self.path.iter().fold(arguments, |value, key| &value[key])
     }
@@ -129,7 +136,8 @@ mod tests {
         let [mirror] = &Mirror::declared_by(&Json::of(&json!({ "inputSchema": schema })))[..] else {
             panic!()
         };
-        let arguments = json!({ "a": { "n": 42 } });
+        let arguments = mirror.select(&Outline::of(r#"{"b":[1],"a":{"m":1e999,"n":42}}"#).unwrap());
+        assert_eq!(arguments, json!({ "a": { "n": 42 } }));
         assert_eq!(mirror.header, "mcp-param-n");
         assert!(mirror.agrees(Some(b"42.0"), &arguments));
         assert!(!mirror.agrees(Some(b"43"), &arguments));

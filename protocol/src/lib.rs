@@ -8,7 +8,8 @@
 //! - Whole messages: [`message`], [`adapt`], [`links`] and `outcome`.
 //! - `error`: the errors that mcpq itself gives.
 //! - Parts of messages: `abilities`, [`headers`], `listing` and `trace`.
-//! - What needs nothing else: `json`, `scan`, `readings`, `values`, `visible` and [`sse`] for text;
+//! - `outline`: JSON text that is walked in place.
+//! - What needs nothing else: `json`, `scan`, `scalars`, `values`, `visible` and [`sse`] for text;
 //!   `level`, [`meta`], [`method`] and
 //!   `revision` for the specification's vocabulary; `names` and `template` for names and URIs; and
 //!   `validation`.
@@ -26,8 +27,9 @@ pub mod meta;
 pub mod method;
 mod names;
 mod outcome;
-mod readings;
+mod outline;
 mod revision;
+mod scalars;
 mod scan;
 pub mod sse;
 mod template;
@@ -44,8 +46,9 @@ pub use listing::{Hints, ListKind, Listing};
 pub use message::{Id, Message, Notification, Request, Response};
 pub use names::{InvalidServerName, ServerName, digest, distinct_name, exposed_name, fingerprint, sha256};
 pub use outcome::Outcome;
-pub use readings::Readings;
+pub use outline::{Children, Outline, Part, Shape};
 pub use revision::{Era, Revision};
+pub use scalars::{Numeric, text_of};
 pub use scan::{AmbiguousKey, ambiguous_key, duplicate_key, nests_deeper_than};
 pub use template::{InvalidTemplate, UriTemplate};
 pub use trace::TraceContext;

@@ -1,25 +1,33 @@
 //! Checks a tool's arguments against its input schema.
 //!
 //! A gateway does so to refuse a call early, and a worker because the gateway's catalog may be stale.
+//!
+//! The layers, from the top down: `check`; `compile` and `violation`; `instance` and `lenient`; `meter`.
 
+mod check;
+mod compile;
+mod instance;
 mod lenient;
+mod meter;
 mod violation;
 
-use std::sync::OnceLock;
+use std::sync::{Arc, LazyLock, OnceLock};
 
-use jsonschema::{PatternOptions, ValidationError, Validator};
-use mcpq_protocol::{Error, Json, Readings, Validation, Violation};
-use serde_json::Value;
+use mcpq_protocol::{Error, Failure, Json, Reason, Validation, Violation};
+use tokio::sync::Semaphore;
 
-use self::violation::violation;
+use self::check::{Finding, check};
+pub use self::compile::fault_in;
+use self::compile::{Validator, compile};
 
-const MAX_VIOLATIONS: usize = 20;
+/// Longer arguments are checked on a thread of their own, so that other calls do not wait for them.
+const MAX_INLINE_BYTES: usize = 16 << 10;
 
 /// One tool's input schema. It is compiled on first use: a catalog can hold thousands of tools that nobody calls.
 pub struct Schema {
     validation: Validation,
     /// Or why it does not compile.
-    validator: OnceLock<Result<Box<Validator>, String>>,
+    validator: OnceLock<Result<Arc<Validator>, String>>,
 }
 
 impl Schema {
@@ -27,10 +35,11 @@ impl Schema {
         Self { validation, validator: OnceLock::new() }
     }
 
-    /// Checks `arguments` for the tool that has the definition `tool`, and is called `name` by its caller.
+    /// Checks `arguments` for the tool that has the definition `tool`, and is called `name` by its caller. They
+    /// are valid JSON of bounded depth, with no key twice.
     ///
     /// What cannot be checked is refused, unless the server checks its own arguments.
-    pub fn check(&self, tool: &Json, name: &str, arguments: &Readings) -> Result<(), Error> {
+    pub async fn check(&self, tool: &Json, name: &str, arguments: &str) -> Result<(), Error> {
         if self.validation == Validation::Off {
             return Ok(());
         }
@@ -44,74 +53,36 @@ impl Schema {
                 )));
             }
         };
-        let violations = match arguments.values.iter().find(|value| !validator.is_valid(value)) {
-            Some(value) => {
-                validator.iter_errors(value).take(MAX_VIOLATIONS).map(|error| violation(&error)).collect()
-            }
-            None if is_strict && arguments.has_broken_text => {
+        let finding = if arguments.len() <= MAX_INLINE_BYTES && !validator.backtracks {
+            check(validator, arguments)
+        } else {
+            Box::pin(check_apart(validator.clone(), arguments)).await
+        };
+        let violations = match finding {
+            Finding::Violations(violations) => violations,
+            Finding::BrokenText if is_strict => {
                 let cause = "a string is no Unicode text: it has half of a surrogate pair".into();
                 vec![Violation { path: String::new(), cause }]
             }
-            None => return Ok(()),
+            Finding::TooCostly if is_strict => {
+                let message = "checking these arguments against the tool's schema takes too much work";
+                return Err(Failure::not_run(Reason::TooLarge, message).into());
+            }
+            Finding::Fits | Finding::BrokenText | Finding::TooCostly => return Ok(()),
         };
         Err(Error::InvalidArguments { tool: name.into(), violations })
     }
 }
 
-/// Why a schema cannot be used, if it cannot.
-pub fn fault_in(schema: &Value) -> Option<String> {
-    build(schema).err().map(|error| describe(&error))
-}
-
-fn describe(error: &ValidationError<'_>) -> String {
-    format!("its schema is not valid at {:?}: {}", error.instance_path().as_str(), error.masked())
-}
-
-/// Offline, so that a `$ref` reads no file and no URL.
-fn options() -> jsonschema::ValidationOptions<'static> {
-    jsonschema::options().offline().should_validate_formats(false)
-}
-
-fn build_in_linear_time(schema: &Value) -> Result<Validator, ValidationError<'static>> {
-    options().with_pattern_options(PatternOptions::regex()).build(schema)
-}
-
-/// Only a lookaround or a backreference needs the engine that backtracks. Past its limit, a text does not match.
-fn build(schema: &Value) -> Result<Validator, ValidationError<'static>> {
-    build_in_linear_time(schema)
-        .or_else(|_| options().with_pattern_options(PatternOptions::fancy_regex()).build(schema))
-}
-
-fn compile(tool: &Json, validation: Validation) -> Result<Box<Validator>, String> {
-    let tool = tool.object();
-    let built = read_schema(tool.as_ref().and_then(|tool| tool.json("inputSchema"))).and_then(|schema| {
-        let built = if validation.is_strict() {
-            build(&schema)
-        } else {
-            build_in_linear_time(&lenient::relax(&schema, |schema| build_in_linear_time(schema).is_ok()))
-        };
-        built.map(Box::new).map_err(|error| describe(&error))
+async fn check_apart(validator: Arc<Validator>, arguments: &str) -> Finding {
+    /// More checks at once than there are cores would take more memory, and end no sooner.
+    static CORES: LazyLock<Semaphore> =
+        LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
+    let core = CORES.acquire().await;
+    let arguments = arguments.to_owned();
+    let checking = tokio::task::spawn_blocking(move || {
+        let _core = core;
+        check(&validator, &arguments)
     });
-    if let Err(cause) = &built {
-        let tool = tool.as_ref().and_then(|tool| tool.string("name"));
-        let effect = if validation.is_strict() {
-            "calls to it are refused"
-        } else {
-            "its arguments are passed on unchecked"
-        };
-        tracing::warn!(?tool, cause, "a tool's schema does not compile, so {effect}");
-    }
-    built
-}
-
-fn read_schema(schema: Option<Json>) -> Result<Value, String> {
-    /// Compiling recurses.
-    const MAX_DEPTH: usize = 128;
-    let Some(schema) = schema else { return Ok(Value::Bool(true)) };
-    if mcpq_protocol::nests_deeper_than(schema.as_str().as_bytes(), MAX_DEPTH) {
-        return Err(format!("its schema nests more than {MAX_DEPTH} levels deep"));
-    }
-    let readings = Readings::of(schema.as_str()).ok_or("its schema cannot be read")?;
-    // A limit that no `f64` can hold is the nearest one that can.
-    Ok(schema.read().unwrap_or_else(|| readings.values[0].clone()))
+    checking.await.unwrap_or(Finding::TooCostly)
 }

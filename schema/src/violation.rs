@@ -9,12 +9,28 @@ const MAX_ALTERNATIVES: usize = 8;
 /// In characters.
 const MAX_CAUSE: usize = 500;
 
+const NO_ALTERNATIVE: &str = "value fits none of its alternatives";
+
 pub(crate) fn violation(error: &ValidationError<'_>) -> Violation {
+    at_place_of(error, &cause(error))
+}
+
+/// Without what is wrong for each alternative.
+pub(crate) fn bare_violation(error: &ValidationError<'_>) -> Violation {
+    match error.kind() {
+        ValidationErrorKind::AnyOf { .. } | ValidationErrorKind::OneOfNotValid { .. } => {
+            at_place_of(error, NO_ALTERNATIVE)
+        }
+        _ => violation(error),
+    }
+}
+
+fn at_place_of(error: &ValidationError<'_>, cause: &str) -> Violation {
     let mut path = error.instance_path().to_string();
     if let ValidationErrorKind::Required { property: Value::String(name) } = error.kind() {
         path = format!("{path}/{}", name.replace('~', "~0").replace('/', "~1"));
     }
-    Violation { path, cause: cause(error).chars().take(MAX_CAUSE).collect() }
+    Violation { path, cause: cause.chars().take(MAX_CAUSE).collect() }
 }
 
 /// Names what would be right, so that a model can mend its call. It never has the value, which may be a secret.
@@ -23,7 +39,7 @@ fn cause(error: &ValidationError<'_>) -> String {
         ValidationErrorKind::AnyOf { context } | ValidationErrorKind::OneOfNotValid { context } => {
             let first_errors = context.iter().filter_map(|errors| errors.first()).take(MAX_ALTERNATIVES);
             let causes: Vec<_> = first_errors.map(|inner| cause_within(error, inner)).collect();
-            format!("value fits none of its alternatives: {}", causes.join("; "))
+            format!("{NO_ALTERNATIVE}: {}", causes.join("; "))
         }
         _ => simple_cause(error),
     }

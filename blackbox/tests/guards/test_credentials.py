@@ -400,6 +400,8 @@ def test_a_yes_just_after_the_key_was_removed_starts_nothing_though_the_gateway_
         work = Work(site, stack, gateway, credential)
         work.renewed = renewed
         work.begin_waiting()
+        # A worker does not ask again about a credential that a gateway has let in within the last second.
+        time.sleep(1.1)
 
         site.gateways.pop().process.kill()
         end()

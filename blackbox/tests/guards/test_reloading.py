@@ -12,7 +12,7 @@ from tests.guards.guard_support import replace, status
 SERVERS = {"s": {"tools": {"work": {"description": "Does nothing.", "command": ["true"]}}}}
 GUARDED = {"servers": SERVERS, "auth": {"keys": keys(ann={})}}
 RELOADED, REFUSED = "the configuration was reloaded", "previous settings stay in force"
-EMPTY = ["", " \n\t\n", "# servers:\n#   s: {}\n", "---\n", "\ufeff", "null\n"]
+EMPTY = ["", " \n\t\n", "# servers:\n#   s: {}\n", "---\n", "\ufeff", "null\n", "servers:\n"]
 
 
 def reload(node, path, content):

@@ -17,6 +17,7 @@ mod tenants;
 mod watches;
 
 pub use self::consent::Consent;
+pub use self::credentials::Acceptance;
 pub use self::lock::Lock;
 pub use self::records::Table;
 pub use self::sessions::Session;

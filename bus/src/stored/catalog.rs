@@ -1,6 +1,6 @@
 //! What workers publish about a server.
 
-use mcpq_protocol::{Era, Listing, Validation};
+use mcpq_protocol::{Abilities, Era, Listing, Validation};
 use serde::{Deserialize, Serialize};
 
 use super::cache::CacheTerms;
@@ -46,6 +46,9 @@ pub struct Terms {
     /// Left out when strict, so that a definition from a release without it keeps its version.
     #[serde(skip_serializing_if = "Validation::is_strict")]
     pub validate: Validation,
+    /// `None` allows every kind.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub questions: Option<Abilities>,
 }
 
 /// A server's row in the catalog's index.
@@ -68,6 +71,7 @@ impl Terms {
             ("retry_safe", self.retry_safe == other.retry_safe),
             ("cache", self.cache == other.cache),
             ("pin", self.pin == other.pin),
+            ("questions", self.questions == other.questions),
             ("validate", self.validate == other.validate),
             ("forward_headers", self.forward_headers == other.forward_headers),
             (

@@ -116,7 +116,11 @@ impl Watcher {
         let config = setup::load(&self.files, &self.scope)
             .map_err(|faults| faults.0.iter().map(ToString::to_string).collect::<Vec<_>>())?;
         if let Some(file) = config.empty_files.iter().find(|file| !current.empty_files.contains(file)) {
-            return Err(vec![format!("{} is empty, as a file is while it is being written", file.display())]);
+            let advice = "as while it is being written; to have no servers, write `servers: {}`";
+            return Err(vec![format!(
+                "{} is empty or has nothing under `servers`, {advice}",
+                file.display()
+            )]);
         }
         if current.auth.is_on() && !config.auth.is_on() && !self.allows_anonymous {
             return Err(vec![AUTH_REMOVED.into()]);

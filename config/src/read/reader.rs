@@ -22,7 +22,7 @@ pub(crate) struct Reader<'a> {
     pub(crate) warnings: RefCell<Vec<Fault>>,
     /// The other files that this one names.
     pub(crate) includes: RefCell<Vec<PathBuf>>,
-    /// Those of all the files that say nothing at all.
+    /// Those of all the files that say nothing at all, or nothing under `servers`.
     pub(crate) empty_files: RefCell<Vec<PathBuf>>,
 }
 
@@ -45,7 +45,7 @@ impl<'a> Reader<'a> {
     pub(crate) fn parse(&self, text: Option<&str>) -> Option<Node> {
         match self.try_parse(text) {
             Ok(node) => {
-                if matches!(node.kind, Kind::Null) {
+                if looks_unfinished(&node) {
                     self.empty_files.borrow_mut().push(self.file.into());
                 }
                 Some(node)
@@ -104,5 +104,16 @@ impl<'a> Reader<'a> {
 
     fn fault_at(&self, line: usize, key: &str, message: String) -> Fault {
         Fault { file: self.file.into(), line, key: key.into(), message }
+    }
+}
+
+/// It is empty, or breaks off where its servers should begin.
+fn looks_unfinished(root: &Node) -> bool {
+    match &root.kind {
+        Kind::Null => true,
+        Kind::Map(entries) => {
+            entries.iter().any(|entry| entry.key == "servers" && matches!(entry.value.kind, Kind::Null))
+        }
+        _ => false,
     }
 }

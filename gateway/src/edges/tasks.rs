@@ -88,7 +88,23 @@ impl Task {
             .into()));
         }
         call.detach();
+        if let Some(principal) = client.principal.clone() {
+            let (bus, key) = (bus.clone(), task.key.clone());
+            call.before_withdrawal(async move {
+                if principal.standing.revoked.is_cancelled() {
+                    // Failing that, it ends with an unknown outcome.
+                    let _ = Self::record_cancellation(&bus, key).await;
+                }
+            });
+        }
         Started::Task(task.into())
+    }
+
+    async fn record_cancellation(bus: &Bus, key: String) -> Result<(), Error> {
+        let record = bus.get(&key).await?.ok_or_else(Self::unknown)?;
+        let mut task = Self::new(key, String::new(), record);
+        task.outcome.get_or_insert(Outcome::Cancelled);
+        task.keep_end(bus).await
     }
 
     fn new(key: String, id: String, record: Record) -> Self {

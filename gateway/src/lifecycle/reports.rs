@@ -1,9 +1,10 @@
 //! What a gateway keeps telling the cluster about itself.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use mcpq_bus::{Bus, Member};
+use mcpq_bus::{Acceptance, Bus, Member};
 use mcpq_config::Config;
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -23,6 +24,8 @@ pub(super) async fn report(
     leaving: CancellationToken,
 ) {
     let mut has_had_auth = false;
+    let mut last_accepted = BTreeSet::new();
+    let mut dropped_at = BTreeMap::new();
     loop {
         let _ = bus.ready(Member::INTERVAL).await;
         if leaving.is_cancelled() {
@@ -31,9 +34,13 @@ pub(super) async fn report(
         let replaced = authenticator.replaced();
         let accepted = authenticator.accepted();
         has_had_auth |= !accepted.is_empty();
+        dropped_at.extend(last_accepted.difference(&accepted).map(|id| (*id, Instant::now())));
+        dropped_at.retain(|id, at| at.elapsed() < Acceptance::DROPPED_FOR && !accepted.contains(id));
+        last_accepted.clone_from(&accepted);
         // A failure shows in the bus's health.
         if has_had_auth {
-            let _ = bus.set_accepted(Some(&accepted)).await;
+            let dropped = dropped_at.keys().copied().collect();
+            let _ = bus.set_accepted(Some(&Acceptance { accepted, dropped })).await;
         }
         let report = member.lock().clone();
         let _ = bus.report(&report).await;

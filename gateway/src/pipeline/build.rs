@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use mcpq_bus::audit::Record;
-use mcpq_bus::{Call, Keep, Origin};
+use mcpq_bus::{Call, Caller, Keep, Origin};
 use mcpq_protocol::{Abilities, Era, Json, Listing, Object, meta, method};
 
 use super::target::Target;
@@ -33,7 +33,8 @@ pub(super) fn call(
 ) -> (Call, Option<Duration>) {
     let terms = target.server.terms();
     let task_after = task_after(client, target, mode);
-    let mut caller = client.caller.clone();
+    let declared = client.caller.abilities.limited_to(target.server.guards.undisputed_questions());
+    let mut caller = Caller { abilities: declared, ..client.caller.clone() };
     let can_be_asked = match client.era() {
         Era::Stateless => method::may_require_input(request.method),
         Era::Handshake => mode != ReplyMode::Single,
@@ -62,8 +63,7 @@ pub(super) fn call(
         params: params(request, target, client.era(), task_after.is_some()),
         caller,
         origin: Some(origin(client, request)),
-        declared_abilities: (!can_be_asked && terms.idle_timeout_ms.is_some())
-            .then_some(client.caller.abilities),
+        declared_abilities: (!can_be_asked && terms.idle_timeout_ms.is_some()).then_some(declared),
         timeout_ms: if task_after.is_some() { terms.task_timeout_ms } else { terms.timeout_ms },
         retry_safe: target.rules.retry_safe,
         keep,

@@ -65,6 +65,7 @@ struct QueuedCall {
     cancellation: Option<Cancellation>,
     /// The withdrawal, once one has begun. It is kept here so that `next_before` is cancel-safe.
     withdrawal: Option<BoxFuture<'static, Result<Outcome, Error>>>,
+    before_withdrawal: Option<BoxFuture<'static, ()>>,
     /// `None` for a call that another gateway took: that gateway counts it.
     accounting: Option<(Observation, CallPermit)>,
     links: Option<Box<LinkEditor>>,
@@ -151,6 +152,7 @@ impl Dispatcher {
             deadline,
             cancellation: None,
             withdrawal: None,
+            before_withdrawal: None,
             accounting: None,
             links: LinkEditor::new(&self.catalog, client, server),
             principal: client.principal.clone(),
@@ -245,6 +247,13 @@ impl InFlightCall {
         }
     }
 
+    /// Has `step` done before the call is withdrawn, since a withdrawn call leaves no outcome in its log.
+    pub(crate) fn before_withdrawal(&mut self, step: impl Future<Output = ()> + Send + 'static) {
+        if let Some(queued) = &mut self.queued {
+            queued.before_withdrawal = Some(step.boxed());
+        }
+    }
+
     /// Lets the call run on without this caller. It is still counted when it ends.
     pub(crate) fn leave_running(mut self) {
         self.detach();
@@ -301,7 +310,12 @@ impl QueuedCall {
     fn withdraw(&mut self, failure: Option<Failure>) {
         let outcome = failure.clone().map_or(Outcome::Cancelled, Outcome::Failed);
         // A task of its own, so that it is seen through even when nobody waits for it.
-        let task = tokio::spawn(self.pending.cancel(outcome));
+        let (first, cancel) =
+            (OptionFuture::from(self.before_withdrawal.take()), self.pending.cancel(outcome));
+        let task = tokio::spawn(async move {
+            first.await;
+            cancel.await
+        });
         let end = async move {
             let may_have_run = match tokio::time::timeout(WITHDRAWAL_TIMEOUT, task).await {
                 Ok(Ok(withdrawn)) => withdrawn.map_err(refusal_error)?,

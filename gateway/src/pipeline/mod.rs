@@ -58,7 +58,7 @@ impl Pipeline {
         let buckets = self.limiter.buckets(client, || target.tool_name())?;
         let admission = Admission { session: client.caller.session, buckets };
         let permit = self.limiter.permit(client)?;
-        validate::arguments(client, request, &target)?;
+        validate::arguments(client, request, &target).await?;
 
         let (mut call, task_after) = build::call(&self.auditor, client, request, &target, mode);
         if target.rules.needs_approval {

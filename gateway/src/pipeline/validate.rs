@@ -1,6 +1,6 @@
 //! Turns away a call that its tool cannot take, before it costs a place in a queue.
 
-use mcpq_protocol::{Era, Error, ListKind, Object, Readings, ambiguous_key};
+use mcpq_protocol::{Abilities, Era, Error, ListKind, Object, Outline, ambiguous_key};
 
 use super::target::Target;
 use crate::request::{Client, ParsedRequest};
@@ -11,7 +11,7 @@ pub(super) fn unambiguous(request: &ParsedRequest<'_>) -> Result<(), Error> {
         return Err(Error::InvalidRequest(key.to_string()));
     }
     // Go's decoder ignores case, and even takes ſ for s.
-    const DECISIVE: [&str; 5] = ["name", "arguments", "uri", "ref", "type"];
+    const DECISIVE: [&str; 7] = ["name", "arguments", "uri", "ref", "type", "inputResponses", "requestState"];
     let is_lookalike = |key: &str| {
         !DECISIVE.contains(&key)
             && DECISIVE.iter().any(|decisive| decisive.to_uppercase() == key.to_uppercase())
@@ -23,7 +23,11 @@ pub(super) fn unambiguous(request: &ParsedRequest<'_>) -> Result<(), Error> {
     }
 }
 
-pub(super) fn arguments(client: &Client, request: &ParsedRequest<'_>, target: &Target) -> Result<(), Error> {
+pub(super) async fn arguments(
+    client: &Client,
+    request: &ParsedRequest<'_>,
+    target: &Target,
+) -> Result<(), Error> {
     // A server of the other era would ignore these, and start the tool again.
     if request.is_later_round()
         && client.era() == Era::Stateless
@@ -32,6 +36,11 @@ pub(super) fn arguments(client: &Client, request: &ParsedRequest<'_>, target: &T
         return Err(Error::InvalidParams(
             "Invalid params: `requestState` is not one that was given out".into(),
         ));
+    }
+    if let Some(answers) = request.params.object("inputResponses")
+        && !target.server.guards.undisputed_questions().covers(Abilities::answered_in(&answers))
+    {
+        return Err(Error::denied("this server's `questions` do not allow that answer"));
     }
     if !matches!(target.kind, Some(ListKind::Tools | ListKind::Prompts)) {
         return Ok(());
@@ -45,16 +54,16 @@ pub(super) fn arguments(client: &Client, request: &ParsedRequest<'_>, target: &T
     let Some(tool) = target.entry.as_ref().map(|entry| &entry.item).filter(|_| target.is_tool()) else {
         return Ok(());
     };
-    // The body has passed `max_depth`.
-    let arguments = Readings::of(text)
-        .ok_or_else(|| Error::InvalidParams("Invalid params: `arguments` cannot be read".into()))?;
-    if client.era() == Era::Stateless && inner.is_none() {
+    if client.era() == Era::Stateless && inner.is_none() && !tool.mirrors.is_empty() {
+        let arguments = Outline::of(text)
+            .ok_or_else(|| Error::InvalidParams("Invalid params: `arguments` cannot be read".into()))?;
         for mirror in &tool.mirrors {
             let header = client.headers.get(&mirror.header).map(|value| value.as_bytes());
-            if !arguments.values.iter().any(|value| mirror.agrees(header, value)) {
+            if !mirror.agrees(header, &mirror.select(&arguments)) {
                 return Err(Error::HeaderMismatch(format!("{} does not match the arguments", mirror.header)));
             }
         }
     }
-    tool.schema.check(&tool.json, &params.string("name").unwrap_or_default(), &arguments)
+    // The body has passed `max_depth`.
+    tool.schema.check(&tool.json, &params.string("name").unwrap_or_default(), text).await
 }

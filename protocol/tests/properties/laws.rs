@@ -3,7 +3,7 @@
 use mcpq_protocol::message::Body;
 use mcpq_protocol::sse::Decoder;
 use mcpq_protocol::{
-    Json, Message, Readings, Request, UriTemplate, ambiguous_key, nests_deeper_than, visible,
+    Json, Message, Outline, Request, UriTemplate, ambiguous_key, nests_deeper_than, visible,
 };
 
 /// A message that parses is written on one line, and reads back the same. Says whether it parsed.
@@ -61,15 +61,18 @@ pub(crate) fn arguments(bytes: &[u8]) -> bool {
     if ambiguous_key(params.as_str()).is_some() {
         return false;
     }
-    let read = |text: &str| Readings::of(text).expect("what passes the door can be decoded").values;
+    let read = |text: &str| Outline::of(text).expect("what passes the door can be decoded").root().to_value();
     let whole = read(params.as_str());
     let mut members = params.object().expect("the parameters can be opened");
     let Some(arguments) = members.json("arguments") else {
-        assert!(whole[0].get("arguments").is_none());
+        assert!(whole.get("arguments").is_none());
         return false;
     };
     let validated = read(arguments.as_str());
-    assert_eq!(validated[0], whole[0]["arguments"]);
+    assert_eq!(validated, whole["arguments"]);
+    if let Some(decoded) = arguments.read::<serde_json::Value>() {
+        assert!(is_alike(&validated, &decoded), "{validated} is not {decoded}");
+    }
 
     let approved = visible(arguments.as_str());
     assert_eq!(read(&approved), validated);
@@ -85,12 +88,31 @@ pub(crate) fn arguments(bytes: &[u8]) -> bool {
     assert_eq!(run, arguments);
 
     // A declared tool takes its arguments one by one.
-    if let Some(expected) = validated[0].as_object() {
+    if let Some(expected) = validated.as_object() {
         let taken = run.object().expect("the arguments can be opened");
         assert_eq!(taken.iter().count(), expected.len());
         for (name, value) in expected {
-            assert_eq!(&read(taken.raw(name).expect("each argument is found").get())[0], value);
+            assert_eq!(&read(taken.raw(name).expect("each argument is found").get()), value);
         }
     }
     true
+}
+
+/// Decoders differ in the last bits of a float, and on whether `-0` is one.
+fn is_alike(one: &serde_json::Value, other: &serde_json::Value) -> bool {
+    use serde_json::Value::{Array, Number, Object};
+    match (one, other) {
+        (Number(one), Number(other)) => {
+            let [one, other] = [one, other].map(|number| number.as_f64().expect("a number is near a float"));
+            (one - other).abs() <= one.abs() * 1e-14 + f64::MIN_POSITIVE
+        }
+        (Array(one), Array(other)) => {
+            one.len() == other.len() && one.iter().zip(other).all(|(a, b)| is_alike(a, b))
+        }
+        (Object(one), Object(other)) => {
+            one.len() == other.len()
+                && one.iter().all(|(key, a)| other.get(key).is_some_and(|b| is_alike(a, b)))
+        }
+        _ => one == other,
+    }
 }

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
-use mcpq_bus::{Approval, Bus, Consent, Control, Handle, Scope, Token};
-use mcpq_config::Server;
+use mcpq_bus::{Approval, Bus, Consent, Control, Handle, Scope, Terms, Token, Unavailable};
+use mcpq_config::{Patterns, Server};
 use mcpq_protocol::{Failure, Json, Reason, ServerName, method};
 use serde_json::{Value, json};
 
@@ -30,7 +30,22 @@ pub(super) async fn obtain(
     if controls.values().any(|control| switches_off(control, &server.name, call.subject.as_deref())) {
         return Err(Failure::not_run(Reason::Denied, "an operator has switched the tool off"));
     }
+    if !is_still_served(bus, &server.name, call.subject.as_deref().unwrap_or_default()).await? {
+        return Err(Failure::not_run(Reason::Denied, "the tool was taken away while the call waited"));
+    }
     Ok(())
+}
+
+/// By the terms that workers have now. This worker's may have been replaced while it holds the call.
+async fn is_still_served(bus: &Bus, server: &ServerName, tool: &str) -> Result<bool, Unavailable> {
+    let (catalog, definition, mut dissent) =
+        tokio::try_join!(bus.catalog(), bus.definition(server), bus.dissent())?;
+    let is_removed = catalog.get(server).is_some_and(|publication| publication.version.is_none());
+    let mut all_terms = dissent.remove(server).unwrap_or_default();
+    all_terms.extend(definition.map(|definition| definition.terms));
+    let matches = |globs: &Vec<String>| Patterns::from_iter(globs).matches(tool);
+    let serves = |terms: &Terms| terms.include.as_ref().is_none_or(matches) && !matches(&terms.exclude);
+    Ok(!is_removed && all_terms.iter().all(serves))
 }
 
 async fn await_yes(

@@ -15,9 +15,9 @@ pub(super) async fn check(bus: &Bus, call: &Call) -> Result<(), Failure> {
     check_expiry(call)?;
     let Some(credential) = call.origin.as_ref().and_then(|origin| origin.credential) else { return Ok(()) };
     // With no gateway at all, a task must still be run.
-    match bus.accepted().await? {
-        Some(accepted) if !accepted.contains(&credential) => Err(refusal("was removed or changed")),
-        _ => Ok(()),
+    match bus.is_accepted(credential).await? {
+        Some(false) => Err(refusal("was removed or changed")),
+        Some(true) | None => Ok(()),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use mcpq_bus::{CacheTerms, Definition, Terms};
 use mcpq_config::{Isolation, Patterns, Server};
-use mcpq_protocol::{Era, Listing, Object};
+use mcpq_protocol::{Abilities, Era, Listing, Object};
 
 pub(super) fn define(server: &Server, mut listings: Vec<(Era, Listing)>) -> Definition {
     for (_, listing) in &mut listings {
@@ -42,6 +42,7 @@ pub(super) fn terms(server: &Server) -> Terms {
         task_timeout_ms: server.task_timeout.as_millis() as u64,
         notifications: server.notifications.clone(),
         validate: server.validate,
+        questions: Some(server.questions).filter(|questions| *questions != Abilities::ALL),
     }
 }
 

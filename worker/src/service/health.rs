@@ -67,8 +67,8 @@ impl Health {
         }
     }
 
-    pub(super) fn judge(&self, server: &Server, call: &Call) -> Result<Verdict, Error> {
-        self.tools.load().judge(server, call)
+    pub(super) async fn judge(&self, server: &Server, call: &Call) -> Result<Verdict, Error> {
+        self.tools.load_full().judge(server, call).await
     }
 
     /// Whether this worker had its terms to publish before a call was queued, `waited` ago.

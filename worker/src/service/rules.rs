@@ -5,7 +5,7 @@ use std::collections::HashMap;
 
 use mcpq_bus::{Call, Definition};
 use mcpq_config::{Isolation, Server, Source};
-use mcpq_protocol::{Era, Error, Hints, Json, Readings, method};
+use mcpq_protocol::{Era, Error, Hints, Json, method};
 use mcpq_schema::Schema;
 
 /// The tools that this worker has listed, by era and name.
@@ -52,7 +52,7 @@ impl Tools {
     }
 
     /// Refuses a call that `server`'s settings do not allow.
-    pub(super) fn judge(&self, server: &Server, call: &Call) -> Result<Verdict, Error> {
+    pub(super) async fn judge(&self, server: &Server, call: &Call) -> Result<Verdict, Error> {
         refuse_foreign_headers(server, call)?;
         let is_request = call.origin.as_ref().is_some_and(|origin| !origin.is_notification);
         if is_request && server.notifications.contains(&call.method) {
@@ -73,7 +73,7 @@ impl Tools {
         let has_own_lists = matches!(server.source, Source::Stdio(_) | Source::Remote(_))
             && (server.isolation != Isolation::Shared || !call.caller.forwarded.is_empty());
         if let Some(tool) = tool.filter(|_| server.validate.is_strict() && !has_own_lists) {
-            tool.check(name, call)?;
+            tool.check(name, call).await?;
         }
         // A tool that only the caller's own instance or credential lists is known to the gateway alone.
         let is_hinted = tool.is_none_or(|tool| tool.hints.is_retry_safe());
@@ -88,15 +88,14 @@ impl Tools {
 }
 
 impl Tool {
-    fn check(&self, name: &str, call: &Call) -> Result<(), Error> {
+    async fn check(&self, name: &str, call: &Call) -> Result<(), Error> {
         let arguments = call.arguments();
         let text = if arguments.as_str() == "null" { "{}" } else { arguments.as_str() };
         // Gateways of earlier releases let such keys through.
         if let Some(key) = mcpq_protocol::ambiguous_key(text) {
             return Err(Error::InvalidRequest(key.to_string()));
         }
-        let unreadable = || Error::InvalidParams("Invalid params: `arguments` cannot be read".into());
-        self.schema.check(&self.definition, name, &Readings::of(text).ok_or_else(unreadable)?)
+        self.schema.check(&self.definition, name, text).await
     }
 }
 

@@ -100,7 +100,7 @@ impl Runner {
     }
 
     pub(super) async fn run(self: Arc<Self>, delivery: Delivery) {
-        let verdict = match self.judge(delivery.handle()) {
+        let verdict = match self.judge(delivery.handle()).await {
             Ok(verdict) => verdict,
             Err(refusal) => return delivery.finish(refusal),
         };
@@ -173,9 +173,9 @@ impl Runner {
     }
 
     /// Holds a call against this worker's own file.
-    fn judge(&self, handle: &Handle) -> Result<Verdict, Outcome> {
+    async fn judge(&self, handle: &Handle) -> Result<Verdict, Outcome> {
         let (call, may_have_run) = (handle.call(), handle.attempt() > 1);
-        let mut verdict = match self.health.judge(&self.server, call) {
+        let mut verdict = match self.health.judge(&self.server, call).await {
             Ok(verdict) => verdict,
             Err(error) if may_have_run => {
                 return Err(Failure::maybe_run(Reason::Denied, error.to_string()).into());

@@ -2,7 +2,7 @@
 
 use mcpq_bus::Terms;
 use mcpq_config::Patterns;
-use mcpq_protocol::Validation;
+use mcpq_protocol::{Abilities, Validation};
 
 pub(crate) struct Guards(Vec<OneFile>);
 
@@ -70,6 +70,15 @@ impl Guards {
 
     pub(crate) fn is_per_session(&self) -> bool {
         self.terms().any(|terms| terms.per_session)
+    }
+
+    /// Every kind of question but those that one file allows and another does not. A worker itself keeps out what
+    /// its own file forbids, and can then still ask the user for an approval.
+    pub(crate) fn undisputed_questions(&self) -> Abilities {
+        let allowed = || self.terms().map(|terms| terms.questions.unwrap_or(Abilities::ALL).0);
+        let by_any = allowed().fold(0, |sum, kinds| sum | kinds);
+        let by_all = allowed().fold(by_any, |common, kinds| common & kinds);
+        Abilities(Abilities::ALL.0 & !(by_any ^ by_all))
     }
 
     pub(super) fn validation(&self) -> Validation {

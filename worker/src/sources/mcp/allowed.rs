@@ -1,13 +1,13 @@
-//! Holds a stateless-era server to its `questions`. There a caller's capabilities and answers are part of its
+//! Holds a server to its `questions`. In the stateless era a caller's capabilities and answers are part of its
 //! request, and the server's questions part of its result.
 
 use mcpq_protocol::{Abilities, Error, Json, Object, Outcome, meta};
 
-/// Each kind of question: its capability, what it takes, and a member that only its answer has.
-const KINDS: [(&str, Abilities, &str); 3] = [
-    ("sampling", Abilities::SAMPLING, "model"),
-    ("elicitation", Abilities::ELICITATION_FORM, "action"),
-    ("roots", Abilities::ROOTS, "roots"),
+/// Each kind of question: its capability, and what it takes.
+const KINDS: [(&str, Abilities); 3] = [
+    ("sampling", Abilities::SAMPLING),
+    ("elicitation", Abilities::ELICITATION_FORM),
+    ("roots", Abilities::ROOTS),
 ];
 
 pub(super) fn not_allowed(question: &str) -> Error {
@@ -18,7 +18,7 @@ pub(super) fn not_allowed(question: &str) -> Error {
 pub(super) fn limit_capabilities(tags: &mut Object<'_>, allowed: Abilities) -> bool {
     let Some(mut capabilities) = tags.nested(meta::CLIENT_CAPABILITIES) else { return false };
     let mut changed = false;
-    for (name, needed, _) in KINDS {
+    for (name, needed) in KINDS {
         changed |= !allowed.covers(needed) && capabilities.remove(name);
     }
     if changed {
@@ -35,16 +35,11 @@ pub(super) fn check_answers(params: Option<&Json>, allowed: Abilities) -> Result
 
 /// An answer to one kind of question may hold the members of another.
 pub(super) fn check_kinds(answers: &Object<'_>, allowed: Abilities) -> Result<(), Error> {
-    for answer in answers.iter().filter_map(|(key, _)| answers.object(key)) {
-        // Some decoders ignore the case of a key.
-        let has = |member: &str| answer.iter().any(|(key, _)| key.to_uppercase() == member.to_uppercase());
-        if let Some((name, ..)) =
-            KINDS.iter().find(|(_, needed, member)| !allowed.covers(*needed) && has(member))
-        {
-            return Err(not_allowed(name));
-        }
+    let answered = Abilities::answered_in(answers);
+    match KINDS.iter().find(|(_, kind)| answered.covers(*kind) && !allowed.covers(*kind)) {
+        Some((name, _)) => Err(not_allowed(name)),
+        None => Ok(()),
     }
-    Ok(())
 }
 
 /// A server may ask whatever it was told.

@@ -189,17 +189,14 @@ fn log_stray_output(line: &[u8], profile: &ServerProfile) {
     }
 }
 
-/// Drains stderr, so that the child never blocks on it. Gives the last line that was logged.
+/// Drains stderr, so that the child never blocks on it. Gives the last line.
 async fn log_stderr(stderr: ChildStderr, profile: Arc<ServerProfile>) -> Option<String> {
     let mut lines = Lines::new(stderr, 16 * MAX_LOG_LINE);
     let mut last = None;
     while let Some(Line::Whole(line) | Line::TooLong { head: line, .. }) = lines.next().await {
         if !line.trim_ascii().is_empty() {
-            tracing::info!(
-                server = %profile.server.name,
-                line = last.insert(printable(line, &profile)).as_str(),
-                "stderr"
-            );
+            let line = last.insert(printable(line, &profile));
+            tracing::info!(server = %profile.server.name, line = line.as_str(), "stderr");
         }
     }
     last.map(|line| line.chars().take(MAX_LAST_LINE_CHARS).collect())

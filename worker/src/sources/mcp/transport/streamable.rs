@@ -9,8 +9,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use mcpq_http_client::read_body;
-use mcpq_protocol::{Era, Object, Readings, headers, method, sse};
-use serde_json::Value;
+use mcpq_protocol::{Era, Object, Outline, headers, method, sse};
 use tokio::sync::oneshot;
 
 use super::endpoint::{Endpoint, is_event_stream};
@@ -145,13 +144,12 @@ fn add_mirrored_headers(headers: &mut HeaderMap, message: &Outgoing<'_>, channel
     let mirrors_by_tool = channel.profile.mirrors.read();
     let Some(mirrors) = mirrors_by_tool.get(subject) else { return };
     let params = Object::or_empty(message.params);
-    let Some(readings) = params.raw("arguments").and_then(|arguments| Readings::of(arguments.get())) else {
+    let Some(arguments) = params.raw("arguments").and_then(|arguments| Outline::of(arguments.get())) else {
         return;
     };
-    let arguments: Value = params.read("arguments").unwrap_or_else(|| readings.values[0].clone());
     for mirror in mirrors {
         if let Ok(name) = HeaderName::try_from(&mirror.header)
-            && let Some(text) = mirror.value(&arguments)
+            && let Some(text) = mirror.value(&mirror.select(&arguments))
         {
             append_encoded(headers, name, &text);
         }
