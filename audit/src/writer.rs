@@ -101,7 +101,11 @@ impl Writer {
             let is_configured =
                 if self.sink == Sink::File { current.file.is_some() } else { current.postgres.is_some() };
             let written = if is_configured { self.write_batch(&current).await } else { Ok(0) };
-            let failure = written.as_ref().err().map(Error::to_string);
+            let failure = match &written {
+                // The bus reports its own outage.
+                Err(Error::Bus(_)) if self.bus.health().is_err() => None,
+                written => written.as_ref().err().map(Error::to_string),
+            };
             if failure.is_some() && failure != last_failure {
                 tracing::warn!(
                     sink = self.sink.as_str(),
@@ -115,6 +119,7 @@ impl Writer {
                 _ if is_last => break,
                 Ok(_) if is_configured => POLL_INTERVAL,
                 Ok(_) => Duration::MAX,
+                Err(Error::Bus(_)) => POLL_INTERVAL,
                 Err(_) => RETRY_DELAY,
             };
             finishing.run_until_cancelled(tokio::time::timeout(pause, settings.changed())).await;
@@ -130,11 +135,11 @@ impl Writer {
 
     /// Writes one batch if this gateway holds the sink's lease, and says how many records that was.
     async fn write_batch(&mut self, settings: &Audit) -> Result<usize, Error> {
-        // The bus reports its own outage.
-        if self.bus.health().is_err() {
-            return Ok(0);
-        }
-        let holder = self.bus.claim(&self.lease_key(), &self.bus.id(), LEASE_TTL).await?;
+        // Nothing here may need room in Redis, which this very backlog may have filled.
+        let holder = match self.bus.get(&self.lease_key()).await? {
+            None => self.bus.hold(&self.lease_key(), LEASE_TTL).await?,
+            holder => holder,
+        };
         let holds_lease = holder.is_none_or(|holder| holder == self.bus.id());
         let mut backlog = self.bus.audit_backlog(self.sink, if holds_lease { BATCH_SIZE } else { 0 }).await?;
         self.backlog.set(backlog.waiting as i64);
@@ -154,7 +159,7 @@ impl Writer {
         self.append(settings, records).await?;
         self.bus.confirm_audit(self.sink, &backlog).await?;
         // Only after a success, so that a gateway that cannot reach the sink gives way to one that can.
-        self.bus.put(&self.lease_key(), &self.bus.id(), LEASE_TTL).await?;
+        self.bus.hold(&self.lease_key(), LEASE_TTL).await?;
         Ok(count)
     }
 

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use crate::backend::{Edit, RecordAction};
 use crate::error::Fallible;
 use crate::handle::Bus;
-use crate::stored::wire;
+use crate::stored::{ProcessId, wire};
 
 /// A record is a value under a key of its own, which expires. Keys are made by mcpq, from fixed words,
 /// tokens and digests: never from a caller's text.
@@ -37,6 +37,12 @@ impl Bus {
         life: Duration,
     ) -> Fallible<Option<T>> {
         self.record(key, RecordAction::PutIfAbsent(self.seal().encode(value), life)).await
+    }
+
+    /// Stores or renews a record that names this process, unless it names another. Gives whom it named before.
+    /// Unlike other writes, this works in a Redis that is full.
+    pub async fn hold(&self, key: &str, life: Duration) -> Fallible<Option<ProcessId>> {
+        self.record(key, RecordAction::Hold(wire::encode(&self.id()), life)).await
     }
 
     async fn record<T: DeserializeOwned>(&self, key: &str, action: RecordAction) -> Fallible<Option<T>> {

@@ -72,9 +72,21 @@ pub(crate) struct Child {
     group: Option<Pid>,
 }
 
+pub(crate) struct NotStarted {
+    pub(crate) error: SourceError,
+    /// The system does not take a command line of this length.
+    pub(crate) is_too_long: bool,
+}
+
+impl From<NotStarted> for SourceError {
+    fn from(failure: NotStarted) -> Self {
+        failure.error
+    }
+}
+
 impl Child {
     /// Starts `stdio` with all three streams piped.
-    pub(crate) fn spawn(stdio: &mcpq_config::Stdio) -> Result<Self, SourceError> {
+    pub(crate) fn spawn(stdio: &mcpq_config::Stdio) -> Result<Self, NotStarted> {
         let process = Command::new(&stdio.command)
             .args(stdio.args.expose())
             .current_dir(&stdio.cwd)
@@ -90,7 +102,8 @@ impl Child {
         let process = process.map_err(|cause| {
             let hint = if stdio.cwd.is_dir() { "" } else { " (its cwd is no folder)" };
             let message = format!("cannot start {}: {cause}{hint}", stdio.command.display());
-            SourceError::new(ErrorKind::Refused, message)
+            let is_too_long = cause.kind() == std::io::ErrorKind::ArgumentListTooLong;
+            NotStarted { is_too_long, error: SourceError::new(ErrorKind::Refused, message) }
         })?;
         let group = process.id().and_then(|id| Pid::from_raw(id.try_into().ok()?));
         Ok(Self { process, group })

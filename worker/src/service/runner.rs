@@ -142,7 +142,7 @@ impl Runner {
         }
         let outcome = match end {
             End::Outcome(outcome) => outcome,
-            End::Deadline => self.timed_out(handle.call(), began, may_have_run).into(),
+            End::Deadline => self.timed_out(handle, began, may_have_run).into(),
             End::Evicted if !may_have_run => return delivery.release(),
             End::Evicted if verdict.retry_safe => return delivery.retry_elsewhere(),
             End::Evicted => {
@@ -208,9 +208,10 @@ impl Runner {
         }
     }
 
-    fn timed_out(&self, call: &Call, began: Instant, may_have_run: bool) -> Failure {
-        // A call that spent most of its time in the queue says nothing about the server.
-        if may_have_run && began.elapsed() > call.timeout() / 2 {
+    fn timed_out(&self, handle: &Handle, began: Instant, may_have_run: bool) -> Failure {
+        let call = handle.call();
+        // A call that spent most of its time in the queue, or may have waited for a person, says nothing about the server.
+        if may_have_run && handle.questions() == 0 && began.elapsed() > call.timeout() / 2 {
             self.health.record_failure();
         }
         let message = format!("the call did not end within {:?}", call.timeout());

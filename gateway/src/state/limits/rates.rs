@@ -1,7 +1,8 @@
 //! Rate limits on calls, and on new sessions.
 //!
 //! The bus keeps the exact count, for the whole cluster. Before it stands a local limiter at twice the
-//! allowance, so that a flood is shed here and costs Redis nothing.
+//! allowance, so that a flood is shed here and costs Redis nothing. That one counts calls that are refused later, so it
+//! counts for each principal apart: nobody's refused calls may use up an allowance that others share.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
@@ -26,7 +27,10 @@ struct Rule {
     local: LocalLimiter,
 }
 
-struct LocalLimiter(DefaultKeyedRateLimiter<Option<Identity>>);
+/// Whose allowance it is, unless it is everyone's, and who draws on it.
+type LocalKey = (Option<Identity>, Identity);
+
+struct LocalLimiter(DefaultKeyedRateLimiter<LocalKey>);
 
 impl LocalLimiter {
     fn new(interval: Duration, burst: u32) -> Self {
@@ -39,8 +43,8 @@ impl LocalLimiter {
     }
 
     /// Gives how long to wait, if it is too soon.
-    fn check(&self, who: &Option<Identity>) -> Result<(), Duration> {
-        self.0.check_key(who).map_err(|until| until.wait_time_from(self.0.clock().now()))
+    fn check(&self, key: &LocalKey) -> Result<(), Duration> {
+        self.0.check_key(key).map_err(|until| until.wait_time_from(self.0.clock().now()))
     }
 }
 
@@ -53,9 +57,10 @@ impl Rule {
             Per::Session => Some(client.by_session()),
             Per::Ip => Some(client.by_address()),
         };
+        let local_key = (who, client.by_principal());
         // The real allowance comes back at half the pace of the local one.
-        local.check(&who).map_err(|wait| Failure::rate_limited(wait + limit.interval / 2))?;
-        let key = match who {
+        local.check(&local_key).map_err(|wait| Failure::rate_limited(wait + limit.interval / 2))?;
+        let key = match local_key.0 {
             None => name.clone(),
             Some(Identity::Principal(principal)) => format!("{name}:{}", digest(principal.as_bytes())),
             Some(Identity::Session(session)) => format!("{name}:{}", session.0),
@@ -97,7 +102,7 @@ impl RateLimits {
     }
 
     pub(super) fn admit_session(&self, client: &Client) -> Result<(), Failure> {
-        self.sessions.check(&Some(client.by_address())).map_err(Failure::rate_limited)
+        self.sessions.check(&(None, client.by_address())).map_err(Failure::rate_limited)
     }
 
     /// Forgets callers whose allowance is whole again.

@@ -24,7 +24,12 @@ pub(super) async fn run(
         Err(cause) => return Ok(error_result(cause)),
     };
     // Dropping it, as a cancellation or a deadline does, kills its whole group.
-    let mut child = Child::spawn(&Stdio { args: Secret::new(words), ..command.process.clone() })?;
+    let mut child = match Child::spawn(&Stdio { args: Secret::new(words), ..command.process.clone() }) {
+        Err(failure) if failure.is_too_long => {
+            return Ok(error_result("the arguments are too long for a command line".into()));
+        }
+        started => started?,
+    };
     let input = command.stdin.as_ref().and_then(|template| arguments.fill(template)).unwrap_or_default();
     let writing = write_stdin(child.process.stdin.take(), input);
     let reading_stdout = read_stdout(child.process.stdout.take(), max_result);

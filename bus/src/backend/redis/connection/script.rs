@@ -22,6 +22,8 @@ scripts! {
     SUBMIT = concat!("#!lua\n", include_str!("../scripts/admission.lua"), include_str!("../scripts/submit.lua"));
     ADMIT = concat!("#!lua\n", include_str!("../scripts/admission.lua"), include_str!("../scripts/admit.lua"));
     SETTLE = include_str!("../scripts/settle.lua");
+    POST = include_str!("../scripts/post.lua");
+    ANNOUNCE = include_str!("../scripts/announce.lua");
     RENEW = include_str!("../scripts/renew.lua");
     RECOVER = include_str!("../scripts/recover.lua");
     COLLECT = include_str!("../scripts/collect.lua");

@@ -21,6 +21,8 @@ use crate::stored::{
 };
 
 const MAX_NOTICES: usize = 10_000;
+/// A longer notice is not let past `maxmemory`.
+const SHORT_NOTICE_BYTES: usize = 512;
 
 #[async_trait]
 impl Queues for RedisBackend {
@@ -82,19 +84,26 @@ impl Queues for RedisBackend {
     async fn post(&self, to: ProcessId, message: InboxMessage) -> Fallible<bool> {
         let home = self.shards.home();
         let payload = self.seal.encode(&message);
-        let command =
-            Command::plain("XADD").arg((home.keys.inbox(to), "NOMKSTREAM", "*", "letters", &payload));
+        let inbox = home.keys.inbox(to);
         let id: Option<String> = match message {
-            // A repeated request would run twice.
-            InboxMessage::Relay(_) => home.send(&command, timeout_for(payload.len())).await?,
-            _ => home.query(&command).await?,
+            // It is new work, which a full Redis is to refuse. It is sent once, or it could run twice.
+            InboxMessage::Relay(_) => {
+                let command = Command::plain("XADD").arg((inbox, "NOMKSTREAM", "*", "letters", &payload));
+                home.send(&command, timeout_for(payload.len())).await?
+            }
+            _ => home.query(&script::POST.on([inbox]).arg(&payload)).await?,
         };
         Ok(id.is_some())
     }
 
     async fn announce(&self, notice: Notice) -> Fallible<()> {
         let home = self.shards.home();
-        let command = Command::plain("XADD").arg((home.keys.notices(), "MAXLEN", "~", MAX_NOTICES));
-        home.query(&command.arg(("*", "notice", self.seal.encode(&notice)))).await
+        let (notices, payload) = (home.keys.notices(), self.seal.encode(&notice));
+        let command = if payload.len() <= SHORT_NOTICE_BYTES {
+            script::ANNOUNCE.on([notices]).arg(MAX_NOTICES)
+        } else {
+            Command::plain("XADD").arg((notices, "MAXLEN", "~", MAX_NOTICES, "*", "notice"))
+        };
+        home.query(&command.arg(payload)).await
     }
 }

@@ -4,13 +4,14 @@
 //! |---|---|
 //! | `submit` | One for each queue that a gateway uses: batches calls in |
 //! | `reader` | One for each queue that a worker serves: takes calls, and renews its `lease` |
-//! | `outbox` | One for each queue: batches events and outcomes out |
+//! | `outbox` | One for each queue: batches events and outcomes out, each as an `item` |
 //! | `recovery` | Finds the calls of dead workers and broken connections |
 //!
 //! Batches form by taking whatever is ready while the previous one is out, never by waiting.
 
 mod batch;
 mod handle;
+mod item;
 mod lease;
 pub(super) mod outbox;
 mod reader;

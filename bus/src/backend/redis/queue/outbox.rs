@@ -9,18 +9,22 @@ use tokio::sync::mpsc;
 use super::batch;
 use super::batch::{BATCH_BYTES, BATCH_CALLS};
 use super::handle::QueueHandle;
+use super::item::{Item, Step};
 use super::lease::lease_of;
 use crate::backend::outbox::{Outbox, Receipt, Report};
-use crate::backend::redis::connection::fault::Backoff;
-use crate::backend::redis::connection::fault::timeout_for;
+use crate::backend::redis::connection::fault::{Backoff, Kind, REPLY_TIMEOUT, timeout_for};
 use crate::backend::redis::connection::script::{self, Command, KeyList};
-use crate::backend::redis::shards::Shard;
+use crate::backend::redis::shards::{Inbox, Shard};
 use crate::error::Fallible;
 use crate::stored::audit::Entry;
-use crate::stored::{Event, InboxMessage, ProcessId, Seal, wire};
+use crate::stored::{InboxMessage, ProcessId, wire};
 
 /// How much progress and logging may wait for Redis. The rest is dropped.
 const BACKLOG_BYTES: usize = 16 << 20;
+/// Half of the least that a Redis can be set to take in one request.
+const SURELY_TAKEN_BYTES: usize = 512 << 10;
+/// A Redis refuses a request that is too large by closing the connection, which it may do for other reasons too.
+const REFUSALS_TO_BE_SURE: usize = 3;
 
 #[async_trait]
 impl Outbox for QueueHandle {
@@ -57,59 +61,6 @@ fn expendable_size(report: &Report) -> Option<usize> {
     }
 }
 
-/// A report, encoded.
-struct Item {
-    receipt: Receipt,
-    step: Step,
-}
-
-enum Step {
-    Event(EncodedEvent),
-    Release { attempt: u32 },
-}
-
-struct EncodedEvent {
-    /// For the inbox of the call's gateway.
-    message: Vec<u8>,
-    /// For the call's log: its position and life as `settle.lua` reads them, and the event.
-    log: Option<(String, Vec<u8>)>,
-    /// The record, and the entry that says where it goes.
-    audit: Option<(Vec<u8>, Box<Entry>)>,
-    is_outcome: bool,
-}
-
-impl Item {
-    fn new(seal: &Seal, receipt: Receipt, report: Report) -> Self {
-        let step = match report {
-            Report::Release { attempt } => Step::Release { attempt },
-            Report::Event { position, event, keep, audit } => Step::Event(EncodedEvent {
-                audit: audit.map(|entry| (seal.encode(&entry.record), entry)),
-                is_outcome: matches!(event, Event::Outcome(_)),
-                log: keep.map(|life| (format!("{position} {}", life.as_millis()), seal.encode(&event))),
-                message: seal.encode(&InboxMessage::Event(receipt.call, position, event)),
-            }),
-        };
-        Self { receipt, step }
-    }
-
-    fn bytes(&self) -> usize {
-        match &self.step {
-            Step::Event(event) if event.log.is_some() => 2 * event.message.len(),
-            Step::Event(event) => event.message.len(),
-            Step::Release { .. } => 0,
-        }
-    }
-
-    fn ends_call(&self) -> bool {
-        matches!(&self.step, Step::Event(event) if event.is_outcome)
-    }
-
-    /// Whether this worker no longer holds the call after it.
-    fn ends_hold(&self) -> bool {
-        self.ends_call() || matches!(self.step, Step::Release { .. })
-    }
-}
-
 pub(crate) async fn run(queue: Arc<QueueHandle>, mut reported: mpsc::UnboundedReceiver<(Receipt, Report)>) {
     let mut previous_size = 0;
     while let Some(first) = reported.recv().await {
@@ -130,27 +81,59 @@ pub(crate) async fn run(queue: Arc<QueueHandle>, mut reported: mpsc::UnboundedRe
         // Nearly always there is one holder. A call has one, so its reports stay in order.
         while let Some(holder) = items.first().map(|item| item.receipt.holder.clone()) {
             let of_holder: Vec<Item> = items.extract_if(.., |item| item.receipt.holder == holder).collect();
-            settle(&queue, &holder, &of_holder, bytes).await;
+            settle_or_replace(&queue, &holder, &of_holder).await;
             queue.forget(of_holder.iter().filter(|item| item.ends_hold()).map(|item| &item.receipt));
         }
     }
 }
 
-/// Sends one holder's reports until Redis has them, less those on calls that it no longer holds.
-async fn settle(queue: &QueueHandle, holder: &str, items: &[Item], bytes: usize) {
+/// Redis answers, but not to this request.
+struct TooLarge;
+
+/// Sends one holder's reports: together, or else one by one, so that one that is too large holds up no other.
+async fn settle_or_replace(queue: &QueueHandle, holder: &str, items: &[Item]) {
+    if items.len() > 1 && settle(queue, holder, items).await.is_ok() {
+        return;
+    }
+    for item in items {
+        if settle(queue, holder, std::slice::from_ref(item)).await.is_ok() {
+            continue;
+        }
+        let (call, bytes) = (item.receipt.call, item.bytes());
+        tracing::warn!(queue = %queue.id, %call, bytes, "Redis does not take a report of this size");
+        if let Some(stand_in) = item.stand_in(&queue.seal) {
+            let _ = settle(queue, holder, &[stand_in]).await;
+        }
+    }
+}
+
+/// Sends reports until Redis has them, less those on calls that their holder no longer holds.
+async fn settle(queue: &QueueHandle, holder: &str, items: &[Item]) -> Result<(), TooLarge> {
+    let (shard, bytes) = (queue.shard(), items.iter().map(Item::bytes).sum());
     let mut items: Vec<&Item> = items.iter().collect();
     let mut backoff = Backoff::default();
+    let mut refusals = 0;
     while !items.is_empty() {
-        match queue.shard().send::<Vec<String>>(&command(queue, holder, &items), timeout_for(bytes)).await {
-            Ok(lost) if lost.is_empty() => return,
+        match shard.send::<Vec<String>>(&command(queue, holder, &items), timeout_for(bytes)).await {
+            Ok(lost) if lost.is_empty() => break,
             Ok(lost) => {
                 let calls = lost.len();
                 tracing::debug!(queue = %queue.id, calls, "dropped reports on calls that another worker has now");
                 items.retain(|item| !lost.contains(&item.receipt.entry.to_string()));
             }
-            Err(fault) => backoff.pause(&fault).await,
+            Err(fault) => {
+                let is_refusal = fault.kind == Kind::Broken
+                    && bytes > SURELY_TAKEN_BYTES
+                    && shard.send::<()>(&Command::plain("PING"), REPLY_TIMEOUT).await.is_ok();
+                refusals = if is_refusal { refusals + 1 } else { 0 };
+                if refusals == REFUSALS_TO_BE_SURE {
+                    return Err(TooLarge);
+                }
+                backoff.pause(&fault).await;
+            }
         }
     }
+    Ok(())
 }
 
 /// The messages for one gateway, which go in one entry of its inbox, a line each.
@@ -193,7 +176,7 @@ fn command(queue: &QueueHandle, holder: &str, items: &[&Item]) -> Command {
     command.push(logs);
     command.push(audits);
     for post in &posts {
-        command.push(("post", post.key_position, &post.messages, ""));
+        command.push(("post", post.key_position, &post.messages, Inbox::LIFE.as_millis() as u64));
     }
     for item in others {
         if let Step::Release { attempt } = item.step {

@@ -4,7 +4,7 @@
 -- KEYS: the queue, its leases, then inboxes, logs and audit streams.
 -- ARGV: the lease, the holder, the number of ended calls, the number of other calls, their entry ids,
 --       then steps of four words:
---         post    key position  messages  -
+--         post    key position  messages  the inbox's life
 --         log     key position  'id life'  event
 --         audit   key position  'bound, key position of the losses'  record
 --         release entry id      attempt  -
@@ -37,7 +37,12 @@ end
 for i = steps, #ARGV, 4 do
   local step, target = ARGV[i], ARGV[i + 1]
   if step == 'post' then
-    redis.call('XADD', KEYS[tonumber(target)], 'NOMKSTREAM', '*', 'letters', ARGV[i + 2])
+    local inbox = KEYS[tonumber(target)]
+    -- An inbox lapses in a long failover too, and its gateway may be back a moment later than this worker.
+    if not redis.call('XADD', inbox, 'NOMKSTREAM', '*', 'letters', ARGV[i + 2]) then
+      redis.call('XADD', inbox, '*', 'letters', ARGV[i + 2])
+      redis.call('PEXPIRE', inbox, ARGV[i + 3])
+    end
   elseif step == 'log' then
     local log, id, life = KEYS[tonumber(target)], string.match(ARGV[i + 2], '(%S+) (%S+)')
     -- An id that is not past the last one is a repeat, or an event of an attempt that was given up.

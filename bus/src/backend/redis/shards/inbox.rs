@@ -10,8 +10,6 @@ use crate::backend::redis::connection::fault::{Fault, REPLY_TIMEOUT};
 use crate::backend::redis::connection::script;
 use crate::stored::{EntryId, ProcessId};
 
-/// How long the inbox of a silent process is kept, and how long notices are.
-const LIFE: Duration = Duration::from_secs(30);
 pub(crate) struct Inbox {
     pub(crate) shard: Shard,
     pub(crate) key: String,
@@ -36,6 +34,9 @@ pub(crate) struct Cursors {
 }
 
 impl Inbox {
+    /// How long the inbox of a silent process is kept, and how long notices are.
+    pub(crate) const LIFE: Duration = Duration::from_secs(30);
+
     pub(crate) fn new(shard: Shard, process: ProcessId) -> Self {
         let (key, process_key) = (shard.keys.inbox(process), shard.keys.process(process));
         Self {
@@ -66,7 +67,7 @@ impl Inbox {
         let command = script::PRESENCE
             .on([&self.process_key, &self.key, &self.shard.keys.notices()])
             .arg(fastrand::u64(1..))
-            .arg(LIFE.as_millis() as u64)
+            .arg(Self::LIFE.as_millis() as u64)
             .arg(cursors.messages.to_string())
             .arg(cursors.notices.unwrap_or_default().to_string())
             .arg(new_connection);

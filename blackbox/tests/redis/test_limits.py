@@ -1,0 +1,113 @@
+"""A Redis that is full, that limits the size of a request, or that is away for long."""
+
+import json
+import signal
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness import http, rpc, wait_for
+from tests.access.support import reason_of
+from tests.redis.servers import Store
+from tests.redis.service import Service, answer, call, send, text
+from tests.redis.test_failover import await_promotion
+
+MIB = 1 << 20
+
+
+def test_a_question_is_answered_and_a_call_cancelled_in_a_full_redis(store):
+    service = Service(store.standalone())
+    (one, other), session = service.gateways, service.open_session()
+    asking = call(one, "ask", session, kind="elicitation", tag="asking")
+    question, accepted = next(asking), {"action": "accept", "content": {"answer": "yes"}}
+    running = call(one, "gate", session, file=str(store.cluster.folder / "never"), tag="running")
+    next(running)
+
+    store.nodes[0]("CONFIG", "SET", "maxmemory", 1)
+    wait_for("the gateway to notice", lambda: http(f"{other.url}/readyz").status == 503)
+
+    assert send(other, session, id=question["id"], result=accepted).status == 202
+    assert json.loads(text(answer(asking))) == [accepted]
+    send(one, session, method="notifications/cancelled", params={"requestId": "running"})
+    service.await_event("cancelled", "running")
+
+
+@pytest.mark.parametrize("restart", [False, True], ids=["same gateway", "new gateway"])
+def test_an_audit_backlog_that_has_filled_redis_is_written_out(store, restart):
+    cluster, redis = store.cluster, store.standalone().nodes[0]
+    # A folder cannot be appended to.
+    (trail := cluster.folder / "audit.jsonl").mkdir()
+    servers = {
+        "s": {"tools": {"note": {"description": "Takes a note.", "command": ["true"], "stdin": "{text}"}}}
+    }
+    cluster.configure(
+        {"redis": store.settings(), "servers": servers, "audit": {"file": str(trail), "arguments": True}}
+    )
+    gateway, _ = cluster.node("gateway"), cluster.node("worker")
+    cluster.await_servers(gateway, ["s"])
+
+    def note():
+        return rpc(
+            f"{gateway.url}/mcp", "tools/call", {"name": "s_note", "arguments": {"text": "a" * 30_000}}
+        )
+
+    def used():
+        return int(redis("INFO", "memory").split("used_memory:")[1].split()[0])
+
+    before = used()
+    assert all("result" in note().json() for _ in range(200))
+    assert used() > before + 5 * MIB
+    redis("CONFIG", "SET", "maxmemory", before + 3 * MIB)
+    assert reason_of(note()) == "unavailable"
+    wait_for("the gateway to notice", lambda: http(f"{gateway.url}/readyz").status == 503)
+    if restart:
+        gateway.process.kill()
+
+    trail.rmdir()
+
+    if restart:
+        gateway = cluster.node("gateway")
+    wait_for("calls to run again", lambda: "result" in note().json())
+    assert trail.read_text().count("a" * 30_000) >= 200
+
+
+@pytest.mark.parametrize("setting", ["proto-max-bulk-len", "client-query-buffer-limit"])
+def test_a_result_that_redis_does_not_take_is_too_large_and_holds_up_no_other(store, setting):
+    cluster = store.cluster
+    store.standalone().nodes[0]("CONFIG", "SET", setting, MIB)
+    tool = {"description": "Counts.", "command": ["seq", "{last}"]}
+    cluster.configure(
+        {"redis": store.settings(), "servers": {"s": {"tools": {"count": tool}, "timeout": "20s"}}}
+    )
+    gateway, _ = cluster.node("gateway"), cluster.node("worker")
+    cluster.await_servers(gateway, ["s"])
+
+    def count(last):
+        return rpc(f"{gateway.url}/mcp", "tools/call", {"name": "s_count", "arguments": {"last": str(last)}})
+
+    with ThreadPoolExecutor(6) as pool:
+        large, *others = pool.map(count, [400_000, 3, 80_000, 80_000, 80_000, 3])
+
+    assert (reason_of(large), large.json()["error"]["data"]["may_have_run"]) == ("too_large", True)
+    assert [text(it.json()).split()[-1] for it in [*others, count(4)]] == ["3", *["80000"] * 3, "3", "4"]
+
+
+def test_calls_that_end_during_a_failover_at_sentinels_default_pace_are_answered(cluster):
+    store = Store(cluster, "redis").sentinel()
+    service = Service(store, timeout="2m")
+    store.await_sentinels()
+    gate, tags = cluster.folder / "gate", [f"call-{n}" for n in range(8)]
+    calls = [call(service.gateways[n % 2], "gate", file=str(gate), tag=tag) for n, tag in enumerate(tags)]
+    wait_for("the calls to start", lambda: set(tags) <= set(service.tags("start")))
+    store.nodes[0].await_replica()
+
+    store.nodes[0].process.kill()
+    gate.touch()
+    # One gateway is sure to find the new master later than the worker does.
+    late = service.gateways[0].process.popen
+    late.send_signal(signal.SIGSTOP)
+    await_promotion(store)
+    assert [text(answer(it)) for it in calls[1::2]] == tags[1::2]
+    late.send_signal(signal.SIGCONT)
+
+    assert [text(answer(it)) for it in calls[::2]] == tags[::2]
