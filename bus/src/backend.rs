@@ -5,8 +5,9 @@ mod outbox;
 mod redis;
 mod slots;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
 
@@ -16,6 +17,7 @@ pub(crate) use self::redis::RedisBackend;
 pub use self::redis::{InvalidTls, RedisOptions};
 pub(crate) use self::slots::{ClaimedCall, ConsumerSlots};
 use crate::admission::{Admission, Refusal};
+use crate::concern::Concern;
 use crate::error::Fallible;
 use crate::routing::{ReplyBuffer, Router};
 use crate::stored::audit::{self, Backlog, Sink};
@@ -33,6 +35,14 @@ pub(crate) trait Backend: Queues + Store + AuditLog {
     /// Changes whenever the store may have forgotten something, such as that a call was started.
     fn incarnation(&self) -> u64 {
         0
+    }
+
+    fn now(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn concerns(&self) -> BTreeSet<Concern> {
+        BTreeSet::new()
     }
 
     /// Takes the user names and passwords of `options`.

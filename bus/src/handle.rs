@@ -1,8 +1,9 @@
 //! One process's handle on the bus.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use mcpq_protocol::{Json, ServerName};
 use tokio::sync::{broadcast, mpsc};
@@ -10,6 +11,7 @@ use tokio::sync::{broadcast, mpsc};
 use crate::admission::{Admission, Refusal};
 use crate::backend::{Backend, InvalidTls, Memory, RedisBackend, RedisOptions, Submission};
 use crate::calls::{Consumer, Pending};
+use crate::concern::Concern;
 use crate::error::Fallible;
 use crate::stored::{
     Call, CallId, Depth, Event, InboxMessage, Keep, Notice, Position, ProcessId, QuestionId, QueueId, Relay,
@@ -68,6 +70,16 @@ impl Bus {
     /// Why calls cannot be taken just now, if they cannot.
     pub fn health(&self) -> Fallible<()> {
         self.backend().health()
+    }
+
+    /// The time by a clock that all processes share. A moment that another process will read is to be taken from here.
+    pub fn now(&self) -> SystemTime {
+        self.backend().now()
+    }
+
+    /// What was last found amiss in how Redis is set up.
+    pub fn concerns(&self) -> BTreeSet<Concern> {
+        self.backend().concerns()
     }
 
     /// Whether the bus ends with this process.

@@ -10,11 +10,12 @@
 //! 3. `calls`: the gateway's end of a call, and the worker's.
 //! 4. `backend`: the primitives that all of the above is written on, implemented on Redis and in memory.
 //! 5. `routing`: passes what reaches this process to the task that waits for it.
-//! 6. `admission`, `error`, and `stored`: the types that the bus writes to Redis, and their encoding.
+//! 6. `admission`, `concern`, `error`, and `stored`: the types that the bus writes to Redis, and their encoding.
 
 mod admission;
 mod backend;
 mod calls;
+mod concern;
 mod error;
 mod handle;
 mod routing;
@@ -24,6 +25,7 @@ mod stored;
 pub use admission::{Admission, Bucket, Refusal};
 pub use backend::{InvalidTls, Memory, RedisOptions};
 pub use calls::{Consumer, Delivery, Handle, Pending, Update};
+pub use concern::Concern;
 pub use error::Unavailable;
 pub use handle::Bus;
 pub use state::{Acceptance, Consent, Lock, Session, Table};

@@ -1,4 +1,4 @@
-"""A Redis that is full, that limits the size of a request, or that is away for long."""
+"""A Redis that is full, that limits its commands, or that is away for long."""
 
 import json
 import signal
@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import http, rpc, wait_for
+from harness.command_line import run_mcpq
 from tests.access.support import reason_of
 from tests.redis.servers import Store
 from tests.redis.service import Service, answer, call, send, text
@@ -111,3 +112,56 @@ def test_calls_that_end_during_a_failover_at_sentinels_default_pace_are_answered
     late.send_signal(signal.SIGCONT)
 
     assert [text(answer(it)) for it in calls[::2]] == tags[::2]
+
+
+def check(cluster):
+    return run_mcpq("check", "--connect", "--config", str(cluster.config))
+
+
+def warnings(node):
+    return " ".join(http(f"{node.admin}/api/status").json()["warnings"])
+
+
+@pytest.mark.parametrize("policy", ["volatile-lru", "allkeys-lru", "noeviction"])
+def test_a_policy_that_evicts_is_named_by_check_the_log_and_status(store, policy):
+    store.standalone().nodes[0]("CONFIG", "SET", "maxmemory", "64mb", "maxmemory-policy", policy)
+    store.cluster.configure({"redis": store.settings()})
+    gateway, checked = store.cluster.node("gateway"), check(store.cluster)
+
+    said = [f'"{policy}"' in it for it in [checked.stderr, gateway.process.output(), warnings(gateway)]]
+
+    assert said == [policy != "noeviction"] * 3
+    assert (checked.returncode, "Redis: ok" in checked.stdout) == (0, True)
+
+
+def test_check_fails_on_a_redis_that_refuses_the_login(store):
+    store.cluster.configure({"redis": {"url": store.standalone().url("wrong-password")}})
+
+    checked = check(store.cluster)
+
+    assert (checked.returncode, "Redis: FAILED" in checked.stdout) == (1, True)
+    assert "wrong-password" not in checked.stdout + checked.stderr
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_replicas_without_wait_stop_unsafe_calls_with_the_cause_unless_that_is_accepted(cluster, waits):
+    store = Store(cluster, "redis").replicated()
+    store.nodes[0]("ACL", "SETUSER", "mcpq", "-wait")
+    tool = {"description": "Says ran.", "command": ["echo", "ran"]}
+    servers = {"s": {"tools": {"write": tool, "read": tool | {"read_only": True}}}}
+    cluster.configure({"redis": store.settings() | {"wait_for_replicas": waits}, "servers": servers})
+    gateway, _ = cluster.node("gateway"), cluster.node("worker")
+    cluster.await_servers(gateway, ["s"])
+
+    read, write = (rpc(f"{gateway.url}/mcp", "tools/call", {"name": it}) for it in ["s_read", "s_write"])
+
+    assert text(read.json()).strip() == "ran"
+    if waits:
+        assert write.json()["error"]["data"] == {"reason": "unavailable", "may_have_run": False}
+    else:
+        assert text(write.json()).strip() == "ran"
+    checked = check(cluster)
+    assert ["wait_for_replicas" in it for it in [write.text, warnings(gateway), checked.stdout]] == [
+        waits
+    ] * 3
+    assert checked.returncode == waits

@@ -11,6 +11,9 @@ pub(crate) struct ClusterStatus {
     pub(crate) gateways: Vec<Member>,
     pub(crate) workers: Vec<Member>,
     pub(crate) servers: Vec<ServerSummary>,
+    /// What is amiss in how Redis is set up.
+    #[serde(default)]
+    pub(crate) warnings: Vec<String>,
 }
 
 /// One server, over all the workers that run it.
@@ -56,7 +59,8 @@ impl ClusterStatus {
             let dissent = dissent.remove(&name).unwrap_or_default();
             servers.push(ServerSummary::read(bus, name, &workers, &dissent).await?);
         }
-        Ok(Self { gateways, workers, servers })
+        let warnings = bus.concerns().iter().map(ToString::to_string).collect();
+        Ok(Self { gateways, workers, servers, warnings })
     }
 }
 

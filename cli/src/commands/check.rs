@@ -1,9 +1,11 @@
-//! `mcpq check`: reports the faults of a configuration and, with `--connect`, of its servers.
+//! `mcpq check`: reports the faults of a configuration and, with `--connect`, of its Redis and servers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
+use mcpq_bus::{Bus, Concern};
 use mcpq_config::{Config, Isolation, Offered, Scope, Server, Source};
 use mcpq_protocol::{Abilities, Era, ListKind, Listing, Object, ServerName, exposed_name};
 
@@ -12,6 +14,7 @@ use crate::settings::{CommonFlags, setup};
 use crate::terminal::{outln, printable};
 
 const SERVERS_AT_ONCE: usize = 8;
+const REDIS_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(crate) async fn run(flags: &CommonFlags, connect: bool) -> Result<ExitCode, Error> {
     let files = setup::files(flags);
@@ -26,16 +29,39 @@ pub(crate) async fn run(flags: &CommonFlags, connect: bool) -> Result<ExitCode, 
     refuse_faulty_schemas(&config)?;
     warn_of_shared_children(&config);
     warn_of_roots(&config);
-    if config.redis.url.is_some() || setup::redis_flag(flags)?.is_some() {
+    let redis = setup::redis_flag(flags)?.or_else(|| config.redis.url.clone());
+    if redis.is_some() {
         warn_of_state_on_each_worker(&config);
     }
     let names: Vec<_> = config.servers.keys().map(ServerName::as_str).collect();
     let names = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
     outln!("The configuration is valid. Servers: {names}");
-    if connect && !try_servers(&config).await {
-        return Ok(ExitCode::FAILURE);
+    if !connect {
+        return Ok(ExitCode::SUCCESS);
     }
-    Ok(ExitCode::SUCCESS)
+    let redis_works = match redis {
+        Some(url) => try_redis(&setup::redis_bus(url, &config)?).await,
+        None => true,
+    };
+    let servers_work = try_servers(&config).await;
+    Ok(if redis_works && servers_work { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Says whether calls can run on it.
+async fn try_redis(bus: &Bus) -> bool {
+    if let Err(cause) = bus.ready(REDIS_TIMEOUT).await {
+        outln!("Redis: FAILED: {}", printable(cause.to_string().trim_start_matches("Redis: ")));
+        return false;
+    }
+    let (faults, warnings): (Vec<_>, Vec<_>) = bus.concerns().into_iter().partition(Concern::stops_calls);
+    for warning in warnings {
+        eprintln!("warning: {warning}");
+    }
+    match faults.first() {
+        Some(fault) => outln!("Redis: FAILED: {fault}"),
+        None => outln!("Redis: ok"),
+    }
+    faults.is_empty()
 }
 
 /// Calls to such a tool would all be refused.

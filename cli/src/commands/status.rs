@@ -52,7 +52,8 @@ fn print_tables(status: &ClusterStatus) {
     let headings = ["ROLE", "ID", "HOST", "VERSION", "UP", "STATE", "LAST ERROR"];
     terminal::print_table(headings, gateways.chain(workers));
     outln!();
-    for warning in status.gateways.iter().flat_map(|gateway| &gateway.warnings).collect::<BTreeSet<_>>() {
+    let of_gateways: BTreeSet<_> = status.gateways.iter().flat_map(|gateway| &gateway.warnings).collect();
+    for warning in status.warnings.iter().chain(of_gateways) {
         outln!("warning: {}", terminal::printable(warning));
     }
     for server in &status.servers {

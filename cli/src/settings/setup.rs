@@ -96,6 +96,7 @@ pub(crate) fn redis_options(url: RedisUrl, config: &Config) -> Result<RedisOptio
         shards: redis.shards,
         encryption_keys: keys.iter().chain(&redis.encryption_keys).map(reveal).collect(),
         session_idle: config.gateway.session_idle,
+        ignores_replicas: !redis.wait_for_replicas,
     })
 }
 

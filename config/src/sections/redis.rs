@@ -17,6 +17,8 @@ pub struct Redis {
     pub identity: Option<(String, Secret)>,
     /// The first seals what is stored, and any of them opens it.
     pub encryption_keys: Vec<Secret>,
+    /// Whether a call that is unsafe to retry starts only once the replicas know of that.
+    pub wait_for_replicas: bool,
 }
 
 impl Default for Redis {
@@ -30,6 +32,7 @@ impl Default for Redis {
             ca: None,
             identity: None,
             encryption_keys: Vec::new(),
+            wait_for_replicas: true,
         }
     }
 }
@@ -58,6 +61,7 @@ impl Redis {
         section.set("url", &mut self.url, |field| field.parsed(str::parse).map(Some));
         section.set("prefix", &mut self.prefix, |field| field.parsed(parse_prefix));
         section.set("shards", &mut self.shards, |field| field.number(1..=256)?.try_into().ok());
+        section.set("wait_for_replicas", &mut self.wait_for_replicas, |field| field.flag());
         section.set("sentinel_username", &mut self.sentinel_username, |field| field.text().map(Some));
         section.set("sentinel_password", &mut self.sentinel_password, |field| {
             field.text().map(Secret::new).map(Some)

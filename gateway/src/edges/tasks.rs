@@ -43,6 +43,8 @@ pub(crate) struct Task {
     pub(crate) position: Position,
     pub(crate) questions: Vec<Question>,
     progress: Option<Json>,
+    /// When the log was last read.
+    read_at: SystemTime,
     pub(crate) outcome: Option<Outcome>,
     /// Until it has edited the result. The record keeps the result as the server gave it.
     links: Option<Box<LinkEditor>>,
@@ -70,12 +72,12 @@ impl Task {
     ) -> Started {
         let Some(bookmark) = call.bookmark().await else { return Started::Ended(call.outcome().await) };
         let id = Token::random().to_string();
-        let life = bookmark.time_left() + Keep::TASK;
+        let life = bookmark.time_left(bus) + Keep::TASK;
         let record = Record {
             bookmark,
             session: client.caller.session,
             wants_progress,
-            created: SystemTime::now(),
+            created: bus.now(),
             life,
             ended: None,
         };
@@ -112,6 +114,7 @@ impl Task {
             id,
             key,
             outcome: record.ended.clone().map(|(outcome, _)| outcome),
+            read_at: record.created,
             record,
             position: Position::default(),
             questions: Vec::new(),
@@ -139,13 +142,17 @@ impl Task {
     }
 
     async fn save(&self, bus: &Bus) -> Result<(), Error> {
-        let left = self.record.life.saturating_sub(self.record.created.elapsed().unwrap_or_default());
+        let left = self
+            .record
+            .life
+            .saturating_sub(bus.now().duration_since(self.record.created).unwrap_or_default());
         Ok(bus.put(&self.key, &self.record, left).await?)
     }
 
     /// Reads what has happened since the last time.
     pub(crate) async fn refresh(&mut self, bus: &Bus) -> Result<(), Error> {
         self.read_log(bus).await?;
+        self.read_at = bus.now();
         if let Some(Outcome::Result(result)) = &self.outcome
             && let Some(links) = self.links.take()
         {
@@ -179,15 +186,15 @@ impl Task {
     /// Copies the end to the record, which lasts as long as was promised, whenever the log expires.
     async fn keep_end(&mut self, bus: &Bus) -> Result<(), Error> {
         if self.record.ended.is_none() {
-            self.record.ended = self.outcome.clone().map(|outcome| (outcome, SystemTime::now()));
+            self.record.ended = self.outcome.clone().map(|outcome| (outcome, bus.now()));
             self.save(bus).await?;
         }
         Ok(())
     }
 
     async fn conclude_if_over(&mut self, bus: &Bus, live: bool) -> Result<(), Error> {
-        let is_late = self.record.bookmark.is_overdue(Duration::ZERO);
-        if live && !self.record.bookmark.is_overdue(OVERDUE) {
+        let is_late = self.record.bookmark.is_overdue(bus, Duration::ZERO);
+        if live && !self.record.bookmark.is_overdue(bus, OVERDUE) {
             return Ok(());
         }
         // Another gateway may have cancelled it just now.
@@ -266,7 +273,7 @@ impl Task {
         let updated = match self.record.ended {
             Some((_, seen)) => seen,
             None if self.position == Position::default() => self.record.created,
-            None => SystemTime::now(),
+            None => self.read_at,
         };
         let mut task = Object::default();
         task.set("taskId", &self.id);

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Bookmark {
     pub(crate) ticket: Ticket,
+    /// By the clock of the bus.
     pub(super) deadline: SystemTime,
 }
 
@@ -18,11 +19,11 @@ impl Bookmark {
         let _ = bus.follow(self.ticket.clone(), Position::default()).cancel(Outcome::Cancelled).await;
     }
 
-    pub(crate) fn is_overdue(&self, by: Duration) -> bool {
-        SystemTime::now() > self.deadline + by
+    pub(crate) fn is_overdue(&self, bus: &Bus, by: Duration) -> bool {
+        bus.now() > self.deadline + by
     }
 
-    pub(crate) fn time_left(&self) -> Duration {
-        self.deadline.duration_since(SystemTime::now()).unwrap_or_default()
+    pub(crate) fn time_left(&self, bus: &Bus) -> Duration {
+        self.deadline.duration_since(bus.now()).unwrap_or_default()
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use mcpq_bus::audit::Record;
-use mcpq_bus::{Call, Caller, Keep, Origin};
+use mcpq_bus::{Bus, Call, Caller, Keep, Origin};
 use mcpq_protocol::{Abilities, Era, Json, Listing, Object, meta, method};
 
 use super::target::Target;
@@ -25,6 +25,7 @@ pub(crate) enum ReplyMode {
 
 /// The call, and after how long it is to be answered with a task, if it may be.
 pub(super) fn call(
+    bus: &Bus,
     auditor: &Auditor,
     client: &Client,
     request: &ParsedRequest<'_>,
@@ -62,7 +63,7 @@ pub(super) fn call(
         subject: target.subject.clone(),
         params: params(request, target, client.era(), task_after.is_some()),
         caller,
-        origin: Some(origin(client, request)),
+        origin: Some(origin(bus, client, request)),
         declared_abilities: (!can_be_asked && terms.idle_timeout_ms.is_some()).then_some(declared),
         timeout_ms: if task_after.is_some() { terms.task_timeout_ms } else { terms.timeout_ms },
         retry_safe: target.rules.retry_safe,
@@ -75,15 +76,17 @@ pub(super) fn call(
     (call, task_after)
 }
 
-fn origin(client: &Client, request: &ParsedRequest<'_>) -> Origin {
+fn origin(bus: &Bus, client: &Client, request: &ParsedRequest<'_>) -> Origin {
     let principal = client.principal.as_deref();
-    let expires =
-        principal.and_then(|principal| principal.expires?.duration_since(SystemTime::UNIX_EPOCH).ok());
+    let expires = principal.and_then(|principal| {
+        let time_left = principal.expires?.duration_since(SystemTime::now()).unwrap_or_default();
+        bus.now().checked_add(time_left)?.duration_since(SystemTime::UNIX_EPOCH).ok()
+    });
     Origin {
         toolset: client.endpoint.toolset(),
         is_notification: request.is_notification,
         credential: principal.and_then(|principal| principal.credential),
-        expires: expires.map(|expires| expires.as_secs()),
+        expires: expires.map(|expires| expires.as_secs_f64().round() as u64),
     }
 }
 

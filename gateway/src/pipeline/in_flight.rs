@@ -1,7 +1,7 @@
 //! A dispatched call, seen from its gateway: its events, its deadline, and its end.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
@@ -115,7 +115,7 @@ impl Dispatcher {
         bookmark: &Bookmark,
         position: Position,
     ) -> InFlightCall {
-        let deadline = Instant::now() + bookmark.time_left().max(MIN_TIME_TO_RESUME);
+        let deadline = Instant::now() + bookmark.time_left(&self.bus).max(MIN_TIME_TO_RESUME);
         let pending = self.bus.follow(bookmark.ticket.clone(), position);
         let mut queued = self.track(client, bookmark.ticket.server(), pending, deadline);
         queued.cancellation = self.cancellation(client, id);
@@ -129,7 +129,7 @@ impl Dispatcher {
         bookmark: &Bookmark,
         position: Position,
     ) -> InFlightCall {
-        let deadline = Instant::now() + bookmark.time_left();
+        let deadline = Instant::now() + bookmark.time_left(&self.bus);
         let pending = self.bus.follow(bookmark.ticket.clone(), position);
         let mut queued = self.track(client, bookmark.ticket.server(), pending, deadline);
         queued.is_read_only = true;
@@ -235,7 +235,7 @@ impl InFlightCall {
             return None;
         };
         let time_left = queued.deadline.saturating_duration_since(Instant::now());
-        Some(Bookmark { ticket, deadline: SystemTime::now() + time_left })
+        Some(Bookmark { ticket, deadline: queued.dispatcher.bus.now() + time_left })
     }
 
     /// Makes the call outlast its request: nothing that becomes of this reader cancels it any more.

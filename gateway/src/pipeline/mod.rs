@@ -60,7 +60,7 @@ impl Pipeline {
         let permit = self.limiter.permit(client)?;
         validate::arguments(client, request, &target).await?;
 
-        let (mut call, task_after) = build::call(&self.auditor, client, request, &target, mode);
+        let (mut call, task_after) = build::call(&self.bus, &self.auditor, client, request, &target, mode);
         if target.rules.needs_approval {
             Box::pin(approve::find_or_request(&self.bus, client, &target, &mut call)).await?;
         }

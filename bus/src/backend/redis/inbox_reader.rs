@@ -19,6 +19,7 @@ use crate::stored::{InboxMessage, Notice, Seal};
 
 /// Messages that were read are dropped on every tick, or sooner once they weigh this much.
 const TRIM_BYTES: usize = 8 << 20;
+const SURVEY_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct InboxReader {
     pub(super) inbox: Arc<Inbox>,
@@ -42,9 +43,14 @@ impl InboxReader {
         let (inbox, shard) = (&self.inbox, &self.inbox.shard);
         let mut connection = shard.dedicated().await?;
         let mut is_new_connection = true;
+        let mut next_survey = Instant::now();
         loop {
             inbox.register(is_new_connection).await?;
             is_new_connection = false;
+            if next_survey <= Instant::now() {
+                inbox.renew_survey(&mut connection).await?;
+                next_survey = Instant::now() + SURVEY_INTERVAL;
+            }
             let writable = shard.send::<()>(&script::WRITABLE.on([&inbox.key]), REPLY_TIMEOUT).await;
             shard.set_health(writable.map_err(Into::into));
             // If the search fails, the next connection asks for another.

@@ -14,6 +14,8 @@ pub(crate) const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 pub(crate) struct Fault {
     cause: String,
     pub(crate) kind: Kind,
+    /// The server does not have the command, or does not let this user have it.
+    pub(crate) is_unsupported: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,11 +32,11 @@ pub(crate) enum Kind {
 
 impl Fault {
     pub(crate) fn unreachable(cause: impl ToString) -> Self {
-        Self { cause: cause.to_string(), kind: Kind::Unreachable }
+        Self { cause: cause.to_string(), kind: Kind::Unreachable, is_unsupported: false }
     }
 
     pub(crate) fn refused(cause: &str) -> Self {
-        Self { cause: cause.into(), kind: Kind::Refused }
+        Self { cause: cause.into(), kind: Kind::Refused, is_unsupported: false }
     }
 
     pub(crate) fn may_have_taken_effect(&self) -> bool {
@@ -54,7 +56,11 @@ impl From<RedisError> for Fault {
         // A reply of the wrong type is quoted in the message, and replies hold callers' data.
         let quotes_reply =
             matches!(error.kind(), redis::ErrorKind::Parse | redis::ErrorKind::UnexpectedReturnType);
-        Self { cause: if quotes_reply { "an unexpected reply".into() } else { error.to_string() }, kind }
+        Self {
+            cause: if quotes_reply { "an unexpected reply".into() } else { error.to_string() },
+            kind,
+            is_unsupported: matches!(error.code(), Some("ERR" | "NOPERM")),
+        }
     }
 }
 
@@ -70,7 +76,11 @@ pub(crate) async fn with_timeout<T>(
 ) -> Result<T, Fault> {
     match tokio::time::timeout(timeout, exchange).await {
         Ok(reply) => Ok(reply?),
-        Err(_) => Err(Fault { cause: format!("no answer within {timeout:.0?}"), kind: Kind::Silent }),
+        Err(_) => Err(Fault {
+            cause: format!("no answer within {timeout:.0?}"),
+            kind: Kind::Silent,
+            is_unsupported: false,
+        }),
     }
 }
 

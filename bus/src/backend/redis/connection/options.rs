@@ -33,6 +33,8 @@ pub struct RedisOptions {
     /// The first seals, and any of them opens.
     pub encryption_keys: Vec<String>,
     pub session_idle: Duration,
+    /// Start a call that is unsafe to retry without waiting until the replicas know of that.
+    pub ignores_replicas: bool,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -4,7 +4,9 @@ mod audit;
 mod queues;
 mod store;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -13,6 +15,7 @@ use super::inbox_reader::InboxReader;
 use super::queue::OpenQueues;
 use super::shards::{Shard, Shards};
 use crate::backend::Backend;
+use crate::concern::Concern;
 use crate::error::Fallible;
 use crate::routing::Router;
 use crate::stored::Seal;
@@ -56,6 +59,18 @@ impl Backend for RedisBackend {
 
     fn set_logins(&self, options: &RedisOptions) {
         self.shards.set_logins(options);
+    }
+
+    fn now(&self) -> SystemTime {
+        self.shards.inboxes[0].now()
+    }
+
+    fn concerns(&self) -> BTreeSet<Concern> {
+        self.shards
+            .inboxes
+            .iter()
+            .flat_map(|inbox| inbox.survey.lock().concerns().collect::<Vec<_>>())
+            .collect()
     }
 
     fn incarnation(&self) -> u64 {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use mcpq_protocol::{Failure, Reason};
 use redis::Value;
 use tokio::time::Instant;
 
@@ -18,6 +19,7 @@ use crate::backend::redis::connection::script::{self, Command};
 use crate::backend::redis::connection::stream;
 use crate::backend::redis::shards::{DedicatedConnection, Shard};
 use crate::backend::slots::ConsumerSlots;
+use crate::concern::Concern;
 use crate::stored::{Call, CallId, EntryId, ProcessId};
 
 /// Long enough to notice a silent connection and make a new one, and short enough to have a dead
@@ -204,10 +206,18 @@ impl QueueReader {
     async fn start(
         &self,
         consumer: &mut ConsumerConnection,
-        calls: Vec<(Receipt, Call)>,
+        mut calls: Vec<(Receipt, Call)>,
     ) -> Result<(), Fault> {
-        if calls.iter().any(|(_, call)| !call.retry_safe) {
-            consumer.replicas.confirm(&mut consumer.connection, &self.queue).await?;
+        let inbox = &self.queue.inbox;
+        if inbox.waits_for_replicas && calls.iter().any(|(_, call)| !call.retry_safe) {
+            if inbox.survey.lock().cannot_wait {
+                for (receipt, call) in calls.extract_if(.., |(_, call)| !call.retry_safe) {
+                    let refusal = Failure::not_run(Reason::Unavailable, Concern::CannotWait.to_string());
+                    recovery::end(&self.queue, &receipt, &call, refusal.into());
+                }
+            } else {
+                consumer.replicas.confirm(&mut consumer.connection, &self.queue).await?;
+            }
         }
         // After a freeze, their callers may have been told that the worker is gone.
         let Some(renewal) = consumer.renewal.filter(|renewal| renewal.sent.elapsed() < LEASE_LIFE) else {

@@ -69,7 +69,7 @@ pub(crate) async fn recover_orphans(
 
 /// For a call that only another release can read. If none has in a day, none is there.
 async fn drop_if_stale(queue: &QueueHandle, entry: EntryId) -> Result<(), Fault> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = queue.inbox.now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     if now > Duration::from_millis(entry.0) + QUEUE_LIFE {
         let command = script::WITHDRAW.on([&queue.key]).arg(entry.to_string());
         queue.shard().send::<()>(&command, REPLY_TIMEOUT).await?;
@@ -90,6 +90,11 @@ pub(crate) fn abandon(queue: &QueueHandle, receipt: &Receipt, call: &Call) {
     } else {
         outcome_unknown("the worker was lost while it held the call, and the tool is not safe to run again")
     };
+    end(queue, receipt, call, outcome);
+}
+
+/// Ends a call that no task of this process is running.
+pub(crate) fn end(queue: &QueueHandle, receipt: &Receipt, call: &Call, outcome: Outcome) {
     let keep = (call.keep != Keep::Never).then_some(call.keep.life());
     let audit = call.audit_entry(&outcome, None);
     queue.report(

@@ -10,7 +10,7 @@ use mcpq_protocol::{Failure, Reason};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::batch::{self, BATCH_BYTES, BATCH_CALLS};
+use super::batch::{self, BATCH_ARGUMENTS, BATCH_BYTES, BATCH_CALLS};
 use super::handle::QueueHandle;
 use crate::admission::Refusal;
 use crate::backend::Submission;
@@ -29,16 +29,25 @@ pub(crate) async fn run(
     let mut previous_size = 0;
     while let Some(first) = submitted.recv().await {
         batch::fill(previous_size, || submitted.len()).await;
+        let mut arguments = arguments_of(&first);
         batch.add(first);
+        // Half, which leaves room for a last call under any number of rate limits that a person would write.
         while batch.calls.len() < BATCH_CALLS
+            && arguments < BATCH_ARGUMENTS / 2
             && batch.bytes < BATCH_BYTES
             && let Ok(next) = submitted.try_recv()
         {
+            arguments += arguments_of(&next);
             batch.add(next);
         }
         previous_size = batch.calls.len();
         batch.submit().await;
     }
+}
+
+/// At most: its two checks and its payload, and the keys of its session and its buckets.
+fn arguments_of(submission: &Submission) -> usize {
+    4 + submission.admission.buckets.len()
 }
 
 struct Batch<'a> {

@@ -3,7 +3,7 @@
 -- KEYS: the process hash, the inbox, the notices.
 -- ARGV: an epoch to use if the process is unknown, the life in ms, the last message read,
 --       the last notice read, '1' on a new connection.
--- Gives {the process's epoch, the id of the latest notice}.
+-- Gives {the process's epoch, the id of the latest notice, the time in ms}.
 
 local process, inbox, notices, life = KEYS[1], KEYS[2], KEYS[3], ARGV[2]
 
@@ -25,10 +25,11 @@ end
 
 local ms, order = string.match(ARGV[3], '(%d+)-(%d+)')
 redis.call('XTRIM', inbox, 'MINID', ms .. '-' .. (order + 1))
-redis.call('XTRIM', notices, 'MINID', string.format('%.0f', redis.call('TIME')[1] * 1000 - life))
+local time = redis.call('TIME')
+redis.call('XTRIM', notices, 'MINID', string.format('%.0f', time[1] * 1000 - life))
 redis.call('PEXPIRE', process, life)
 redis.call('PEXPIRE', inbox, life)
 redis.call('PEXPIRE', notices, life)
 
 local latest = redis.call('XREVRANGE', notices, '+', '-', 'COUNT', 1)[1]
-return { redis.call('HGET', process, 'epoch'), latest and latest[1] or '0-0' }
+return { redis.call('HGET', process, 'epoch'), latest and latest[1] or '0-0', time[1] * 1000 + math.floor(time[2] / 1000) }

@@ -1,11 +1,12 @@
 //! This process's inbox on one shard.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::shard::Shard;
+use super::shard::{DedicatedConnection, Shard};
+use super::survey::Survey;
 use crate::backend::redis::connection::fault::{Fault, REPLY_TIMEOUT};
 use crate::backend::redis::connection::script;
 use crate::stored::{EntryId, ProcessId};
@@ -19,6 +20,11 @@ pub(crate) struct Inbox {
     /// Redis may have lost calls or notices since they were last checked.
     pub(crate) needs_resync: AtomicBool,
     pub(crate) cursors: Mutex<Cursors>,
+    pub(crate) waits_for_replicas: bool,
+    /// What the shard's master was last found to be.
+    pub(crate) survey: Mutex<Survey>,
+    /// What its clock said, and when.
+    clock: Mutex<Option<(SystemTime, Instant)>>,
 }
 
 /// How far the inbox and the notices have been read.
@@ -37,7 +43,7 @@ impl Inbox {
     /// How long the inbox of a silent process is kept, and how long notices are.
     pub(crate) const LIFE: Duration = Duration::from_secs(30);
 
-    pub(crate) fn new(shard: Shard, process: ProcessId) -> Self {
+    pub(crate) fn new(shard: Shard, process: ProcessId, waits_for_replicas: bool) -> Self {
         let (key, process_key) = (shard.keys.inbox(process), shard.keys.process(process));
         Self {
             shard,
@@ -46,7 +52,26 @@ impl Inbox {
             epoch: AtomicU64::new(0),
             needs_resync: AtomicBool::new(false),
             cursors: Mutex::default(),
+            waits_for_replicas,
+            survey: Mutex::default(),
+            clock: Mutex::default(),
         }
+    }
+
+    /// The time by Redis's clock or, until that has been read, by this machine's.
+    pub(crate) fn now(&self) -> SystemTime {
+        self.clock.lock().map_or_else(SystemTime::now, |(time, read)| time + read.elapsed())
+    }
+
+    /// Looks at how the master is set up, and logs what is amiss if that is news.
+    pub(crate) async fn renew_survey(&self, connection: &mut DedicatedConnection) -> Result<(), Fault> {
+        let survey = Survey::take(connection, self.waits_for_replicas).await?;
+        if std::mem::replace(&mut *self.survey.lock(), survey.clone()) != survey {
+            for concern in survey.concerns() {
+                tracing::warn!(shard = self.shard.index, "{concern}");
+            }
+        }
+        Ok(())
     }
 
     /// Keeps the inbox alive, or makes it anew.
@@ -71,7 +96,9 @@ impl Inbox {
             .arg(cursors.messages.to_string())
             .arg(cursors.notices.unwrap_or_default().to_string())
             .arg(new_connection);
-        let (epoch, latest_notice): (u64, String) = self.shard.send(&command, REPLY_TIMEOUT).await?;
+        let (epoch, latest_notice, millis): (u64, String, u64) =
+            self.shard.send(&command, REPLY_TIMEOUT).await?;
+        *self.clock.lock() = Some((SystemTime::UNIX_EPOCH + Duration::from_millis(millis), Instant::now()));
         self.cursors.lock().notices.get_or_insert(latest_notice.parse().unwrap_or_default());
         if self.epoch.swap(epoch, Ordering::AcqRel) != epoch || new_connection {
             self.needs_resync.store(true, Ordering::Release);

@@ -4,6 +4,7 @@ pub(super) mod admission;
 mod inbox;
 mod keys;
 mod shard;
+mod survey;
 
 use std::sync::Arc;
 
@@ -29,7 +30,7 @@ impl Shards {
         let count = options.shards.max(1);
         let inbox = |index| {
             let shard = Shard::new(index, Keys::of_shard(&options.prefix, index, count), locator.clone());
-            Arc::new(Inbox::new(shard, process))
+            Arc::new(Inbox::new(shard, process, !options.ignores_replicas))
         };
         let inboxes = (0..count).map(inbox).collect();
         Ok(Self { inboxes, session_idle_ms: options.session_idle.as_millis() as u64, locator })

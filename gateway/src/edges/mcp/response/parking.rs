@@ -66,7 +66,7 @@ pub(super) async fn park(
 ) -> Result<Outcome, Error> {
     let Some(bookmark) = call.bookmark().await else { return call.outcome().await };
     let state = format!("{PREFIX}{}", Token::random());
-    let life = bookmark.time_left();
+    let life = bookmark.time_left(bus);
     let parked = Parked { bookmark, position, question };
     if let Err(cause) = bus.put(&request.key(&state), &parked, life).await {
         return Ok(Failure { may_have_run: true, ..cause.into() }.into());

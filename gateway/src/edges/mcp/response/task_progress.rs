@@ -76,6 +76,7 @@ impl TaskProgress {
     async fn advance_to(&self, position: Position) -> bool {
         let key = format!("progress:{}", Token::derived_from(&[&self.task]));
         let Ok(told) = self.bus.get::<Position>(&key).await else { return false };
-        told < Some(position) && self.bus.put(&key, &position, self.bookmark.time_left()).await.is_ok()
+        told < Some(position)
+            && self.bus.put(&key, &position, self.bookmark.time_left(&self.bus)).await.is_ok()
     }
 }

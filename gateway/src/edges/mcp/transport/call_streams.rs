@@ -71,7 +71,7 @@ impl CallStreams {
             Resumable { bookmark: messages.call.bookmark().await?, session, request: messages.id.clone() };
         let token = Token::random();
         let (by_token, by_request) = (key(token), request_key(session, &record.request));
-        let time_left = record.bookmark.time_left();
+        let time_left = record.bookmark.time_left(&self.bus);
         let stored = tokio::try_join!(
             self.bus.put(&by_token, &record, time_left + Bus::LOG_LIFE),
             self.bus.put(&by_request, &record.bookmark, time_left)
