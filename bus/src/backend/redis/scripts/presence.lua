@@ -26,10 +26,11 @@ end
 local ms, order = string.match(ARGV[3], '(%d+)-(%d+)')
 redis.call('XTRIM', inbox, 'MINID', ms .. '-' .. (order + 1))
 local time = redis.call('TIME')
-redis.call('XTRIM', notices, 'MINID', string.format('%.0f', time[1] * 1000 - life))
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+redis.call('XTRIM', notices, 'MINID', string.format('%.0f', now - life))
 redis.call('PEXPIRE', process, life)
 redis.call('PEXPIRE', inbox, life)
 redis.call('PEXPIRE', notices, life)
 
 local latest = redis.call('XREVRANGE', notices, '+', '-', 'COUNT', 1)[1]
-return { redis.call('HGET', process, 'epoch'), latest and latest[1] or '0-0', time[1] * 1000 + math.floor(time[2] / 1000) }
+return { redis.call('HGET', process, 'epoch'), latest and latest[1] or '0-0', now }
