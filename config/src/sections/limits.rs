@@ -14,6 +14,10 @@ pub struct Limits {
     /// Also ends idle connections, so it is longer than the 60 s for which balancers keep theirs.
     pub header_timeout: Duration,
     pub body_timeout: Duration,
+    /// How long a client may take no byte of a response that waits for it.
+    pub write_timeout: Duration,
+    /// The bytes of large requests that one gateway holds. `None` goes by the memory that it may use.
+    pub max_request_bytes: Option<usize>,
     /// Across the cluster.
     pub max_sessions: usize,
     /// Long-lived streams, on one gateway.
@@ -35,6 +39,8 @@ impl Default for Limits {
             max_batch: 1_000,
             header_timeout: Duration::from_secs(75),
             body_timeout: Duration::from_secs(60),
+            write_timeout: Duration::from_secs(60),
+            max_request_bytes: None,
             max_sessions: 1_000_000,
             max_streams: 50_000,
             max_calls_per_caller: 20_000,
@@ -53,6 +59,8 @@ impl Limits {
         section.set("max_batch", &mut self.max_batch, Field::count);
         section.set("header_timeout", &mut self.header_timeout, Field::duration);
         section.set("body_timeout", &mut self.body_timeout, Field::duration);
+        section.set("write_timeout", &mut self.write_timeout, Field::duration);
+        section.set("max_request_bytes", &mut self.max_request_bytes, |field| field.size().map(Some));
         section.set("max_sessions", &mut self.max_sessions, Field::count);
         section.set("max_streams", &mut self.max_streams, Field::count);
         section.set("max_calls_per_caller", &mut self.max_calls_per_caller, Field::count);

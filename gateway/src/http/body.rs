@@ -8,7 +8,9 @@ use futures_util::FutureExt;
 use http::HeaderMap;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use mcpq_config::Limits;
-use mcpq_protocol::{Error, nests_deeper_than};
+use mcpq_protocol::{Error, Failure, Reason, nests_deeper_than};
+
+use super::metered::NoRoom;
 
 /// How long a refused body is read and thrown away. Closing at once would reset the connection, and a
 /// client that is still sending would never see the refusal.
@@ -31,6 +33,10 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
         Ok(Err(cause)) if cause.is::<LengthLimitError>() => {
             return Err(refuse_as_too_large(body, headers, limits));
         }
+        Ok(Err(cause)) if cause.source().is_some_and(|source| source.is::<NoRoom>()) => {
+            throw_away(body);
+            return Err(Failure::not_run(Reason::Overloaded, NoRoom.to_string()).into());
+        }
         Ok(Err(_)) => return Err(Error::Parse("the body was cut short".into())),
         Err(_) => return Err(Error::BodyTimeout(limits.body_timeout)),
     };
@@ -42,12 +48,16 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
 
 /// Reads the body of a refused request in the background. Dropping it unread would close the connection, under
 /// a client that is about to send its next request there.
-pub(crate) fn discard_body(mut body: Body, headers: &HeaderMap) {
+pub(crate) fn discard_body(body: Body, headers: &HeaderMap) {
     // A client that expects `100 Continue` has not begun to send.
     if !body.is_end_stream() && !headers.contains_key(http::header::EXPECT) {
-        let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
-        tokio::spawn(tokio::time::timeout(LINGER, discard));
+        throw_away(body);
     }
+}
+
+fn throw_away(mut body: Body) {
+    let discard = async move { while let Some(Ok(_)) = body.frame().await {} };
+    tokio::spawn(tokio::time::timeout(LINGER, discard));
 }
 
 fn refuse_as_too_large(body: Body, headers: &HeaderMap, limits: &Limits) -> Error {

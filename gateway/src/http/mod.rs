@@ -3,9 +3,11 @@
 pub(crate) mod accept;
 mod body;
 pub(crate) mod compress;
+mod metered;
 pub(crate) mod peer;
 mod public_url;
 pub(crate) mod reply;
 
 pub(crate) use self::body::{discard_body, read_body};
+pub(crate) use self::metered::metered;
 pub(crate) use self::public_url::PublicUrl;

@@ -93,6 +93,7 @@ impl Parts {
             legacy_sse: Arc::new(legacy_sse),
             plain: self.plain_edge(pipeline),
             authenticator: self.authenticator.clone(),
+            limiter: self.limiter.clone(),
             refusals: self.refusals.clone(),
             readiness: Readiness {
                 unready: self.drain.unready.clone(),

@@ -15,6 +15,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -80,6 +81,10 @@ impl Listener {
     async fn serve_connection(self: Arc<Self>, stream: TcpStream, peer: SocketAddr) {
         // Without it an event waits for the previous one's acknowledgement.
         let _ = stream.set_nodelay(true);
+        // A client that has stopped reading would keep whatever waits for it in memory.
+        let mut stream = TimeoutWriter::new(stream);
+        stream.set_timeout(Some(self.settings.load().limits.write_timeout));
+        let stream = Box::pin(stream);
         let mut builder = http1::Builder::new();
         builder
             .timer(TokioTimer::new())

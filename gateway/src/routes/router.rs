@@ -24,6 +24,7 @@ use crate::http::{PublicUrl, discard_body, reply};
 use crate::request::{Client, Endpoint, Principal};
 use crate::state::access::{Authenticator, bearer_token, metadata, remove_credential};
 use crate::state::drain::Readiness;
+use crate::state::limits::Limiter;
 use crate::state::refusals::Refusals;
 use crate::state::settings::LiveSettings;
 
@@ -32,6 +33,7 @@ pub(crate) struct Routes {
     pub(crate) legacy_sse: Arc<LegacySse>,
     pub(crate) plain: Plain,
     pub(crate) authenticator: Arc<Authenticator>,
+    pub(crate) limiter: Arc<Limiter>,
     pub(crate) refusals: Arc<Refusals>,
     pub(crate) readiness: Readiness,
     pub(crate) settings: LiveSettings,
@@ -121,6 +123,7 @@ impl Routes {
                 return self.with_challenge(response, &client, parts.uri.path());
             }
         }
+        let (body, _charge) = self.limiter.meter(&client, body);
         let served = match (edge, &parts.method) {
             (Edge::Streamable, &Method::POST) => self.streamable.post(&mut client, body).await,
             // Boxed, so that the other routes do not enlarge the future of every call.

@@ -1,5 +1,7 @@
-//! How much one caller may ask of the gateway: how often, and how many calls at once.
+//! How much one caller may ask of the gateway: how often, how many calls at once, and how many bytes.
 
+mod budget;
+mod memory;
 mod rates;
 
 use std::collections::hash_map::Entry;
@@ -7,12 +9,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
+use axum::body::Body;
 use foldhash::HashMap;
 use mcpq_bus::Bucket;
 use mcpq_config::Config;
 use mcpq_protocol::{Failure, Reason};
 use parking_lot::Mutex;
 
+use self::budget::{Budget, Charge};
 use self::rates::RateLimits;
 use crate::request::{Client, Identity};
 
@@ -20,6 +24,7 @@ type Counts = Arc<Mutex<HashMap<Identity, usize>>>;
 
 pub(crate) struct Limiter {
     rates: ArcSwap<RateLimits>,
+    budget: Budget,
     max_in_flight: AtomicUsize,
     /// How many calls each caller has in flight on this gateway.
     in_flight: Counts,
@@ -35,6 +40,7 @@ impl Limiter {
     pub(crate) fn new(config: &Config) -> Self {
         Self {
             rates: ArcSwap::from_pointee(RateLimits::new(config)),
+            budget: Budget::new(&config.limits),
             max_in_flight: AtomicUsize::new(config.limits.max_calls_per_caller),
             in_flight: Counts::default(),
         }
@@ -42,6 +48,7 @@ impl Limiter {
 
     pub(crate) fn reconfigure(&self, config: &Config) {
         self.rates.store(Arc::new(RateLimits::new(config)));
+        self.budget.reconfigure(&config.limits);
         self.max_in_flight.store(config.limits.max_calls_per_caller, Ordering::Relaxed);
     }
 
@@ -53,6 +60,11 @@ impl Limiter {
         tool: impl FnOnce() -> Option<String>,
     ) -> Result<Vec<Bucket>, Failure> {
         self.rates.load().buckets(client, tool)
+    }
+
+    /// Has a large body charged to its caller as it arrives, for as long as the charge is kept.
+    pub(crate) fn meter(&self, client: &Client, body: Body) -> (Body, Option<Arc<Charge>>) {
+        self.budget.meter(client, body)
     }
 
     pub(crate) fn admit_session(&self, client: &Client) -> Result<(), Failure> {
