@@ -7,6 +7,8 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
+use crate::scalars::exact_text_of;
+
 /// One valid JSON value, spelt as its author spelt it, on a single line.
 ///
 /// Line breaks can only be white space in valid JSON. They become spaces on the way in, because stdio,
@@ -126,13 +128,7 @@ enum Key<'a> {
 
 impl<'a> Key<'a> {
     fn read(spelt: &'a str) -> Self {
-        if !spelt.contains('\\') {
-            return Self::Text(Cow::Borrowed(&spelt[1..spelt.len() - 1]));
-        }
-        match serde_json::from_str(spelt) {
-            Ok(text) => Self::Text(Cow::Owned(text)),
-            Err(_) => Self::Unreadable(Cow::Borrowed(spelt)),
-        }
+        exact_text_of(spelt).map_or(Self::Unreadable(Cow::Borrowed(spelt)), Self::Text)
     }
 
     fn as_str(&self) -> &str {

@@ -8,8 +8,8 @@
 //! - Whole messages: [`message`], [`adapt`], [`links`] and `outcome`.
 //! - `error`: the errors that mcpq itself gives.
 //! - Parts of messages: `abilities`, [`headers`], `listing` and `trace`.
-//! - `outline`: JSON text that is walked in place.
-//! - What needs nothing else: `json`, `scan`, `scalars`, `values`, `visible` and [`sse`] for text;
+//! - `json`, `scan` and `outline`: JSON text that is edited, checked and walked in place.
+//! - What needs nothing else: `scalars`, `values`, `visible` and [`sse`] for text;
 //!   `level`, [`meta`], [`method`] and
 //!   `revision` for the specification's vocabulary; `names` and `template` for names and URIs; and
 //!   `validation`.

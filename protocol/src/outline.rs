@@ -93,22 +93,11 @@ fn tokens(json: &str) -> impl Iterator<Item = Range<usize>> {
         let start = at + bytes[at..].iter().position(|byte| !is_gap(byte))?;
         at = match bytes[start] {
             b'{' | b'}' | b'[' | b']' => start + 1,
-            b'"' => end_of_string(bytes, start + 1)?,
+            b'"' => scalars::end_of_string(bytes, start + 1)?,
             _ => bytes[start..].iter().position(ends_scalar).map_or(bytes.len(), |length| start + length),
         };
         Some(start..at)
     })
-}
-
-/// Reads a string from just after its opening quote, and gives the place after its closing one.
-fn end_of_string(bytes: &[u8], mut at: usize) -> Option<usize> {
-    loop {
-        at += memchr::memchr2(b'"', b'\\', bytes.get(at..)?)? + 1;
-        if bytes[at - 1] == b'"' {
-            return Some(at);
-        }
-        at += 1;
-    }
 }
 
 impl<'a> Part<'a> {

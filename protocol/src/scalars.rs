@@ -25,6 +25,26 @@ pub fn text_of(string: &str) -> Cow<'_, str> {
     Cow::Owned(String::from_utf8(bytes).expect("only halves of pairs were no UTF-8"))
 }
 
+/// As [`text_of`], but `None` where half of a surrogate pair would be lost.
+pub(crate) fn exact_text_of(string: &str) -> Option<Cow<'_, str>> {
+    if string.contains('\\') {
+        serde_json::from_str(string).ok().map(Cow::Owned)
+    } else {
+        Some(Cow::Borrowed(&string[1..string.len() - 1]))
+    }
+}
+
+/// Reads a string from just after its opening quote, and gives the place after its closing one.
+pub(crate) fn end_of_string(bytes: &[u8], mut at: usize) -> Option<usize> {
+    loop {
+        at += memchr::memchr2(b'"', b'\\', bytes.get(at..)?)? + 1;
+        if bytes[at - 1] == b'"' {
+            return Some(at);
+        }
+        at += 1;
+    }
+}
+
 /// Whether a valid JSON string has half of a surrogate pair.
 pub(crate) fn is_broken(string: &str) -> bool {
     (string.contains("\\ud") || string.contains("\\uD")) && find_half_pair(&unescape(string)).is_some()

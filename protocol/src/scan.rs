@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use crate::scalars::{end_of_string, exact_text_of};
+
 /// Whether arrays and objects nest more than `limit` deep. `text` need not be valid JSON.
 pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
     if memchr::memchr2_iter(b'{', b'[', text).nth(limit).is_none() {
@@ -72,23 +74,10 @@ pub fn ambiguous_key(json: &str) -> Option<AmbiguousKey<'_>> {
                 keys.truncate(first);
             }
             _ => {
-                let mut has_escapes = false;
-                loop {
-                    at += memchr::memchr2(b'"', b'\\', bytes.get(at..)?)? + 1;
-                    if bytes[at - 1] == b'"' {
-                        break;
-                    }
-                    at += 1;
-                    has_escapes = true;
-                }
+                at = end_of_string(bytes, at)?;
                 if bytes[at..].trim_ascii_start().first() == Some(&b':') {
-                    let key = if has_escapes {
-                        let Ok(text) = serde_json::from_str(&json[start..at]) else {
-                            return Some(AmbiguousKey::NoText);
-                        };
-                        Cow::Owned(text)
-                    } else {
-                        Cow::Borrowed(&json[start + 1..at - 1])
+                    let Some(key) = exact_text_of(&json[start..at]) else {
+                        return Some(AmbiguousKey::NoText);
                     };
                     keys.push(key);
                 }
