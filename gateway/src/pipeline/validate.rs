@@ -13,14 +13,17 @@ pub(super) fn unambiguous(request: &ParsedRequest<'_>) -> Result<(), Error> {
     // Go's decoder ignores case, and even takes ſ for s.
     const DECISIVE: [&str; 7] = ["name", "arguments", "uri", "ref", "type", "inputResponses", "requestState"];
     let is_lookalike = |key: &str| {
-        !DECISIVE.contains(&key)
-            && DECISIVE.iter().any(|decisive| decisive.to_uppercase() == key.to_uppercase())
+        !DECISIVE.contains(&key) && DECISIVE.iter().any(|decisive| upper_case(decisive).eq(upper_case(key)))
     };
     let reference = request.params.object("ref").unwrap_or_default();
     match request.params.iter().chain(reference.iter()).find(|(key, _)| is_lookalike(key)) {
         Some((key, _)) => Err(Error::InvalidRequest(format!("the key {key:?} is in the wrong case"))),
         None => Ok(()),
     }
+}
+
+fn upper_case(text: &str) -> impl Iterator<Item = char> {
+    text.chars().flat_map(char::to_uppercase)
 }
 
 pub(super) async fn arguments(
