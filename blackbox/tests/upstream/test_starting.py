@@ -183,6 +183,23 @@ def test_a_session_opened_before_any_server_is_up_hears_of_its_tools(cluster):
         children.gate("held").unlink(missing_ok=True)
 
 
+def test_an_unlisted_uri_does_not_go_to_the_only_server_that_is_up_while_another_starts(cluster):
+    children = Children(cluster.folder)
+    children.gate("held").touch()
+    try:
+        servers = children.counted({name: cluster.stdio_server("probe") for name in ["held", "up"]})
+        [gateway, _], _ = deploy(cluster, {"servers": servers}, awaited=["up"])
+        wait_for("the child", lambda: children.started("held"))
+
+        def read(uri):
+            return rpc(f"{gateway.url}/mcp", "resources/read", {"uri": uri})
+
+        assert reason_of(read("held://note")) == "unavailable"
+        assert "result" in read("probe://note").json()
+    finally:
+        children.gate("held").unlink(missing_ok=True)
+
+
 def test_a_call_waits_for_a_child_that_is_starting_again(gateway, children):
     url = endpoint(gateway, "quick")
     children.gate("quick").touch()

@@ -68,11 +68,13 @@ async fn find_by_links(
     request: &ParsedRequest<'_>,
 ) -> Result<Resolved, Error> {
     let view = snapshot.view(&client.endpoint, client.era())?;
-    let giver = match uri_in(request) {
-        Some(uri) => catalog.links(view, client).giver_of(&uri).await?,
-        None => None,
-    };
-    find(snapshot, client, request, giver)
+    let Some(uri) = uri_in(request) else { return find(snapshot, client, request, None) };
+    let giver = catalog.links(view, client).giver_of(&uri).await?;
+    let resolved = find(snapshot, client, request, giver)?;
+    if giver.is_none() && view.must_guess(&uri) {
+        catalog.check_guess(snapshot, &client.endpoint, &uri).await?;
+    }
+    Ok(resolved)
 }
 
 /// The URI of the resource that a request is about, if it is about one.

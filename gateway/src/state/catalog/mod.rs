@@ -175,7 +175,17 @@ impl Catalog {
         subject: Option<&str>,
         unknown: Error,
     ) -> Error {
-        Box::pin(unpublished::explain(&self.bus, snapshot, endpoint, subject, unknown)).await
+        Box::pin(unpublished::explain(&self.bus, snapshot, endpoint, subject)).await.unwrap_or(unknown)
+    }
+
+    /// Refuses to guess the server of a URI while one that may list it is still starting.
+    pub(crate) async fn check_guess(
+        &self,
+        snapshot: &Snapshot,
+        endpoint: &Endpoint,
+        uri: &str,
+    ) -> Result<(), Error> {
+        unpublished::explain(&self.bus, snapshot, endpoint, Some(uri)).await.map_or(Ok(()), Err)
     }
 
     pub(crate) fn changes(&self) -> watch::Receiver<Arc<Snapshot>> {

@@ -7,14 +7,13 @@ use mcpq_protocol::{Error, Failure, Reason, ServerName};
 use super::snapshot::Snapshot;
 use crate::request::Endpoint;
 
-/// Replaces the error for an endpoint, or for the item `subject` at it, if it may be such a server's.
+/// The error for an endpoint, or for the item `subject` at it, if it may be such a server's.
 pub(super) async fn explain(
     bus: &Bus,
     snapshot: &Snapshot,
     endpoint: &Endpoint,
     subject: Option<&str>,
-    unknown: Error,
-) -> Error {
+) -> Option<Error> {
     let may_be_meant = |server: &ServerName, state: ServerState| match (endpoint, subject) {
         (Endpoint::Server(wanted), _) => server == wanted,
         // Its prefix is not published either. One that fails may do so for long, so a typo is not put down to it.
@@ -32,7 +31,7 @@ pub(super) async fn explain(
             format!("the server {name} has failed to start")
         }
         Some((name, _)) => format!("the server {name} is still starting"),
-        None => return unknown,
+        None => return None,
     };
-    Failure::not_run(Reason::Unavailable, message).into()
+    Some(Failure::not_run(Reason::Unavailable, message).into())
 }

@@ -223,6 +223,11 @@ impl View {
             && matches!(self.resources.ownership(uri), Ownership::Claimable(_) | Ownership::Unknown)
     }
 
+    /// Whether no list, template or name says whose a URI is.
+    pub(crate) fn must_guess(&self, uri: &str) -> bool {
+        self.sole.is_none() && matches!(self.resources.ownership(uri), Ownership::Unknown)
+    }
+
     /// The server of a URI, and its own spelling of it. `giver` is the one that has given it to the caller.
     pub(crate) fn server_of<'a>(
         &'a self,
