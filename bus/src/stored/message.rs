@@ -69,6 +69,9 @@ pub enum Notice {
     ForSession {
         session: SessionId,
         notification: Notification,
+        /// The one stream that is to carry it. Otherwise a gateway that reads this late may repeat it on the next.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        stream: Option<Token>,
     },
     /// A server's request to a session, outside any call. It is not stored either.
     QuestionForSession {

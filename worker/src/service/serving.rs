@@ -167,7 +167,7 @@ async fn announce(bus: Bus, mut notices: mpsc::Receiver<Notice>) {
 
 /// A log line is wanted from its session's level up.
 async fn is_wanted(bus: &Bus, notice: &Notice) -> bool {
-    let Notice::ForSession { session, notification } = notice else { return true };
+    let Notice::ForSession { session, notification, .. } = notice else { return true };
     if notification.method != method::LOG {
         return true;
     }

@@ -128,7 +128,7 @@ impl InstanceContext {
     }
 
     pub(crate) fn notify_session(&self, server: &ServerName, session: SessionId, notification: Notification) {
-        self.announce(server, Notice::ForSession { session, notification });
+        self.announce(server, Notice::ForSession { session, notification, stream: None });
     }
 
     fn announce(&self, server: &ServerName, notice: Notice) {

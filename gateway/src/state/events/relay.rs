@@ -67,15 +67,15 @@ impl EventRelay {
                     }
                     self.streams.deliver_list_change(&server, &tenant, &method);
                 }
-                Notice::ForSession { session, notification } => {
-                    self.streams.deliver_to_session(session, StreamEvent::Notification(notification))
+                Notice::ForSession { session, notification, stream } => {
+                    self.streams.deliver_to_session(session, stream, StreamEvent::Notification(notification))
                 }
                 Notice::Subscribed { session, uri, server } => {
                     self.streams.set_subscribed(session, uri, server)
                 }
                 Notice::StreamOpened { session, stream } => self.streams.note_opened(session, stream),
                 Notice::QuestionForSession { session, question } => {
-                    self.streams.deliver_to_session(session, StreamEvent::Question(question))
+                    self.streams.deliver_to_session(session, None, StreamEvent::Question(question))
                 }
                 Notice::WatchesChanged(_) | Notice::RootsChanged(_) => {}
             }

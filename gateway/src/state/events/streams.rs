@@ -195,8 +195,11 @@ impl Streams {
         }
     }
 
-    pub(super) fn deliver_to_session(&self, session: SessionId, event: StreamEvent) {
-        if let Some((_, stream)) = self.index.lock().of_session(session) {
+    /// With `only`, no other stream of the session gets it.
+    pub(super) fn deliver_to_session(&self, session: SessionId, only: Option<Token>, event: StreamEvent) {
+        if let Some((id, stream)) = self.index.lock().of_session(session)
+            && only.is_none_or(|only| only == id)
+        {
             stream.send(event);
         }
     }

@@ -51,13 +51,16 @@ impl TaskProgress {
             }
             reports += 1;
             if reports <= MAX_PER_SECOND
-                && let Some(session) = self.session_with_stream().await
+                && let Some((session, stream)) = self.session_with_stream().await
                 && self.advance_to(position).await
             {
                 let params = Some(mark_as_related(Some(&params), &self.task));
                 let notification = Notification { method: method::PROGRESS.into(), params };
                 // The task's status has its latest progress too.
-                let _ = self.bus.announce(Notice::ForSession { session, notification }).await;
+                let _ = self
+                    .bus
+                    .announce(Notice::ForSession { session, notification, stream: Some(stream) })
+                    .await;
             }
         }
     }
@@ -67,9 +70,9 @@ impl TaskProgress {
         self.session_with_stream().await.is_none() && self.advance_to(position).await
     }
 
-    async fn session_with_stream(&self) -> Option<SessionId> {
+    async fn session_with_stream(&self) -> Option<(SessionId, Token)> {
         let session = self.session?;
-        self.bus.stream(session).await.ok()?.map(|_| session)
+        self.bus.stream(session).await.ok()?.map(|stream| (session, stream))
     }
 
     /// Says whether the client has yet to be told of `position`, and notes that it will be.
