@@ -2,8 +2,18 @@ std = "lua51"
 read_globals = { "redis", "KEYS", "ARGV" }
 max_line_length = 120
 
--- admission.lua is put in front of these two, and declares their helpers.
-files["**/admission.lua"] = { ignore = { "211/session_lives", "211/charge", "211/save_buckets" } }
-for _, script in ipairs({ "**/admit.lua", "**/submit.lua" }) do
-  files[script] = { read_globals = { "now", "session_lives", "charge", "save_buckets" } }
+-- These are put in front of other scripts (see connection/script.rs), and declare helpers for them.
+local helpers = {
+  admission = { "now", "session_lives", "charge", "save_buckets" },
+  keys = { "header_if_taken", "end_key" },
+  line = { "look_at_line", "refusal_of", "join_line" },
+  session_index = { "index_session" },
+}
+for script, names in pairs(helpers) do
+  local unused = {}
+  for _, name in ipairs(names) do
+    table.insert(read_globals, name)
+    table.insert(unused, "211/" .. name)
+  end
+  files["**/" .. script .. ".lua"] = { ignore = unused }
 end

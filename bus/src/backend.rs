@@ -2,6 +2,7 @@
 
 mod memory;
 mod outbox;
+mod pace;
 mod redis;
 mod slots;
 
@@ -10,22 +11,26 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
+use mcpq_protocol::Outcome;
 
 pub use self::memory::Memory;
-pub(crate) use self::outbox::{Outbox, Receipt, Report};
+pub(crate) use self::outbox::{EventReport, Log, Outbox, Receipt, Report};
 pub(crate) use self::redis::RedisBackend;
 pub use self::redis::{InvalidTls, RedisOptions};
-pub(crate) use self::slots::{ClaimedCall, ConsumerSlots};
+pub(crate) use self::slots::{ClaimedCall, ConsumerSlots, Slot};
 use crate::admission::{Admission, Refusal};
 use crate::concern::Concern;
 use crate::error::Fallible;
+use crate::room::{Purpose, Usage};
 use crate::routing::{ReplyBuffer, Router};
 use crate::stored::audit::{self, Backlog, Sink};
 use crate::stored::{
-    Call, CallId, Depth, Event, InboxMessage, Notice, Position, ProcessId, QueueId, SessionId, Ticket,
+    Call, CallId, Carried, Depth, Event, InboxMessage, KeyedCall, Notice, Parcel, Party, Position, ProcessId,
+    QueueId, SessionId, Ticket, Token,
 };
 
 /// One process's access to what the cluster shares.
+#[async_trait]
 pub(crate) trait Backend: Queues + Store + AuditLog {
     /// Where the back end puts whatever reaches this process.
     fn router(&self) -> &Arc<Router>;
@@ -43,6 +48,14 @@ pub(crate) trait Backend: Queues + Store + AuditLog {
 
     fn concerns(&self) -> BTreeSet<Concern> {
         BTreeSet::new()
+    }
+
+    /// How full the part of the store is that has the least room.
+    fn usage(&self) -> Usage;
+
+    /// Whether every running process reads this release's format.
+    async fn is_cluster_current(&self) -> Fallible<bool> {
+        Ok(true)
     }
 
     /// Takes the user names and passwords of `options`.
@@ -68,8 +81,19 @@ pub(crate) trait Queues: Send + Sync {
     /// Hands calls to `slots` while there is room, until they are closed and every call has ended.
     async fn consume(&self, queue: QueueId, slots: Arc<ConsumerSlots>);
 
-    /// Takes a call out of its queue, so that it is never started again.
-    async fn withdraw(&self, ticket: &Ticket) -> Fallible<Withdrawn>;
+    /// Whether a queue has been used lately.
+    async fn has_queue(&self, queue: &QueueId) -> Fallible<bool>;
+
+    /// Takes a call out of its queue, so that it is never started again. Its idempotency key gets one of the outcomes.
+    async fn withdraw(&self, ticket: &Ticket, outcomes: &Withdrawal) -> Fallible<Withdrawn>;
+
+    async fn find_key(&self, key: Token) -> Fallible<Option<KeyedCall>>;
+
+    /// The event in a parcel, or `None` if that is gone. It waits out an outage of up to `patience`.
+    async fn unpack(&self, parcel: Parcel, patience: Duration) -> Fallible<Option<Event>>;
+
+    /// Removes a parcel that has been read or will not be, unless it is kept.
+    fn discard(&self, parcel: Parcel);
 
     async fn read_log(&self, ticket: &Ticket, after: Position) -> Fallible<LogPage>;
 
@@ -90,6 +114,12 @@ pub(crate) struct Submission {
     pub(crate) replies: Arc<ReplyBuffer>,
 }
 
+/// What a withdrawn call has come to.
+pub(crate) struct Withdrawal {
+    pub(crate) if_not_run: Outcome,
+    pub(crate) if_maybe_run: Outcome,
+}
+
 pub(crate) struct Withdrawn {
     pub(crate) may_have_run: bool,
     pub(crate) holder: Option<ProcessId>,
@@ -98,7 +128,7 @@ pub(crate) struct Withdrawn {
 }
 
 pub(crate) struct LogPage {
-    pub(crate) events: Vec<(Position, Event)>,
+    pub(crate) events: Vec<(Position, Carried)>,
     /// Whether the call was still queued or running when the page was read.
     pub(crate) live: bool,
 }
@@ -106,7 +136,7 @@ pub(crate) struct LogPage {
 #[async_trait]
 pub(crate) trait Store: Send + Sync {
     /// Says whether there was room for it.
-    async fn open_session(&self, id: SessionId, max_sessions: usize) -> Fallible<bool>;
+    async fn open_session(&self, id: SessionId, party: Option<Party>, max_sessions: usize) -> Fallible<bool>;
 
     /// A session's fields, after applying `edit`, which sets one or removes it. Its idle time starts again.
     async fn session(
@@ -120,7 +150,7 @@ pub(crate) trait Store: Send + Sync {
 
     async fn count_sessions(&self) -> Fallible<u64>;
 
-    /// Gives the value that the record had before.
+    /// Gives the value that the record had before, except after a `Put` or an `Offer`.
     async fn record(&self, key: &str, action: RecordAction) -> Fallible<Option<Vec<u8>>>;
 
     /// Applies all of the edits or none.
@@ -144,6 +174,8 @@ pub(crate) enum RecordAction {
     Get,
     Take,
     Put(Vec<u8>, Duration),
+    /// Puts the value if there is room for its purpose, and fails otherwise.
+    Offer(Vec<u8>, Duration, Purpose),
     PutIfAbsent(Vec<u8>, Duration),
     /// Puts the value, unless the record has another.
     Hold(Vec<u8>, Duration),

@@ -13,6 +13,11 @@ pub enum Concern {
          `redis.wait_for_replicas: false` and accept that a failover may run such a call twice"
     )]
     CannotWait,
+    #[error(
+        "over half of Redis's memory is in use, so results are not cached or kept for resuming; tasks and \
+         queued calls are refused next"
+    )]
+    ShortOfMemory,
 }
 
 impl Concern {

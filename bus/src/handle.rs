@@ -10,13 +10,18 @@ use tokio::sync::{broadcast, mpsc};
 
 use crate::admission::{Admission, Refusal};
 use crate::backend::{Backend, InvalidTls, Memory, RedisBackend, RedisOptions, Submission};
-use crate::calls::{Consumer, Pending};
+use crate::calls::{Consumer, Pending, take_in};
 use crate::concern::Concern;
-use crate::error::Fallible;
+use crate::error::{Fallible, Unavailable};
+use crate::room::Purpose;
+use crate::share::{Budget, Budgets};
 use crate::stored::{
-    Call, CallId, Depth, Event, InboxMessage, Keep, Notice, Position, ProcessId, QuestionId, QueueId, Relay,
-    Seal, SessionId, Terms, Ticket,
+    Call, CallId, Carried, Depth, Event, InboxMessage, Keep, KeyedCall, Notice, Position, ProcessId,
+    QuestionId, QueueId, Relay, Seal, SessionId, Terms, Ticket, Token,
 };
+
+/// How long a read of a large event waits out an outage.
+const READ_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Cheap to clone. The back end's tasks end with the last clone.
 #[derive(Clone)]
@@ -67,6 +72,20 @@ impl Bus {
         self.backend().router().id
     }
 
+    /// The bytes of large values that this process may hold.
+    pub fn budgets(&self) -> &Budgets {
+        &self.backend().router().budgets
+    }
+
+    /// Whether the bus has the memory to take on another task.
+    pub fn has_room_for_task(&self) -> Fallible<()> {
+        self.check_room(Purpose::Promise, 0)
+    }
+
+    pub(crate) fn check_room(&self, purpose: Purpose, bytes: usize) -> Fallible<()> {
+        if self.backend().usage().allows(purpose, bytes) { Ok(()) } else { Err(Unavailable::no_room()) }
+    }
+
     /// Why calls cannot be taken just now, if they cannot.
     pub fn health(&self) -> Fallible<()> {
         self.backend().health()
@@ -80,6 +99,11 @@ impl Bus {
     /// What was last found amiss in how Redis is set up.
     pub fn concerns(&self) -> BTreeSet<Concern> {
         self.backend().concerns()
+    }
+
+    /// Whether no process of an earlier format is running.
+    pub async fn is_cluster_current(&self) -> Fallible<bool> {
+        self.backend().is_cluster_current().await
     }
 
     /// Whether the bus ends with this process.
@@ -102,13 +126,16 @@ impl Bus {
         let id = CallId(self.id(), self.0.next_call.fetch_add(1, Ordering::Relaxed));
         let partitions = terms.partitions.max(1);
         let mut queue = QueueId { server: server.clone(), partition: 0 };
-        if partitions > 1 {
+        if let Some(key) = call.key() {
+            // A repeat must find the first call.
+            queue.partition = key.id.spread_over(partitions.into()) as u16;
+        } else if partitions > 1 {
             let near = admission
                 .session
                 .and_then(|session| self.backend().partition_near(&queue, partitions, session));
             queue.partition = near.unwrap_or((id.1 % u64::from(partitions)) as u16);
         }
-        let pending = Pending::submitted(self.0.backend.clone(), id, queue);
+        let pending = Pending::submitted(self.0.backend.clone(), id, &call, queue);
         let max_waiting = terms.max_queue.div_ceil(partitions.into());
         self.backend().submit(Submission { id, call, admission, max_waiting, replies: pending.replies() });
         pending
@@ -126,7 +153,26 @@ impl Bus {
         ticket: &Ticket,
         position: Position,
     ) -> Fallible<(Vec<(Position, Event)>, bool)> {
-        self.backend().read_log(ticket, position).await.map(|page| (page.events, page.live))
+        let page = self.backend().read_log(ticket, position).await?;
+        let mut events = Vec::new();
+        for (position, carried) in page.events {
+            match carried {
+                Carried::Whole(event) if event.size() <= Budget::SMALL => events.push((position, event)),
+                // A large event has a page to itself.
+                _ if !events.is_empty() => break,
+                large => {
+                    let (event, _charge) =
+                        take_in(&self.0.backend, ticket.party, large, READ_PATIENCE).await?;
+                    events.extend(event.map(|event| (position, event)));
+                }
+            }
+        }
+        Ok((events, page.live))
+    }
+
+    /// The call that has an idempotency key, unless the key is free.
+    pub async fn find_keyed(&self, key: Token) -> Fallible<Option<KeyedCall>> {
+        self.backend().find_key(key).await
     }
 
     /// The checks of [`submit`](Self::submit), for a request that is not queued.

@@ -10,7 +10,8 @@
 //! 3. `calls`: the gateway's end of a call, and the worker's.
 //! 4. `backend`: the primitives that all of the above is written on, implemented on Redis and in memory.
 //! 5. `routing`: passes what reaches this process to the task that waits for it.
-//! 6. `admission`, `concern`, `error`, and `stored`: the types that the bus writes to Redis, and their encoding.
+//! 6. `share`: the budgets and places of one process.
+//! 7. `admission`, `concern`, `error`, `room`, and `stored`: the types that the bus writes to Redis, and their encoding.
 
 mod admission;
 mod backend;
@@ -18,20 +19,23 @@ mod calls;
 mod concern;
 mod error;
 mod handle;
+mod room;
 mod routing;
+mod share;
 mod state;
 mod stored;
 
 pub use admission::{Admission, Bucket, Refusal};
 pub use backend::{InvalidTls, Memory, RedisOptions};
-pub use calls::{Consumer, Delivery, Handle, Pending, Update};
+pub use calls::{Aside, Consumer, Delivery, Handle, Pending, Update};
 pub use concern::Concern;
 pub use error::Unavailable;
 pub use handle::Bus;
+pub use share::{Budget, Budgets, Charge, Place, Places, has_share};
 pub use state::{Acceptance, Consent, Lock, Session, Table};
 pub use stored::{
     Approval, ApprovalRequest, CacheKey, CacheTerms, Call, CallId, Caller, Change, Control, CredentialId,
-    Definition, Depth, Event, Grant, Keep, Member, Notice, Origin, OwnLists, Owner, Pins, Position,
-    ProcessId, Publication, Question, QuestionId, Relay, ResourceUpdate, Role, Scope, ServerState,
-    ServerStatus, SessionId, Tenant, Terms, Ticket, Token, audit,
+    Definition, Depth, Event, Grant, IdempotencyKey, Keep, KeyedCall, Member, Notice, Origin, OwnLists,
+    Owner, Party, Pins, Position, ProcessId, Publication, Question, QuestionId, Relay, ResourceUpdate, Role,
+    Scope, ServerState, ServerStatus, SessionId, Tenant, Terms, Ticket, Token, audit,
 };

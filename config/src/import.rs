@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::fault::{Fault, Faults};
 use crate::read::{Field, Reader, Section, workspace_folder};
-use crate::sections::server::{EDITOR_KEYS, EXCLUDE_KEYS, Server, read_timeout, server_tables};
+use crate::sections::server::{EDITOR_KEYS, EXCLUDE_KEYS, Server, is_adaptive, read_timeout, server_tables};
 use crate::sections::source::is_marked_sse;
 
 /// The keys that are copied as they are. Any other gets a warning.
@@ -32,6 +32,8 @@ const COPIED_KEYS: &[&str] = &[
     "validate",
     "include",
     "prefix",
+    "min_timeout",
+    "max_timeout",
     "startup_timeout",
     "concurrency",
     "max_queue",
@@ -112,8 +114,12 @@ fn server_yaml(section: &mut Section<'_>) -> Option<String> {
         (true, false) | (false, true) => {}
         _ => section.mapping().fault("needs either a `command` or a `url`"),
     }
-    if let Some(timeout) = section.read("timeout", read_timeout) {
-        lines.push(("timeout", json!(humantime::format_duration(timeout).to_string())));
+    let spell = |field: &Field<'_>| match is_adaptive(field) {
+        true => Some("adaptive".into()),
+        false => read_timeout(field).map(|timeout| humantime::format_duration(timeout).to_string()),
+    };
+    if let Some(timeout) = section.read("timeout", spell) {
+        lines.push(("timeout", json!(timeout)));
     }
     if is_marked_sse(section) {
         lines.push(("type", json!("sse")));

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::uri::Scheme;
 use http::{HeaderValue, Uri};
 use http_body_util::Full;
-use hyper::client::conn::http1::{SendRequest, handshake};
+use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper::rt::{Read, Write};
 use hyper_rustls::HttpsConnector;
 use hyper_util::client::legacy::connect::HttpConnector;
@@ -18,6 +18,9 @@ use crate::error::Error;
 use crate::pool::Connection;
 use crate::proxy::proxy_for;
 use crate::tls::Tls;
+
+/// The most that a connection buffers, which also bounds a response's headers. Each paused reader holds a few.
+const BUFFER: usize = 64 << 10;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const TCP_KEEPALIVE: Duration = Duration::from_secs(30);
@@ -62,7 +65,7 @@ fn connector(tls: &Tls) -> HttpsConnector<HttpConnector> {
 }
 
 async fn speak_http(stream: impl Read + Write + Unpin + Send + 'static) -> Result<Sender, BoxError> {
-    let (mut sender, driver) = handshake(stream).await?;
+    let (mut sender, driver) = Builder::new().max_buf_size(BUFFER).handshake(stream).await?;
     // It ends when the sender and the last response's body have been dropped.
     tokio::spawn(driver);
     sender.ready().await?;

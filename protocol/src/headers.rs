@@ -13,6 +13,9 @@ pub const REVISION: &str = "mcp-protocol-version";
 pub const METHOD: &str = "mcp-method";
 pub const NAME: &str = "mcp-name";
 pub const LAST_EVENT_ID: &str = "last-event-id";
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// On the responses of a gateway whose whole cluster honours idempotency keys.
+pub const TAKES_KEYS: &str = "mcpq-idempotency";
 
 const HEADER_ANNOTATION: &str = "x-mcp-header";
 

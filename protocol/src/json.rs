@@ -7,6 +7,7 @@ use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
+use crate::outline::{Outline, Part, Shape};
 use crate::scalars::exact_text_of;
 
 /// One valid JSON value, spelt as its author spelt it, on a single line.
@@ -21,6 +22,11 @@ impl Json {
     /// Checks `text` and keeps it.
     pub fn parse(text: &str) -> Result<Self, serde_json::Error> {
         serde_json::from_str(text)
+    }
+
+    /// As [`parse`](Self::parse), without a copy.
+    pub fn from_string(text: String) -> Result<Self, serde_json::Error> {
+        RawValue::from_string(text).map(Self::on_one_line)
     }
 
     /// Serialises a value of mcpq's own.
@@ -53,28 +59,9 @@ impl Json {
     /// The same for any two texts that differ only in white space, escapes or the order of keys. Numbers
     /// keep their spelling, because two that differ can have the same nearest `f64`.
     pub fn canonical(&self) -> String {
-        fn write(raw: &RawValue, text: &mut String) {
-            if let Ok(mut object) = serde_json::from_str::<Object<'_>>(raw.get()) {
-                object.0.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
-                text.push('{');
-                for (key, value) in object.iter() {
-                    text.push_str(Json::of(key).as_str());
-                    write(value, text);
-                }
-                text.push('}');
-            } else if let Ok(items) = serde_json::from_str::<Vec<&RawValue>>(raw.get()) {
-                text.push('[');
-                for item in items {
-                    write(item, text);
-                }
-                text.push(']');
-            } else {
-                let string = serde_json::from_str::<String>(raw.get()).ok().map(|text| Json::of(&text));
-                text.extend([string.as_ref().map_or(raw.get(), Json::as_str), ","]);
-            }
-        }
-        let mut text = String::new();
-        write(&self.0, &mut text);
+        let Some(outline) = Outline::of(self.as_str()) else { return self.as_str().into() };
+        let mut text = String::with_capacity(self.as_str().len() + 1);
+        write_canonical(outline.root(), &mut text);
         text
     }
 
@@ -84,6 +71,37 @@ impl Json {
         }
         let line = raw.get().replace(['\n', '\r'], " ");
         Self(RawValue::from_string(line).expect("swapping white space keeps JSON valid"))
+    }
+}
+
+/// Digests of this form are stored, so it does not change.
+fn write_canonical(value: Part<'_>, text: &mut String) {
+    match value.shape() {
+        Shape::Object => {
+            let mut members: Vec<_> =
+                value.members().map(|(key, value)| (Key::read(key.spelling()), value)).collect();
+            members.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
+            text.push('{');
+            for (key, value) in members {
+                text.push_str(Json::of(key.as_str()).as_str());
+                write_canonical(value, text);
+            }
+            text.push('}');
+        }
+        Shape::Array => {
+            text.push('[');
+            for item in value.children() {
+                write_canonical(item, text);
+            }
+            text.push(']');
+        }
+        shape => {
+            let spelling = value.spelling();
+            let has_escapes = shape == Shape::String && spelling.contains('\\');
+            let respelt =
+                has_escapes.then(|| exact_text_of(spelling)).flatten().map(|string| Json::of(&string));
+            text.extend([respelt.as_ref().map_or(spelling, Json::as_str), ","]);
+        }
     }
 }
 
@@ -333,6 +351,10 @@ mod tests {
         assert_eq!(canonical(r#"{"b": [1, "\u0061"], "a": {}}"#), canonical(r#"{"a":{},"b":[1,"a"]}"#));
         assert_ne!(canonical("[18446744073709551617]"), canonical("[18446744073709551616]"));
         assert_ne!(canonical("[1,2]"), canonical("[12]"));
+        assert_eq!(
+            canonical(r#"{"b":["\/\n","\ud800"],"\u0061":null}"#),
+            r#"{"a"null,"b"["/\n","\ud800",]}"#
+        );
     }
 
     #[test]

@@ -13,6 +13,9 @@ pub const RELATED_TASK: &str = "io.modelcontextprotocol/related-task";
 pub const TASKS: &str = "io.modelcontextprotocol/tasks";
 /// The extension of MCP Apps.
 pub const APPS: &str = "io.modelcontextprotocol/ui";
+/// mcpq's own.
+pub const IDEMPOTENCY_KEY: &str = "mcpq/idempotency-key";
+
 pub const TRACEPARENT: &str = "traceparent";
 pub const TRACESTATE: &str = "tracestate";
 pub const BAGGAGE: &str = "baggage";

@@ -44,7 +44,7 @@ def post(node, framing, start):
 
 @pytest.mark.parametrize("chunked", [False, True], ids=["announced", "chunked"])
 def test_unfinished_bodies_are_refused_past_the_callers_share_and_leave_room_for_others(cluster, chunked):
-    node = start(cluster, max_body="8MiB", max_request_bytes="32MiB")
+    node = start(cluster, max_body="8MiB", max_bytes_in_flight="32MiB")
     url, capped, size = f"{node.url}/mcp", Capped(node), 3 * MIB
     framing = "Transfer-Encoding: chunked" if chunked else f"Content-Length: {size + 1}"
     begun = (f"{size + 1:x}\r\n".encode() if chunked else b"") + b" " * size
@@ -70,7 +70,7 @@ def test_unfinished_bodies_are_refused_past_the_callers_share_and_leave_room_for
 
 
 def test_the_largest_body_fits_in_a_budget_that_is_set_too_low(cluster):
-    node = start(cluster, max_body="1MiB", max_request_bytes="1KiB")
+    node = start(cluster, max_body="1MiB", max_bytes_in_flight="1KiB")
 
     for _ in range(4):
         assert (

@@ -76,10 +76,11 @@ def test_loss_past_the_bound_is_counted(cluster):
         gateway.process.expect("the configuration was reloaded")
     one, other = site.gateways
 
-    agents = mark(one, 8)
+    # One principal's share is four of the five places.
+    agents = mark(one, 7)
     for gateway in site.gateways:
         await_metric(gateway, lost, 3)
-        assert metric(gateway, backlog) == 5
+        assert metric(gateway, backlog) == 4
     wait_for("a warning", lambda: "cannot be written" in one.process.output() + other.process.output())
 
     # Redis's own count starts again when Redis restarts.
@@ -93,7 +94,7 @@ def test_loss_past_the_bound_is_counted(cluster):
     (disk / trail.name).write_text('{"id":"torn')
     disk.rename(trail.parent)
     await_metric(one, backlog, 0)
-    assert [it["user_agent"] for it in in_file(trail)] == agents[:5]
+    assert [it["user_agent"] for it in in_file(trail)] == agents[:4]
 
 
 def test_the_file_rotates_by_renaming_and_is_complete_after_a_stop(cluster):

@@ -73,7 +73,7 @@ def test_an_audit_backlog_that_has_filled_redis_is_written_out(store, restart):
 
 
 @pytest.mark.parametrize("setting", ["proto-max-bulk-len", "client-query-buffer-limit"])
-def test_a_result_that_redis_does_not_take_is_too_large_and_holds_up_no_other(store, setting):
+def test_a_result_larger_than_redis_takes_at_once_arrives_and_holds_up_no_other(store, setting):
     cluster = store.cluster
     store.standalone().nodes[0]("CONFIG", "SET", setting, MIB)
     tool = {"description": "Counts.", "command": ["seq", "{last}"]}
@@ -89,7 +89,7 @@ def test_a_result_that_redis_does_not_take_is_too_large_and_holds_up_no_other(st
     with ThreadPoolExecutor(6) as pool:
         large, *others = pool.map(count, [400_000, 3, 80_000, 80_000, 80_000, 3])
 
-    assert (reason_of(large), large.json()["error"]["data"]["may_have_run"]) == ("too_large", True)
+    assert text(large.json()).split() == [str(n + 1) for n in range(400_000)]
     assert [text(it.json()).split()[-1] for it in [*others, count(4)]] == ["3", *["80000"] * 3, "3", "4"]
 
 

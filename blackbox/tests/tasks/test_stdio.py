@@ -5,7 +5,7 @@ import subprocess
 from functools import partial
 
 import pytest
-from mcp import Client, MCPError, StdioServerParameters
+from mcp import Client, StdioServerParameters
 from mcp.client.stdio import stdio_client
 
 from clients.python import PythonClient, sample, wire
@@ -132,16 +132,15 @@ def test_so_does_a_call_that_has_reported_nothing(fleet, doomed, gate, tag, back
         assert fleet.events(tag) == ["start", "finish"]
 
 
-def test_a_stateless_call_is_never_sent_twice(fleet, doomed, gate, tag, background):
+def test_a_stateless_call_is_sent_again_and_runs_once(fleet, doomed, gate, tag, background):
     with Launcher(doomed.node.url, STATELESS) as client:
         call = background(client.call, "new_gate", {"file": str(gate), "tag": tag}, "p")
         wait_for("the first progress", client.progress)
         doomed.node.process.kill()
-        with pytest.raises(MCPError) as raised:
-            call.result(60)
-        assert raised.value.data == {"reason": "outcome_unknown", "may_have_run": True}
         later = background(client.call, "new_echo", {"text": "later"})
         doomed.node = doomed.start()
+        gate.touch()
+        assert text(call.result(60)) == tag
         assert text(later.result(60)) == "later"
         assert fleet.runs(tag) == 1
 

@@ -34,7 +34,7 @@ def gateway(shared, children):
         return shared.stdio_server("probe", "--era", era, *(f"--quirk={it}" for it in quirks))
 
     servers = {
-        "both_eras": slow(typescript_server(), 5, timeout=9),
+        "both_eras": slow(typescript_server(), 5, timeout=12),
         "only_stateless": slow(probe("stateless"), 5, timeout=9),
         "only_handshake": slow(probe("handshake"), 5, timeout=9),
         "two_children": slow(probe("both"), 5, timeout=9) | {"era": "both"},

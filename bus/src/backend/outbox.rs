@@ -4,9 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use mcpq_protocol::{Failure, Reason};
 
 use crate::error::Fallible;
-use crate::stored::{CallId, EntryId, Event, Position, ProcessId, audit};
+use crate::room::{Purpose, Usage};
+use crate::share::Charge;
+use crate::stored::{CallId, EntryId, Event, IdempotencyKey, Keep, Parcel, Position, ProcessId, audit};
+
+/// An outcome of up to this size is kept however short memory is, since its stand-in would be no smaller.
+const TINY: usize = 1024;
 
 /// The way back from a worker, for the calls of one queue. Reports keep their order.
 #[async_trait]
@@ -26,11 +32,82 @@ pub(crate) struct Receipt {
     pub(crate) holder: Arc<str>,
     /// From 1.
     pub(crate) attempt: u32,
+    /// Where its parameters are, if they travel apart.
+    pub(crate) parcel: Option<Parcel>,
 }
 
 pub(crate) enum Report {
-    /// An outcome also takes the call out of its queue. With `keep`, the event is logged for that long.
-    Event { position: Position, event: Event, keep: Option<Duration>, audit: Option<Box<audit::Entry>> },
+    /// An outcome also takes the call out of its queue.
+    Event(EventReport),
     /// Gives the call back for any worker to take, as this attempt.
     Release { attempt: u32 },
+}
+
+pub(crate) struct EventReport {
+    pub(crate) position: Position,
+    pub(crate) event: Event,
+    pub(crate) log: Option<Log>,
+    /// The call's idempotency key, if the event is its outcome.
+    pub(crate) key: Option<Box<IdempotencyKey>>,
+    pub(crate) audit: Option<Box<audit::Entry>>,
+    /// Until the call's deadline.
+    pub(crate) time_left: Duration,
+    /// Whether the call's gateway is of a release that reads parcels.
+    pub(crate) may_go_apart: bool,
+    /// For a large event, until it has left this worker.
+    pub(crate) charge: Option<Charge>,
+}
+
+/// Has an event added to its call's log, which then lasts for `life`.
+#[derive(Clone, Copy)]
+pub(crate) struct Log {
+    pub(crate) life: Duration,
+    pub(crate) keep: Keep,
+}
+
+/// What is stored of an event, beyond passing it to its gateway.
+pub(crate) enum Kept {
+    Nothing,
+    Whole,
+    /// In the place of an outcome.
+    StandIn(Event),
+}
+
+impl EventReport {
+    /// What to keep of the event, in a store that is this full.
+    pub(crate) fn kept(&self, usage: Usage) -> Kept {
+        let is_promised = self.key.is_some() || self.log.is_some_and(|log| log.keep != Keep::UnlessQuick);
+        if self.log.is_none() && !is_promised {
+            return Kept::Nothing;
+        }
+        let size = self.event.size();
+        let is_needed = is_promised && self.event.expendable_size().is_none();
+        let purpose = if is_needed { Purpose::Outcome } else { Purpose::Extra };
+        if usage.allows(purpose, size) || (is_needed && size <= TINY) {
+            return Kept::Whole;
+        }
+        match self.event {
+            Event::Outcome(_) if is_needed => {
+                let message =
+                    format!("the tool has run, but there was no room to keep its result of {size} bytes");
+                Kept::StandIn(Event::Outcome(Failure::maybe_run(Reason::TooLarge, message).into()))
+            }
+            // The call cannot end without it.
+            _ if is_needed => Kept::Whole,
+            _ => Kept::Nothing,
+        }
+    }
+
+    pub(crate) fn frees_key(&self) -> bool {
+        matches!(&self.event, Event::Outcome(outcome) if IdempotencyKey::is_freed_by(outcome))
+    }
+}
+
+impl Report {
+    pub(crate) fn expendable_size(&self) -> Option<usize> {
+        match self {
+            Self::Event(report) => report.event.expendable_size(),
+            Self::Release { .. } => None,
+        }
+    }
 }

@@ -4,15 +4,25 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::outbox::{Outbox, Receipt};
-use crate::stored::Call;
+use super::pace::Pace;
+use crate::share::{Charge, Place, Places};
+use crate::stored::{Call, Party};
+
+/// How many calls one consumer holds without a slot, while they wait for a person.
+const MAX_ASIDE: usize = 1000;
 
 /// The slots of one consumer on one partition.
 pub(crate) struct ConsumerSlots {
     count: usize,
+    /// The calls that it holds, those that stand aside included.
     taken: AtomicUsize,
+    aside: Places,
+    pace: Mutex<Pace>,
     paused: AtomicBool,
     closed: AtomicBool,
     changed: Notify,
@@ -21,14 +31,26 @@ pub(crate) struct ConsumerSlots {
     on_call: Box<dyn Fn(ClaimedCall) + Send + Sync>,
 }
 
-/// A call that a back end has delivered to this process. It has a slot until that is freed.
+/// A call that a back end has delivered to this process.
 pub(crate) struct ClaimedCall {
     pub(crate) call: Arc<Call>,
     pub(crate) receipt: Receipt,
     /// The time from queueing to delivery.
     pub(crate) waited: Duration,
     pub(crate) outbox: Arc<dyn Outbox>,
-    pub(crate) slots: Arc<ConsumerSlots>,
+    pub(crate) slot: Slot,
+    /// For large parameters that have come from another process.
+    pub(crate) charge: Option<Charge>,
+}
+
+/// Is freed when dropped.
+pub(crate) struct Slot(pub(crate) Arc<ConsumerSlots>);
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.0.taken.fetch_sub(1, Ordering::AcqRel);
+        self.0.changed.notify_waiters();
+    }
 }
 
 impl ConsumerSlots {
@@ -36,6 +58,8 @@ impl ConsumerSlots {
         Arc::new(Self {
             count,
             taken: AtomicUsize::new(0),
+            aside: Places::default(),
+            pace: Mutex::default(),
             paused: AtomicBool::new(false),
             closed: AtomicBool::new(false),
             changed: Notify::new(),
@@ -57,7 +81,11 @@ impl ConsumerSlots {
 
     /// How many calls it is willing to hold.
     pub(crate) fn capacity(&self) -> usize {
-        if self.paused.load(Ordering::Acquire) || self.is_closed() { 0 } else { self.count }
+        if self.paused.load(Ordering::Acquire) || self.is_closed() {
+            0
+        } else {
+            self.count + self.aside.taken()
+        }
     }
 
     pub(crate) fn room(&self) -> usize {
@@ -66,7 +94,7 @@ impl ConsumerSlots {
 
     /// Whether it holds calls that must wait for a slot: those handed over, or collected out of turn.
     pub(crate) fn is_overfull(&self) -> bool {
-        self.taken.load(Ordering::Acquire) > self.count
+        self.taken.load(Ordering::Acquire) > self.count + self.aside.taken()
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -93,20 +121,30 @@ impl ConsumerSlots {
         }
     }
 
-    /// Gives the consumer a call that has waited for `waited`.
-    pub(crate) fn deliver(
-        self: &Arc<Self>,
-        call: Arc<Call>,
-        receipt: Receipt,
-        waited: Duration,
-        outbox: Arc<dyn Outbox>,
-    ) {
+    pub(crate) fn take(self: &Arc<Self>) -> Slot {
         self.taken.fetch_add(1, Ordering::AcqRel);
-        (self.on_call)(ClaimedCall { call, receipt, waited, outbox, slots: self.clone() });
+        Slot(self.clone())
     }
 
-    pub(crate) fn free_slot(&self) {
-        self.taken.fetch_sub(1, Ordering::AcqRel);
+    pub(crate) fn deliver(&self, call: ClaimedCall) {
+        (self.on_call)(call);
+    }
+
+    /// Lends a held call's slot to others, for as long as the place is kept.
+    pub(crate) fn stand_aside(&self, party: Option<Party>) -> Option<Place> {
+        let place = self.aside.take(party, MAX_ASIDE)?;
         self.changed.notify_waiters();
+        Some(place)
+    }
+
+    /// Notes that a call has run, from `began` until now.
+    pub(crate) fn note_run(&self, began: Instant) {
+        let now = Instant::now();
+        self.pace.lock().note(now - began, now);
+    }
+
+    /// For how long a call has lately held a slot. Zero if that is not known.
+    pub(crate) fn pace(&self) -> Duration {
+        self.pace.lock().mean()
     }
 }

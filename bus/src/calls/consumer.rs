@@ -7,6 +7,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::delivery::Delivery;
+use super::leftovers;
 use crate::backend::{Backend, ClaimedCall, ConsumerSlots};
 use crate::routing::Router;
 use crate::stored::QueueId;
@@ -29,14 +30,20 @@ impl Consumer {
         let (sender, deliveries) = mpsc::unbounded_channel();
         let mut consumer = Self { deliveries, partitions: Vec::new(), tasks: JoinSet::new() };
         let slots_each = slots.div_ceil(partitions.max(1).into());
+        let router = backend.router().clone();
+        let open = move |queue: &QueueId| {
+            let (own_router, sender) = (router.clone(), sender.clone());
+            let slots = ConsumerSlots::new(slots_each, move |claimed| pass_on(claimed, &own_router, &sender));
+            router.add_consumer(queue.clone(), &slots.collect);
+            slots
+        };
         for queue in QueueId::all(server, partitions) {
-            let (router, sender) = (backend.router().clone(), sender.clone());
-            let slots = ConsumerSlots::new(slots_each, move |claimed| pass_on(claimed, &router, &sender));
-            backend.router().add_consumer(queue.clone(), &slots.collect);
+            let (backend, slots) = (backend.clone(), open(&queue));
             consumer.partitions.push(slots.clone());
-            let backend = backend.clone();
             consumer.tasks.spawn(async move { backend.consume(queue, slots).await });
         }
+        let first = QueueId { server: server.clone(), partition: partitions.max(1) };
+        consumer.tasks.spawn(leftovers::serve(backend.clone(), first, consumer.partitions[0].clone(), open));
         consumer
     }
 
@@ -68,7 +75,7 @@ impl Consumer {
 
 /// Sends a call to the consumer, or gives it back if that takes none now.
 fn pass_on(claimed: ClaimedCall, router: &Arc<Router>, consumer: &mpsc::UnboundedSender<Delivery>) {
-    let takes_calls = claimed.slots.capacity() > 0;
+    let takes_calls = claimed.slot.0.capacity() > 0;
     let delivery = Delivery::new(claimed, router.clone());
     if !takes_calls {
         delivery.release();

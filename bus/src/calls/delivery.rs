@@ -9,10 +9,11 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::Instant;
 
-use crate::backend::{ClaimedCall, ConsumerSlots, Outbox, Receipt, Report};
+use crate::backend::{ClaimedCall, ConsumerSlots, EventReport, Log, Outbox, Receipt, Report, Slot};
 use crate::error::Fallible;
 use crate::routing::{Cancellable, Router};
-use crate::stored::{Call, CallId, Event, Keep, Position, ProcessId, Question, QuestionId, Token};
+use crate::share::{Budget, Charge, Place};
+use crate::stored::{Call, CallId, Event, Keep, Party, Position, ProcessId, Question, QuestionId, Token};
 
 /// How much progress and logging one call may put in its log. Later events still reach a live stream.
 const KEPT_BYTES: usize = 16 << 20;
@@ -20,7 +21,15 @@ const KEPT_BYTES: usize = 16 << 20;
 /// A call that this worker holds, and the slot that it takes.
 ///
 /// It ends in exactly one way. Dropped without an outcome, as by a panic, it reports `outcome_unknown`.
-pub struct Delivery(Handle);
+pub struct Delivery {
+    handle: Handle,
+    _slot: Slot,
+}
+
+/// Lends a call's slot to other calls for as long as it lives.
+pub struct Aside {
+    _place: Place,
+}
 
 /// Reads a held call and speaks for it. Once the call has ended, it says nothing.
 #[derive(Clone)]
@@ -37,6 +46,9 @@ struct HeldCall {
     sent: Mutex<Sent>,
     cancelled: AtomicBool,
     on_cancel: Notify,
+    /// A question for a person has been opened or closed.
+    on_question: Notify,
+    _charge: Option<Charge>,
 }
 
 /// What has been reported on a call so far.
@@ -45,6 +57,9 @@ struct Sent {
     events: u32,
     kept_bytes: usize,
     questions: u32,
+    /// Those that are open, and that a person may be looking at.
+    open_questions: u32,
+    stood_aside: bool,
     ended: bool,
 }
 
@@ -57,29 +72,36 @@ impl Cancellable for HeldCall {
 
 impl Delivery {
     pub(crate) fn new(claimed: ClaimedCall, router: Arc<Router>) -> Self {
-        let ClaimedCall { call, receipt, waited, outbox, slots } = claimed;
+        let ClaimedCall { call, receipt, waited, outbox, slot, charge } = claimed;
         let held = Arc::new(HeldCall {
             call,
             receipt,
             waited,
             received: Instant::now(),
             outbox,
-            slots,
+            slots: slot.0.clone(),
             router,
             sent: Mutex::default(),
             cancelled: AtomicBool::new(false),
             on_cancel: Notify::new(),
+            on_question: Notify::new(),
+            _charge: charge,
         });
         held.router.add_held_call(held.receipt.call, &held);
-        Self(Handle(held))
+        Self { handle: Handle(held), _slot: slot }
     }
 
     pub fn handle(&self) -> &Handle {
-        &self.0
+        &self.handle
     }
 
     pub fn finish(self, outcome: Outcome) {
-        self.0.send(Event::Outcome(outcome));
+        let held = &self.handle.0;
+        let has_run = matches!(outcome, Outcome::Result(_) | Outcome::Error(_));
+        if has_run && !held.sent.lock().stood_aside {
+            held.slots.note_run(held.received);
+        }
+        self.handle.send(Event::Outcome(outcome));
     }
 
     /// Gives back a call that has not started.
@@ -93,14 +115,14 @@ impl Delivery {
     }
 
     fn give_back(self, attempts_used: u32) {
-        let held = &self.0.0;
+        let held = &self.handle.0;
         held.sent.lock().ended = true;
         held.outbox.report(&held.receipt, Report::Release { attempt: held.receipt.attempt + attempts_used });
     }
 
     /// Moves a call that has not started to another worker, or gives it back if that one is gone.
     pub async fn hand_over(self, to: ProcessId) -> Result<(), (Self, Fallible<()>)> {
-        let held = &self.0.0;
+        let held = &self.handle.0;
         match held.outbox.hand_over(&held.receipt, to).await {
             Ok(true) => {
                 held.sent.lock().ended = true;
@@ -114,13 +136,12 @@ impl Delivery {
 
 impl Drop for Delivery {
     fn drop(&mut self) {
-        let held = &self.0.0;
+        let held = &self.handle.0;
         if !held.sent.lock().ended {
             let lost = Failure::maybe_run(Reason::OutcomeUnknown, "the worker failed while it ran the call");
-            self.0.send(Event::Outcome(lost.into()));
+            self.handle.send(Event::Outcome(lost.into()));
         }
         held.router.remove_held_call(held.receipt.call, held);
-        held.slots.free_slot();
     }
 }
 
@@ -185,13 +206,31 @@ impl Handle {
         self.0.sent.lock().questions
     }
 
+    /// Gives up the call's slot while it waits for a person. `None` if too many wait so already.
+    pub fn stand_aside(&self) -> Option<Aside> {
+        let place = self.0.slots.stand_aside(self.call().caller.party())?;
+        self.0.sent.lock().stood_aside = true;
+        Some(Aside { _place: place })
+    }
+
+    /// Resolves when whether a person has a question of this call's before them is `is_asked`. Cancel-safe.
+    pub async fn until_asked_is(&self, is_asked: bool) {
+        loop {
+            let changed = self.0.on_question.notified();
+            if (self.0.sent.lock().open_questions > 0) == is_asked {
+                return;
+            }
+            changed.await;
+        }
+    }
+
     /// Asks the caller, and gives their result or error. Dropping the future withdraws the question.
     pub async fn ask(&self, method: String, params: Option<Json>) -> Result<Json, Json> {
         let router = &self.0.router;
         let id = QuestionId(router.id, Token::random());
         let (sender, answer) = oneshot::channel();
         router.add_question(id.1, self.call().caller.session, sender);
-        let _open = OpenQuestion(self, id);
+        let _open = OpenQuestion::new(self, id, method != method::LIST_ROOTS);
         self.send(Event::Question(Question { id, method, params }));
         answer.await.expect("the sender is dropped unused only with its question")
     }
@@ -205,7 +244,16 @@ impl Handle {
         sent.events += 1;
         sent.questions += u32::from(matches!(event, Event::Question(_)));
         sent.ended = matches!(event, Event::Outcome(_));
-        let keep = self.keeps(&event, &mut sent).then(|| self.log_life(sent.ended));
+        let call = self.call();
+        let time_left = self.deadline().saturating_duration_since(Instant::now());
+        // A task can be read for as long as was promised when it began.
+        let is_over = sent.ended && call.keep != Keep::Always;
+        let life = call.keep.life() + if is_over { Duration::ZERO } else { time_left };
+        let log = self.keeps(&event, &mut sent).then_some(Log { life, keep: call.keep });
+        let key = call.key().filter(|_| sent.ended).cloned().map(Box::new);
+        let size = event.size();
+        let charge =
+            (size > Budget::SMALL).then(|| held.router.budgets.results.charge(Party::default(), size));
         let audit = match &event {
             // A call that was withdrawn is recorded by whoever withdrew it.
             Event::Outcome(outcome) if !self.is_cancelled() => {
@@ -215,17 +263,9 @@ impl Handle {
         };
         // Under the lock, so that events enter the outbox in the order of their positions.
         let position = Position(held.receipt.attempt, sent.events);
-        held.outbox.report(&held.receipt, Report::Event { position, event, keep, audit });
-    }
-
-    /// How long the call's log must last from now.
-    fn log_life(&self, has_ended: bool) -> Duration {
-        let time_left = if has_ended {
-            Duration::ZERO
-        } else {
-            self.deadline().saturating_duration_since(Instant::now())
-        };
-        time_left + self.call().keep.life()
+        let may_go_apart = call.origin.is_some();
+        let report = EventReport { position, event, log, key, audit, time_left, may_go_apart, charge };
+        held.outbox.report(&held.receipt, Report::Event(report));
     }
 
     /// Whether an event also goes to the call's log.
@@ -248,13 +288,28 @@ impl Handle {
 }
 
 /// Withdraws its question when it is dropped unanswered.
-struct OpenQuestion<'a>(&'a Handle, QuestionId);
+struct OpenQuestion<'a> {
+    handle: &'a Handle,
+    id: QuestionId,
+    is_for_person: bool,
+}
+
+impl<'a> OpenQuestion<'a> {
+    fn new(handle: &'a Handle, id: QuestionId, is_for_person: bool) -> Self {
+        handle.0.sent.lock().open_questions += u32::from(is_for_person);
+        handle.0.on_question.notify_waiters();
+        Self { handle, id, is_for_person }
+    }
+}
 
 impl Drop for OpenQuestion<'_> {
     fn drop(&mut self) {
-        let Self(handle, id) = self;
+        let Self { handle, id, is_for_person } = self;
+        handle.0.sent.lock().open_questions -= u32::from(*is_for_person);
+        handle.0.on_question.notify_waiters();
         let unanswered = handle.0.router.remove_question(id.1);
-        if handle.call().keep == Keep::Always {
+        // Whoever reads the log from its start must know which questions are still open.
+        if handle.call().keep == Keep::Always || handle.call().key().is_some() {
             handle.send(Event::Answered(*id));
         }
         if unanswered {

@@ -3,8 +3,11 @@
 
 mod consumer;
 mod delivery;
+mod large;
+mod leftovers;
 mod pending;
 
 pub use self::consumer::Consumer;
-pub use self::delivery::{Delivery, Handle};
+pub use self::delivery::{Aside, Delivery, Handle};
+pub(crate) use self::large::take_in;
 pub use self::pending::{Pending, Update};

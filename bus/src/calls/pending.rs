@@ -4,11 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcpq_protocol::{Failure, Outcome, Reason};
+use tokio_util::task::AbortOnDropHandle;
 
+use super::large;
 use crate::admission::Refusal;
-use crate::backend::Backend;
-use crate::routing::ReplyBuffer;
-use crate::stored::{CallId, Event, InboxMessage, Position, QueueId, Ticket};
+use crate::backend::{Backend, Withdrawal};
+use crate::routing::{Buffered, ReplyBuffer};
+use crate::share::{Budget, Charge};
+use crate::stored::{Call, CallId, Carried, Event, InboxMessage, Position, QueueId, Ticket};
 
 /// A log is polled, quickly at first. Following is rare, and polling needs no state in any other process.
 const POLL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(250);
@@ -19,6 +22,9 @@ pub struct Update {
     pub event: Event,
 }
 
+/// A large event and its charge, or `None` if it was left out.
+type Arrived = Option<(Update, Option<Charge>)>;
+
 /// The events of one call, each once and in order. Dropping it leaves the call running.
 pub struct Pending {
     backend: Arc<dyn Backend>,
@@ -28,20 +34,42 @@ pub struct Pending {
     followed: Option<Ticket>,
     /// Under a later incarnation, the bus's word that the call never started cannot be trusted.
     incarnation: u64,
+    /// A large event on its way in. It is a task, so that a reader who pauses holds up no other transfer.
+    arriving: Option<AbortOnDropHandle<Arrived>>,
+    /// For the last large event, which the reader has until it asks for the next.
+    charge: Option<Charge>,
 }
 
 impl Pending {
-    pub(crate) fn submitted(backend: Arc<dyn Backend>, id: CallId, queue: QueueId) -> Self {
-        let replies = Arc::new(ReplyBuffer::new(queue, Position::default()));
+    pub(crate) fn submitted(backend: Arc<dyn Backend>, id: CallId, call: &Call, queue: QueueId) -> Self {
+        let key = call.key().map(|key| key.id);
+        let replies = Arc::new(ReplyBuffer::new(queue, call.party(), key, Position::default()));
         backend.router().add_submitted(id, replies.clone());
-        Self { incarnation: backend.incarnation(), backend, id, replies, followed: None }
+        Self::new(backend, id, replies, None)
     }
 
     pub(crate) fn followed(backend: Arc<dyn Backend>, ticket: Ticket, position: Position) -> Self {
-        let replies = Arc::new(ReplyBuffer::new(ticket.queue.clone(), position));
+        let replies = Arc::new(ReplyBuffer::new(ticket.queue.clone(), ticket.party, ticket.key, position));
         replies.set_entry(Ok(ticket.entry));
         backend.router().add_followed(ticket.queue.clone());
-        Self { incarnation: backend.incarnation(), backend, id: ticket.call, replies, followed: Some(ticket) }
+        Self::new(backend, ticket.call, replies, Some(ticket))
+    }
+
+    fn new(
+        backend: Arc<dyn Backend>,
+        id: CallId,
+        replies: Arc<ReplyBuffer>,
+        followed: Option<Ticket>,
+    ) -> Self {
+        Self {
+            incarnation: backend.incarnation(),
+            backend,
+            id,
+            replies,
+            followed,
+            arriving: None,
+            charge: None,
+        }
     }
 
     pub(crate) fn replies(&self) -> Arc<ReplyBuffer> {
@@ -52,33 +80,75 @@ impl Pending {
         self.id
     }
 
+    /// Whether the call has an idempotency key.
+    pub fn is_keyed(&self) -> bool {
+        self.replies.key.is_some()
+    }
+
+    /// Whether the call was found to have ended, and its outcome is still being read from where it was kept.
+    pub fn is_reading_kept_outcome(&self) -> bool {
+        self.followed.is_some() && self.replies.last() > Position::LAST
+    }
+
     pub fn is_queued(&self) -> bool {
         matches!(self.replies.entry(), Some(Ok(_)))
     }
 
-    fn try_next(&mut self) -> Option<Result<Update, Refusal>> {
-        let (position, mut event) = match self.replies.pop()? {
-            Ok(next) => next,
-            Err(refusal) => return Some(Err(refusal)),
-        };
+    /// The next event. Never resolves after the outcome. Cancel-safe.
+    pub async fn next(&mut self) -> Result<Update, Refusal> {
+        self.charge = None;
+        loop {
+            if let Some(arriving) = &mut self.arriving {
+                let arrived = arriving.await;
+                self.arriving = None;
+                if let Ok(Some((update, charge))) = arrived {
+                    self.charge = charge;
+                    return Ok(update);
+                }
+            }
+            match (self.replies.pop().transpose()?, &self.followed) {
+                (Some(Buffered { position, event: Carried::Whole(event), .. }), _)
+                    if event.size() <= Budget::SMALL =>
+                {
+                    return Ok(self.update(position, event));
+                }
+                (Some(large), _) => self.take_in(large),
+                // Boxed, so that the rare case does not enlarge every call's future.
+                (None, Some(ticket)) => Box::pin(self.await_log(ticket)).await,
+                (None, None) => self.replies.updated.notified().await,
+            }
+        }
+    }
+
+    fn update(&self, position: Position, mut event: Event) -> Update {
         if let Event::Outcome(Outcome::Failed(failure)) = &mut event {
             failure.may_have_run |= self.backend.incarnation() != self.incarnation;
         }
-        Some(Ok(Update { position, event }))
+        Update { position, event }
     }
 
-    /// The next event. Never resolves after the outcome. Cancel-safe.
-    pub async fn next(&mut self) -> Result<Update, Refusal> {
-        loop {
-            if let Some(update) = self.try_next() {
-                return update;
+    fn take_in(&mut self, Buffered { position, event, charge: waiting }: Buffered) {
+        let (backend, party, is_outcome) = (self.backend.clone(), self.replies.party, event.is_outcome());
+        // A backlog's charge is on the same budget, where it would wait for itself.
+        let waiting = waiting.filter(|_| is_outcome);
+        let arrive = async move {
+            let _waiting = waiting;
+            // The call's deadline ends the wait.
+            match large::take_in(&backend, party, event, Duration::MAX).await {
+                Ok((event, charge)) => Some((Update { position, event: event? }, Some(charge))),
+                Err(cause) if is_outcome => {
+                    let dropped = Failure { may_have_run: true, ..cause.into() };
+                    Some((Update { position, event: Event::Outcome(dropped.into()) }, None))
+                }
+                Err(_) => None,
             }
-            match &self.followed {
-                // Boxed, so that the rare case does not enlarge every call's future.
-                Some(ticket) => Box::pin(self.await_log(ticket)).await,
-                None => self.replies.updated.notified().await,
-            }
-        }
+        };
+        self.arriving = Some(AbortOnDropHandle::new(tokio::spawn(arrive)));
+    }
+
+    fn push(&self, position: Position, event: Carried) {
+        self.replies
+            .push(Buffered { position, event, charge: None }, &self.backend.router().budgets.responses);
     }
 
     async fn await_log(&self, ticket: &Ticket) {
@@ -88,7 +158,7 @@ impl Pending {
             match self.backend.read_log(ticket, last).await {
                 Ok(page) if !page.events.is_empty() => {
                     for (position, event) in page.events {
-                        self.replies.push(position, event);
+                        self.push(position, event);
                     }
                     return;
                 }
@@ -97,7 +167,7 @@ impl Pending {
                         Reason::OutcomeUnknown,
                         "the call has ended, and its answer was not kept",
                     );
-                    return self.replies.push(Position::LAST, Event::Outcome(lost.into()));
+                    return self.push(Position::LAST, Carried::Whole(Event::Outcome(lost.into())));
                 }
                 _ => tokio::time::sleep(pause).await,
             }
@@ -112,14 +182,26 @@ impl Pending {
 
     /// Stops the call wherever it is, and says whether it may have run. One that was still waiting
     /// never starts.
-    /// `outcome` is what the audit trail is to show.
+    /// `outcome` is what the audit trail is to show, and what the call's idempotency key is to keep.
     pub fn cancel(&self, outcome: Outcome) -> impl Future<Output = Result<bool, Refusal>> + use<> {
         let Self { id, incarnation, .. } = *self;
         let backend = self.backend.clone();
-        let replies = self.replies.clone();
+        let (replies, is_followed) = (self.replies.clone(), self.followed.is_some());
         async move {
             let ticket = replies.ticket(id).await?;
-            let Ok(withdrawn) = backend.withdraw(&ticket).await else { return Ok(true) };
+            let outcomes = withdrawal(&outcome);
+            let Ok(withdrawn) = backend.withdraw(&ticket, &outcomes).await else { return Ok(true) };
+            if is_followed && withdrawn.call.is_some() {
+                // The gateway that took the call may still be waiting for it.
+                let told = match outcome {
+                    Outcome::Cancelled => Outcome::Cancelled,
+                    _ if withdrawn.may_have_run => outcomes.if_maybe_run,
+                    _ => outcomes.if_not_run,
+                };
+                let _ = backend
+                    .post(id.origin(), InboxMessage::Event(id, Position::LAST, Event::Outcome(told)))
+                    .await;
+            }
             if let Some(entry) = withdrawn.call.and_then(|call| call.audit_entry(&outcome, None)) {
                 let _ = backend.append_audit(&[*entry]).await;
             }
@@ -133,11 +215,27 @@ impl Pending {
     }
 }
 
+fn withdrawal(outcome: &Outcome) -> Withdrawal {
+    let failure = match outcome {
+        Outcome::Failed(failure) => failure.clone(),
+        _ => Failure::not_run(Reason::OutcomeUnknown, "the call was cancelled"),
+    };
+    Withdrawal {
+        if_not_run: Failure { may_have_run: false, ..failure.clone() }.into(),
+        if_maybe_run: Failure { may_have_run: true, ..failure }.into(),
+    }
+}
+
 impl Drop for Pending {
     fn drop(&mut self) {
         match &self.followed {
             None => self.backend.router().remove_submitted(self.id),
             Some(ticket) => self.backend.router().remove_followed(&ticket.queue),
+        }
+        while let Some(Ok(unread)) = self.replies.pop() {
+            if let Some(parcel) = unread.event.parcel() {
+                self.backend.discard(parcel);
+            }
         }
     }
 }

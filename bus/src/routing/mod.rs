@@ -4,5 +4,5 @@
 mod reply_buffer;
 mod router;
 
-pub(crate) use self::reply_buffer::ReplyBuffer;
+pub(crate) use self::reply_buffer::{Buffered, ReplyBuffer};
 pub(crate) use self::router::{Cancellable, Router};

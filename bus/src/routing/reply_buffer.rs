@@ -6,13 +6,16 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::admission::Refusal;
-use crate::stored::{CallId, EntryId, Event, Position, QueueId, Ticket};
+use crate::share::{Budget, Charge};
+use crate::stored::{CallId, Carried, EntryId, Party, Position, QueueId, Ticket, Token};
 
 /// How much progress and logging may wait for a caller that is not reading. The rest is dropped.
 const BACKLOG_BYTES: usize = 4 << 20;
 
 pub(crate) struct ReplyBuffer {
     pub(crate) queue: QueueId,
+    pub(crate) party: Party,
+    pub(crate) key: Option<Token>,
     state: Mutex<State>,
     /// An event or a refusal has come.
     pub(crate) updated: Notify,
@@ -23,15 +26,31 @@ pub(crate) struct ReplyBuffer {
 #[derive(Default)]
 struct State {
     entry: Option<Result<EntryId, Refusal>>,
-    events: VecDeque<(Position, Event)>,
+    events: VecDeque<Buffered>,
     backlog: usize,
     last: Position,
 }
 
+pub(crate) struct Buffered {
+    pub(crate) position: Position,
+    pub(crate) event: Carried,
+    /// What it costs for as long as it waits.
+    pub(crate) charge: Option<Charge>,
+}
+
+impl Buffered {
+    fn expendable_size(&self) -> Option<usize> {
+        match &self.event {
+            Carried::Whole(event) => event.expendable_size(),
+            Carried::Apart(_) => None,
+        }
+    }
+}
+
 impl ReplyBuffer {
-    pub(crate) fn new(queue: QueueId, last: Position) -> Self {
+    pub(crate) fn new(queue: QueueId, party: Party, key: Option<Token>, last: Position) -> Self {
         let state = Mutex::new(State { last, ..State::default() });
-        Self { queue, state, updated: Notify::new(), entry_set: Notify::new() }
+        Self { queue, party, key, state, updated: Notify::new(), entry_set: Notify::new() }
     }
 
     /// Notes the call's entry in its queue, or why it has none.
@@ -52,10 +71,14 @@ impl ReplyBuffer {
         loop {
             let entry_set = self.entry_set.notified();
             if let Some(entry) = self.entry() {
-                return entry.map(|entry| Ticket { call, queue: self.queue.clone(), entry });
+                return entry.map(|entry| self.ticket_for(call, entry));
             }
             entry_set.await;
         }
+    }
+
+    pub(crate) fn ticket_for(&self, call: CallId, entry: EntryId) -> Ticket {
+        Ticket { call, queue: self.queue.clone(), entry, party: self.party, key: self.key }
     }
 
     /// The position of the last event that has come.
@@ -63,29 +86,35 @@ impl ReplyBuffer {
         self.state.lock().last
     }
 
-    pub(crate) fn push(&self, position: Position, event: Event) {
+    /// A long backlog is charged to `budget`.
+    pub(crate) fn push(&self, mut buffered: Buffered, budget: &Budget) {
         let mut state = self.state.lock();
-        if position <= state.last {
+        if buffered.position <= state.last {
             return;
         }
         // Nothing follows an outcome.
-        state.last = if matches!(event, Event::Outcome(_)) { Position(u32::MAX, u32::MAX) } else { position };
-        if let Some(size) = event.expendable_size() {
-            if state.backlog >= BACKLOG_BYTES {
-                return;
+        state.last =
+            if buffered.event.is_outcome() { Position(u32::MAX, u32::MAX) } else { buffered.position };
+        if let Some(size) = buffered.expendable_size() {
+            if state.backlog >= Budget::SMALL {
+                buffered.charge =
+                    budget.try_charge(self.party, size).filter(|_| state.backlog < BACKLOG_BYTES);
+                if buffered.charge.is_none() {
+                    return;
+                }
             }
             state.backlog += size;
         }
-        state.events.push_back((position, event));
+        state.events.push_back(buffered);
         drop(state);
         self.updated.notify_one();
     }
 
-    pub(crate) fn pop(&self) -> Option<Result<(Position, Event), Refusal>> {
+    pub(crate) fn pop(&self) -> Option<Result<Buffered, Refusal>> {
         let mut state = self.state.lock();
-        if let Some((position, event)) = state.events.pop_front() {
-            state.backlog -= event.expendable_size().unwrap_or(0);
-            return Some(Ok((position, event)));
+        if let Some(buffered) = state.events.pop_front() {
+            state.backlog -= buffered.expendable_size().unwrap_or(0);
+            return Some(Ok(buffered));
         }
         match &state.entry {
             Some(Err(refusal)) => Some(Err(refusal.clone())),

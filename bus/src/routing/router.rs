@@ -7,8 +7,11 @@ use mcpq_protocol::Json;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 
-use super::reply_buffer::ReplyBuffer;
-use crate::stored::{CallId, EntryId, InboxMessage, Notice, ProcessId, QueueId, Relay, SessionId, Token};
+use super::reply_buffer::{Buffered, ReplyBuffer};
+use crate::share::Budgets;
+use crate::stored::{
+    CallId, Carried, EntryId, InboxMessage, Notice, ProcessId, QueueId, Relay, SessionId, Token,
+};
 
 const NOTICE_BACKLOG: usize = 4096;
 const RELAY_BACKLOG: usize = 16_384;
@@ -25,6 +28,7 @@ pub(crate) trait Cancellable: Send + Sync {
 /// Every entry belongs to a guard that removes it: a `Pending`, a `Delivery`, or a question's future.
 pub(crate) struct Router {
     pub(crate) id: ProcessId,
+    pub(crate) budgets: Budgets,
     pub(crate) notices: broadcast::Sender<Notice>,
     /// The calls that this process submitted, by serial number.
     submitted: Mutex<foldhash::HashMap<u64, Arc<ReplyBuffer>>>,
@@ -48,6 +52,7 @@ impl Router {
     pub(crate) fn new() -> Arc<Self> {
         Arc::new(Self {
             id: ProcessId::random(),
+            budgets: Budgets::default(),
             notices: broadcast::Sender::new(NOTICE_BACKLOG),
             submitted: Mutex::default(),
             followed: Mutex::default(),
@@ -61,15 +66,26 @@ impl Router {
     pub(crate) fn deliver(&self, message: InboxMessage) {
         match message {
             InboxMessage::Event(call, position, event) => {
-                if let Some(replies) = self.submitted.lock().get(&call.1) {
-                    replies.push(position, event);
-                }
+                self.deliver_event(call, Buffered { position, event: Carried::Whole(event), charge: None });
+            }
+            InboxMessage::Parcel(call, position, parcel) => {
+                self.deliver_event(call, Buffered { position, event: Carried::Apart(parcel), charge: None });
             }
             InboxMessage::Cancel(call) => self.cancel(call),
             InboxMessage::Answer { question, session, body } => self.answer(question, session, body),
             InboxMessage::Relay(relay) => self.relay(relay),
             InboxMessage::Collect(queue) => self.wake_consumers(&queue),
         }
+    }
+
+    pub(crate) fn deliver_event(&self, call: CallId, event: Buffered) {
+        if let Some(replies) = self.submitted.lock().get(&call.1) {
+            replies.push(event, &self.budgets.responses);
+        }
+    }
+
+    pub(crate) fn awaits(&self, call: CallId) -> bool {
+        self.submitted.lock().contains_key(&call.1)
     }
 
     pub(crate) fn notify(&self, notice: Notice) {

@@ -11,6 +11,7 @@ use crate::error::Fallible;
 use crate::handle::Bus;
 use crate::stored::{Definition, Notice, Publication, Terms};
 
+const DEFINITIONS: &str = "definitions";
 /// How long the mark of a removal is kept, for gateways that were cut off to see it.
 const MARK_LIFE: Duration = Duration::from_secs(7 * 24 * 3600);
 
@@ -52,7 +53,7 @@ impl Bus {
     }
 
     fn definitions(&self) -> Table<'_, Definition> {
-        self.table("definitions")
+        self.table(DEFINITIONS)
     }
 
     pub async fn catalog(&self) -> Fallible<BTreeMap<ServerName, Publication>> {
@@ -62,6 +63,19 @@ impl Bus {
 
     pub async fn definition(&self, server: &ServerName) -> Fallible<Option<Definition>> {
         self.definitions().row(server.as_str()).await
+    }
+
+    /// Where the bus has lost a server's definition and kept its row in the index, as eviction can, drops that row too.
+    /// Workers and gateways that have the definition then put it back.
+    pub async fn report_missing(&self, server: &ServerName) -> Fallible<()> {
+        // It may be there, in the format of a later release.
+        if !self.backend().read_table(DEFINITIONS, Some(server.as_str())).await?.is_empty()
+            || self.index().row(server.as_str()).await?.is_none_or(|row| row.version.is_none())
+        {
+            return Ok(());
+        }
+        self.index().remove(server.as_str()).await?;
+        self.announce(Notice::CatalogChanged).await
     }
 
     /// Replaces a server's definition, or with `None` takes the server out of the catalog.

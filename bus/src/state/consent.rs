@@ -5,9 +5,12 @@ use std::time::{Duration, SystemTime};
 use mcpq_protocol::{Abilities, Failure, Reason};
 
 use super::records::Table;
+use crate::backend::Edit;
 use crate::error::Fallible;
 use crate::handle::Bus;
-use crate::stored::{ApprovalRequest, Call, Grant, Scope, Token};
+use crate::room::Purpose;
+use crate::share::has_share;
+use crate::stored::{ApprovalRequest, Call, Grant, Party, Scope, Token};
 
 /// How long a request waits for an operator, and a decision for its call.
 const LIFE: Duration = Duration::from_secs(15 * 60);
@@ -79,12 +82,26 @@ impl Bus {
         let index = self.table::<()>("approval-ids");
         let ids = index.rows().await?;
         let id = request.id.to_string();
-        let room = ids.len() < MAX_REQUESTS || ids.contains_key(&id);
-        if room {
-            let requests = self.requests();
-            tokio::try_join!(index.put(&id, &(), Some(LIFE)), requests.put(&id, request, Some(LIFE)))?;
+        let parties = self.table::<Option<Party>>("approval-parties");
+        let party = request.scope.principal.as_deref().map(Party::named);
+        if !ids.contains_key(&id) {
+            self.check_room(Purpose::Promise, request.arguments.len())?;
+            let is_own = |(id, owner): &(String, Option<Party>)| *owner == party && ids.contains_key(id);
+            let may_be_past_share = party.is_some() && !has_share(MAX_REQUESTS, ids.len(), ids.len());
+            let own =
+                if may_be_past_share { parties.rows().await?.into_iter().filter(is_own).count() } else { 0 };
+            if !has_share(MAX_REQUESTS, ids.len(), own) {
+                return Ok(false);
+            }
         }
-        Ok(room)
+
+        let edits = [
+            index.edit(&id, Some(&())),
+            parties.edit(&id, Some(&party)),
+            self.requests().edit(&id, Some(request)),
+        ];
+        self.backend().edit_tables(&edits.map(|edit| Edit { life: Some(LIFE), ..edit })).await?;
+        Ok(true)
     }
 
     /// Whether a request is still before the operators.
@@ -102,8 +119,8 @@ impl Bus {
     pub async fn decide(&self, id: Token, approved: bool) -> Fallible<Option<ApprovalRequest>> {
         let Some(request) = self.requests().row(&id.to_string()).await? else { return Ok(None) };
         self.put(&decision_key(id), &approved, LIFE).await?;
-        self.requests().remove(&id.to_string()).await?;
-        self.table::<()>("approval-ids").remove(&id.to_string()).await?;
+        let remove = |table| self.table::<()>(table).edit(&id.to_string(), None);
+        self.backend().edit_tables(&["approvals", "approval-ids", "approval-parties"].map(remove)).await?;
         Ok(Some(request))
     }
 

@@ -19,6 +19,7 @@ impl Member {
             id: bus.id().to_string(),
             role,
             version: env!("CARGO_PKG_VERSION").into(),
+            format: Self::FORMAT,
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
             started: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
             draining: false,
@@ -35,7 +36,7 @@ impl Member {
 
 impl Bus {
     fn member_table(&self) -> Table<'_, Member> {
-        self.table("members")
+        self.table(Member::TABLE)
     }
 
     pub async fn report(&self, member: &Member) -> Fallible<()> {

@@ -6,7 +6,7 @@ use mcpq_protocol::{Json, Level, ListKind, ServerName};
 
 use crate::error::Fallible;
 use crate::handle::Bus;
-use crate::stored::{Notice, SessionId, Token};
+use crate::stored::{Notice, Party, SessionId, Token};
 
 const LEVEL: &str = "level";
 const SUBSCRIPTION: &str = "uri:";
@@ -41,7 +41,17 @@ impl Session {
 impl Bus {
     /// Says whether the cluster had room for it.
     pub async fn open_session(&self, id: SessionId, max_sessions: usize) -> Fallible<bool> {
-        self.backend().open_session(id, max_sessions).await
+        self.open_session_for(id, None, max_sessions).await
+    }
+
+    /// The same, within the share of a party.
+    pub async fn open_session_for(
+        &self,
+        id: SessionId,
+        party: Option<Party>,
+        max_sessions: usize,
+    ) -> Fallible<bool> {
+        self.backend().open_session(id, party, max_sessions).await
     }
 
     /// Reads a session, which counts as using it.

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use mcpq_protocol::{Json, Object, Outcome};
 use serde::{Deserialize, Serialize};
 
-use super::ids::Token;
+use super::ids::{Party, Token};
 
 /// Arguments or a result above this size are left out.
 const MAX_PAYLOAD: usize = 64 << 10;
@@ -94,6 +94,12 @@ impl Record {
 }
 
 impl Entry {
+    /// Whose share of the backlog it takes. Those who were turned away without a credential are one party.
+    pub(crate) fn party(&self) -> Option<Party> {
+        let Record { principal, outcome, .. } = &self.record;
+        principal.as_deref().map(Party::named).or_else(|| (outcome == "unauthenticated").then(Party::default))
+    }
+
     /// Completes the entry of a call that has ended.
     pub fn ended(mut self, params: Option<&Json>, outcome: &Outcome, took: Duration) -> Self {
         let fits = |json: &Json| json.as_str().len() <= MAX_PAYLOAD;

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::audit::Entry;
 use super::cache::CacheKey;
-use super::ids::{SessionId, Token};
+use super::ids::{Party, SessionId, Token};
+use super::key::IdempotencyKey;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Call {
@@ -60,6 +61,10 @@ pub struct Origin {
     /// When that expires, in seconds since 1970.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub expires: Option<u64>,
+    /// Whose turn it waits in, and whose share of memory it takes.
+    pub party: Party,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<Box<IdempotencyKey>>,
 }
 
 /// A digest of an API key and its rights, or of the settings that a token was verified with.
@@ -127,6 +132,11 @@ impl Caller {
     /// The principal of the calls that operators make in the console.
     pub const OPERATOR: &str = "admin:console";
 
+    /// `None` for one who has shown no credential.
+    pub fn party(&self) -> Option<Party> {
+        self.principal.as_deref().map(Party::named)
+    }
+
     /// A digest of the forwarded headers, if there are any.
     pub fn credential(&self) -> Option<Token> {
         (!self.forwarded.is_empty()).then(|| Token::derived_from(&[Json::of(&self.forwarded).as_str()]))
@@ -177,6 +187,19 @@ impl Call {
 
     pub fn timeout(&self) -> Duration {
         Duration::from_millis(self.timeout_ms)
+    }
+
+    pub fn key(&self) -> Option<&IdempotencyKey> {
+        self.origin.as_ref()?.key.as_deref()
+    }
+
+    pub(crate) fn party(&self) -> Party {
+        self.origin.as_ref().map(|origin| origin.party).unwrap_or_default()
+    }
+
+    /// The bytes of its parameters, beside which the rest is small.
+    pub(crate) fn size(&self) -> usize {
+        self.params.as_ref().map_or(0, |params| params.as_str().len())
     }
 
     /// The audit entry for this call, if one is wanted. Without `took`, its duration is read off the clock.

@@ -28,17 +28,24 @@ pub enum Event {
 }
 
 impl Event {
+    /// About how many bytes it takes.
+    pub(crate) fn size(&self) -> usize {
+        const OVERHEAD: usize = 128;
+        let payload = match self {
+            Self::Progress(params) | Self::Log { params, .. } => Some(params),
+            Self::Outcome(Outcome::Result(body) | Outcome::Error(body)) => Some(body),
+            Self::Notification(Notification { params, .. }) | Self::Question(Question { params, .. }) => {
+                params.as_ref()
+            }
+            Self::Answered(_) | Self::Detached | Self::Outcome(_) => None,
+        };
+        OVERHEAD + payload.map_or(0, |payload| payload.as_str().len())
+    }
+
     /// The size of an event that may be dropped when its reader falls behind.
     /// `None` for those that a call cannot do without.
     pub(crate) fn expendable_size(&self) -> Option<usize> {
-        const OVERHEAD: usize = 128;
-        match self {
-            Self::Progress(params) | Self::Log { params, .. } => Some(OVERHEAD + params.as_str().len()),
-            Self::Notification(it) => {
-                Some(OVERHEAD + it.params.as_ref().map_or(0, |params| params.as_str().len()))
-            }
-            Self::Question(_) | Self::Answered(_) | Self::Detached | Self::Outcome(_) => None,
-        }
+        matches!(self, Self::Progress(_) | Self::Log { .. } | Self::Notification(_)).then(|| self.size())
     }
 }
 

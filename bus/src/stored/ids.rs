@@ -1,6 +1,7 @@
 //! The identifiers that cross the bus.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
@@ -45,9 +46,53 @@ impl fmt::Display for CallId {
     }
 }
 
+impl FromStr for CallId {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        pair(text).map(|(process, serial)| Self(process, serial)).ok_or(())
+    }
+}
+
 /// The name of a session on the bus. It is a digest of what the client holds, so it opens nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SessionId(pub Token);
+
+/// Whom something scarce is counted against: a digest of a principal's name or, for want of one, of an address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Party(u64);
+
+impl Party {
+    pub fn named(principal: &str) -> Self {
+        Self::of(b"principal", principal.as_bytes())
+    }
+
+    pub fn at(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self(address.to_bits().into()),
+            // One customer has a whole /64.
+            IpAddr::V6(address) => Self::of(b"network", &address.octets()[..8]),
+        }
+    }
+
+    fn of(kind: &[u8], name: &[u8]) -> Self {
+        Self(mcpq_protocol::fingerprint([kind, name]) as u64)
+    }
+}
+
+impl fmt::Display for Party {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+impl FromStr for Party {
+    type Err = std::num::ParseIntError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        u64::from_str_radix(text, 16).map(Self)
+    }
+}
 
 /// 128 bits that nobody can guess. Holding one is proof of having been given it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -5,12 +5,15 @@ use std::collections::BTreeMap;
 use mcpq_protocol::ServerName;
 use serde::{Deserialize, Serialize};
 
-/// A process's report on itself. It is for people and for the catalog: no call depends on it.
+/// A process's report on itself. It is for people, for the catalog, and for choosing a format that all can read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     pub id: String,
     pub role: Role,
     pub version: String,
+    /// The latest format that it reads: 0 in the first release, and 1 with parcels.
+    #[serde(default)]
+    pub format: u32,
     pub host: String,
     /// Seconds since 1970.
     pub started: u64,
@@ -21,6 +24,12 @@ pub struct Member {
     pub warnings: Vec<String>,
     #[serde(default)]
     pub servers: BTreeMap<ServerName, ServerStatus>,
+}
+
+impl Member {
+    pub(crate) const TABLE: &str = "members";
+    /// The format of this release.
+    pub(crate) const FORMAT: u32 = 1;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

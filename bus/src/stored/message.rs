@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::call::{Caller, Owner};
 use super::event::{Event, Position, Question};
 use super::ids::{CallId, SessionId, Token};
+use super::parcel::Parcel;
 use super::queue::QueueId;
 use super::tenant::Tenant;
 
@@ -16,6 +17,8 @@ use super::tenant::Tenant;
 pub(crate) enum InboxMessage {
     /// To the gateway that took the call.
     Event(CallId, Position, Event),
+    /// The same, for an event that travels apart.
+    Parcel(CallId, Position, Parcel),
     /// To the worker that holds the call.
     Cancel(CallId),
     /// To the worker that asked.

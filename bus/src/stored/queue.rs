@@ -7,7 +7,7 @@ use std::time::Duration;
 use mcpq_protocol::ServerName;
 use serde::{Deserialize, Serialize};
 
-use super::ids::{CallId, pair};
+use super::ids::{CallId, Party, Token, pair};
 
 /// One partition of one server's queue.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -25,6 +25,16 @@ impl QueueId {
 impl fmt::Display for QueueId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.server, self.partition)
+    }
+}
+
+impl FromStr for QueueId {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let (server, partition) = text.rsplit_once(':').ok_or(())?;
+        let server = server.to_owned().try_into().map_err(drop)?;
+        Ok(Self { server, partition: partition.parse().map_err(drop)? })
     }
 }
 
@@ -53,11 +63,21 @@ pub struct Ticket {
     pub call: CallId,
     pub(crate) queue: QueueId,
     pub(crate) entry: EntryId,
+    #[serde(default)]
+    pub(crate) party: Party,
+    /// Its idempotency key, which holds its outcome.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) key: Option<Token>,
 }
 
 impl Ticket {
     pub fn server(&self) -> &ServerName {
         &self.queue.server
+    }
+
+    /// Whether the call has an idempotency key.
+    pub fn is_keyed(&self) -> bool {
+        self.key.is_some()
     }
 }
 

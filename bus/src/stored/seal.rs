@@ -49,27 +49,38 @@ impl Seal {
 
     pub(crate) fn encode(&self, value: &impl Serialize) -> Vec<u8> {
         let plain = wire::encode(value);
+        self.close(&plain).unwrap_or(plain)
+    }
+
+    pub(crate) fn has_key(&self) -> bool {
+        !self.0.read().is_empty()
+    }
+
+    /// Seals bytes, if there is a key.
+    pub(crate) fn close(&self, plain: &[u8]) -> Option<Vec<u8>> {
         let keys = self.0.read();
-        let Some(key) = keys.first() else { return plain };
+        let key = keys.first()?;
         let mut nonce = XNonce::default();
         getrandom::fill(&mut nonce).expect("the system's random source works");
-        let sealed = key.cipher.encrypt(&nonce, &*plain).expect("values are far below the cipher's limit");
+        let sealed = key.cipher.encrypt(&nonce, plain).expect("values are far below the cipher's limit");
         let text = STANDARD_NO_PAD.encode([&key.id, &nonce[..], &sealed].concat());
-        [SEALED, text.as_bytes()].concat()
+        Some([SEALED, text.as_bytes()].concat())
     }
 
     /// Also reads a plain value, so that sealing can be switched on in a running cluster.
     pub(crate) fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Option<T> {
-        let Some(text) = bytes.strip_prefix(SEALED) else { return wire::decode(bytes) };
-        let Some(plain) = self.open(text) else {
+        if !bytes.starts_with(SEALED) {
+            return wire::decode(bytes);
+        }
+        let Some(plain) = self.open(bytes) else {
             tracing::warn!("skipped a value that is sealed with a key that this process does not have");
             return None;
         };
         wire::decode(&plain)
     }
 
-    fn open(&self, text: &[u8]) -> Option<Vec<u8>> {
-        let bytes = STANDARD_NO_PAD.decode(text).ok()?;
+    pub(crate) fn open(&self, sealed: &[u8]) -> Option<Vec<u8>> {
+        let bytes = STANDARD_NO_PAD.decode(sealed.strip_prefix(SEALED)?).ok()?;
         let (id, rest) = bytes.split_first_chunk::<ID>()?;
         let (nonce, sealed) = rest.split_first_chunk::<NONCE>()?;
         let keys = self.0.read();

@@ -8,7 +8,12 @@ use serde::de::DeserializeOwned;
 const VERSION: &[u8] = b"1:";
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(512);
+    encode_sized(value, 0)
+}
+
+/// For a value with a payload of `size` bytes, which is then copied only once.
+pub(crate) fn encode_sized(value: &impl Serialize, size: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(size + 512);
     bytes.extend_from_slice(VERSION);
     serde_json::to_writer(&mut bytes, value).expect("bus values have a JSON form");
     bytes

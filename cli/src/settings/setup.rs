@@ -97,6 +97,8 @@ pub(crate) fn redis_options(url: RedisUrl, config: &Config) -> Result<RedisOptio
         encryption_keys: keys.iter().chain(&redis.encryption_keys).map(reveal).collect(),
         session_idle: config.gateway.session_idle,
         ignores_replicas: !redis.wait_for_replicas,
+        max_memory: redis.max_memory,
+        max_request: redis.max_request,
     })
 }
 

@@ -23,6 +23,8 @@ pub struct Gateway {
     pub session_idle: Duration,
     /// Under the 30 to 60 s after which common balancers cut a silent stream.
     pub keep_alive: Duration,
+    /// How long after its end a call's outcome is kept under its idempotency key.
+    pub idempotency_ttl: Duration,
 }
 
 impl Default for Gateway {
@@ -34,6 +36,7 @@ impl Default for Gateway {
             trusted_proxies: Vec::new(),
             session_idle: Duration::from_secs(24 * 3600),
             keep_alive: Duration::from_secs(15),
+            idempotency_ttl: Duration::from_secs(15 * 60),
         }
     }
 }
@@ -51,6 +54,7 @@ impl Gateway {
         });
         section.set("session_idle", &mut self.session_idle, Field::duration);
         section.set("keep_alive", &mut self.keep_alive, Field::duration);
+        section.set("idempotency_ttl", &mut self.idempotency_ttl, Field::duration);
     }
 }
 

@@ -16,8 +16,8 @@ pub struct Limits {
     pub body_timeout: Duration,
     /// How long a client may take no byte of a response that waits for it.
     pub write_timeout: Duration,
-    /// The bytes of large requests that one gateway holds. `None` goes by the memory that it may use.
-    pub max_request_bytes: Option<usize>,
+    /// The bytes of large calls that one process holds, and as many again of large results. `None` goes by the memory that it may use.
+    pub max_bytes_in_flight: Option<usize>,
     /// Across the cluster.
     pub max_sessions: usize,
     /// Long-lived streams, on one gateway.
@@ -40,7 +40,7 @@ impl Default for Limits {
             header_timeout: Duration::from_secs(75),
             body_timeout: Duration::from_secs(60),
             write_timeout: Duration::from_secs(60),
-            max_request_bytes: None,
+            max_bytes_in_flight: None,
             max_sessions: 1_000_000,
             max_streams: 50_000,
             max_calls_per_caller: 20_000,
@@ -60,7 +60,7 @@ impl Limits {
         section.set("header_timeout", &mut self.header_timeout, Field::duration);
         section.set("body_timeout", &mut self.body_timeout, Field::duration);
         section.set("write_timeout", &mut self.write_timeout, Field::duration);
-        section.set("max_request_bytes", &mut self.max_request_bytes, |field| field.size().map(Some));
+        section.set("max_bytes_in_flight", &mut self.max_bytes_in_flight, |field| field.size().map(Some));
         section.set("max_sessions", &mut self.max_sessions, Field::count);
         section.set("max_streams", &mut self.max_streams, Field::count);
         section.set("max_calls_per_caller", &mut self.max_calls_per_caller, Field::count);

@@ -19,6 +19,10 @@ pub struct Redis {
     pub encryption_keys: Vec<Secret>,
     /// Whether a call that is unsafe to retry starts only once the replicas know of that.
     pub wait_for_replicas: bool,
+    /// The bytes that each master may hold, where that is less than its `maxmemory`.
+    pub max_memory: Option<usize>,
+    /// The bytes that Redis takes in one request.
+    pub max_request: Option<usize>,
 }
 
 impl Default for Redis {
@@ -33,6 +37,8 @@ impl Default for Redis {
             identity: None,
             encryption_keys: Vec::new(),
             wait_for_replicas: true,
+            max_memory: None,
+            max_request: None,
         }
     }
 }
@@ -62,6 +68,11 @@ impl Redis {
         section.set("prefix", &mut self.prefix, |field| field.parsed(parse_prefix));
         section.set("shards", &mut self.shards, |field| field.number(1..=256)?.try_into().ok());
         section.set("wait_for_replicas", &mut self.wait_for_replicas, |field| field.flag());
+        section.set("max_memory", &mut self.max_memory, |field| field.size().map(Some));
+        section.set("max_request", &mut self.max_request, |field| {
+            let size = field.size()?;
+            field.check(if size < 1 << 20 { Err("must be at least 1MiB") } else { Ok(Some(size)) })
+        });
         section.set("sentinel_username", &mut self.sentinel_username, |field| field.text().map(Some));
         section.set("sentinel_password", &mut self.sentinel_password, |field| {
             field.text().map(Secret::new).map(Some)

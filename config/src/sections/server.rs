@@ -24,6 +24,8 @@ pub(crate) const EDITOR_KEYS: &[&str] = &[
 /// These add up.
 pub(crate) const EXCLUDE_KEYS: [&str; 3] = ["exclude", "excludeTools", "disabledTools"];
 
+const DEFAULT_MIN_TIMEOUT: Duration = Duration::from_secs(5);
+
 /// One server: where its tools come from, and how calls to them are run.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Server {
@@ -39,6 +41,8 @@ pub struct Server {
     pub exclude: Patterns,
     /// How long a call may take from acceptance to answer, time in the queue included.
     pub timeout: Duration,
+    /// Set for `timeout: adaptive`: the least time that a tool is given to run. `timeout` is then the most.
+    pub min_timeout: Option<Duration>,
     /// How long the server may take to start. Generous, because a cold `npx` downloads the server first.
     pub startup_timeout: Duration,
     /// Calls at once, on each worker.
@@ -156,6 +160,7 @@ impl Server {
             include: None,
             exclude: Patterns::default(),
             timeout: Duration::from_secs(60),
+            min_timeout: None,
             startup_timeout: Duration::from_secs(120),
             concurrency: 256,
             max_queue: 10_000,
@@ -199,7 +204,7 @@ impl Server {
         server.include = include.or(include_tools);
         let excluded = EXCLUDE_KEYS.into_iter().filter_map(|key| section.read(key, Field::patterns));
         server.exclude = excluded.flat_map(|patterns| patterns.texts()).collect();
-        section.set("timeout", &mut server.timeout, read_timeout);
+        server.read_timeouts(section);
         section.set("startup_timeout", &mut server.startup_timeout, Field::duration);
         section.set("concurrency", &mut server.concurrency, |field| field.number(1..=100_000));
         section.set("max_queue", &mut server.max_queue, Field::count);
@@ -246,6 +251,27 @@ impl Server {
         source.map(|_| server)
     }
 
+    fn read_timeouts(&mut self, section: &mut Section<'_>) {
+        let bounds = ["min_timeout", "max_timeout"].map(|key| section.get(key));
+        let timeout = section.get("timeout");
+        if !timeout.as_ref().is_some_and(is_adaptive) {
+            self.timeout = timeout.and_then(|field| read_timeout(&field)).unwrap_or(self.timeout);
+            for bound in bounds.iter().flatten() {
+                bound.fault("goes with `timeout: adaptive`");
+            }
+            return;
+        }
+
+        let [min, max] = bounds.each_ref().map(|bound| bound.as_ref().and_then(Field::duration));
+        self.timeout = max.unwrap_or(self.timeout);
+        self.min_timeout = Some(min.unwrap_or(DEFAULT_MIN_TIMEOUT.min(self.timeout)));
+        if let [Some(field), _] = &bounds
+            && min > Some(self.timeout)
+        {
+            field.fault("is longer than `max_timeout`");
+        }
+    }
+
     /// Whether a tool, by the server's own name for it, is served.
     pub fn serves(&self, tool: &str) -> bool {
         self.include.as_ref().is_none_or(|include| include.matches(tool)) && !self.exclude.matches(tool)
@@ -270,6 +296,10 @@ fn read_validation(field: &Field<'_>, source: Option<&Source>) -> Option<Validat
         return field.check(Err("must be `strict` here, since only an MCP server checks its own arguments"));
     }
     Some(validation)
+}
+
+pub(crate) fn is_adaptive(timeout: &Field<'_>) -> bool {
+    timeout.text().is_some_and(|text| text == "adaptive")
 }
 
 /// Editors write a bare number: some mean seconds by it, and some milliseconds.

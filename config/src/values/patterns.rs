@@ -17,6 +17,19 @@ impl Patterns {
         self.0.iter().any(|pattern| WildMatch::new(&pattern.pattern().to_lowercase()).matches(&name))
     }
 
+    /// Whether a glob may match some name that begins with `prefix`.
+    pub fn may_match_under(&self, prefix: &str) -> bool {
+        self.0.iter().map(WildMatch::pattern).any(|glob| match glob.split_once(['*', '?']) {
+            Some((head, _)) => head.starts_with(prefix) || prefix.starts_with(head),
+            None => glob.starts_with(prefix),
+        })
+    }
+
+    /// Whether one glob matches every name that begins with `prefix`.
+    pub fn matches_all_under(&self, prefix: &str) -> bool {
+        self.0.iter().any(|glob| glob.pattern().ends_with('*') && glob.matches(prefix))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use mcpq_bus::{Bus, Event, Keep, Position, Question, SessionId, Token};
+use mcpq_bus::{Budget, Bus, Event, Keep, Position, Question, SessionId, Token};
 use mcpq_protocol::{Error, Failure, Json, Object, Outcome, Reason, meta};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -33,6 +33,9 @@ struct Record {
     life: Duration,
     /// Its end, and when that was first seen.
     ended: Option<(Outcome, SystemTime)>,
+    /// In the place of that, for an outcome that is too large to be stored a second time.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    end_seen: Option<SystemTime>,
 }
 
 pub(crate) struct Task {
@@ -71,7 +74,14 @@ impl Task {
         wants_progress: bool,
     ) -> Started {
         let Some(bookmark) = call.bookmark().await else { return Started::Ended(call.outcome().await) };
-        let id = Token::random().to_string();
+        // A request that is repeated under its idempotency key gets the same task.
+        let is_keyed = bookmark.ticket.is_keyed();
+        let id = if is_keyed {
+            Token::derived_from(&[Json::of(&bookmark.ticket).as_str()])
+        } else {
+            Token::random()
+        }
+        .to_string();
         let life = bookmark.time_left(bus) + Keep::TASK;
         let record = Record {
             bookmark,
@@ -80,9 +90,10 @@ impl Task {
             created: bus.now(),
             life,
             ended: None,
+            end_seen: None,
         };
-        let task = Self::new(key(client, &id), id, record);
-        if task.save(bus).await.is_err() {
+        let mut task = Self::new(key(client, &id), id, record);
+        if task.store_unless_known(bus).await.is_err() {
             return Started::Ended(Ok(Failure::maybe_run(
                 Reason::Unavailable,
                 "the task could not be stored",
@@ -100,6 +111,15 @@ impl Task {
             });
         }
         Started::Task(task.into())
+    }
+
+    async fn store_unless_known(&mut self, bus: &Bus) -> Result<(), Error> {
+        if let Some(known) = bus.claim(&self.key, &self.record, self.record.life).await? {
+            *self = Self::new(self.key.clone(), self.id.clone(), known);
+            // Its result is given by a later request, which edits its links.
+            self.outcome.take_if(|outcome| matches!(outcome, Outcome::Result(_)));
+        }
+        Ok(())
     }
 
     async fn record_cancellation(bus: &Bus, key: String) -> Result<(), Error> {
@@ -180,16 +200,23 @@ impl Task {
                 }
             }
         }
-        self.keep_end(bus).await
+        // Failing that, as in a full Redis, the log still has it.
+        let _ = self.keep_end(bus).await;
+        Ok(())
     }
 
     /// Copies the end to the record, which lasts as long as was promised, whenever the log expires.
     async fn keep_end(&mut self, bus: &Bus) -> Result<(), Error> {
-        if self.record.ended.is_none() {
-            self.record.ended = self.outcome.clone().map(|outcome| (outcome, bus.now()));
-            self.save(bus).await?;
+        if self.record.ended.is_some() || self.record.end_seen.is_some() {
+            return Ok(());
         }
-        Ok(())
+        match &self.outcome {
+            Some(Outcome::Result(body) | Outcome::Error(body)) if body.as_str().len() > Budget::SMALL / 2 => {
+                self.record.end_seen = Some(bus.now());
+            }
+            outcome => self.record.ended = outcome.clone().map(|outcome| (outcome, bus.now())),
+        }
+        self.save(bus).await
     }
 
     async fn conclude_if_over(&mut self, bus: &Bus, live: bool) -> Result<(), Error> {
@@ -273,7 +300,7 @@ impl Task {
         let updated = match self.record.ended {
             Some((_, seen)) => seen,
             None if self.position == Position::default() => self.record.created,
-            None => self.read_at,
+            None => self.record.end_seen.unwrap_or(self.read_at),
         };
         let mut task = Object::default();
         task.set("taskId", &self.id);

@@ -21,7 +21,7 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
         return Err(refuse_as_too_large(body, headers, limits));
     }
     let collected = {
-        let mut collect = std::pin::pin!(Limited::new(&mut body, limits.max_body).collect());
+        let mut collect = std::pin::pin!(collect(Limited::new(&mut body, limits.max_body)));
         // A body that has arrived whole needs no timer.
         match (&mut collect).now_or_never() {
             Some(collected) => Ok(collected),
@@ -29,7 +29,7 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
         }
     };
     let bytes = match collected {
-        Ok(Ok(collected)) => collected.to_bytes(),
+        Ok(Ok(bytes)) => bytes,
         Ok(Err(cause)) if cause.is::<LengthLimitError>() => {
             return Err(refuse_as_too_large(body, headers, limits));
         }
@@ -44,6 +44,24 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
         return Err(Error::too_large(format!("JSON may nest {} levels deep", limits.max_depth)));
     }
     Ok(bytes)
+}
+
+/// Keeps no piece beside the whole, and copies none of a body that comes in one.
+async fn collect(mut body: Limited<&mut Body>) -> Result<Bytes, axum::BoxError> {
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let piece = frame?.into_data().unwrap_or_default();
+        if whole.is_empty() && body.is_end_stream() {
+            return Ok(piece);
+        }
+        // Room is made for the rest only once a good part has come, since its length is the client's word.
+        let rest = usize::try_from(body.size_hint().lower()).unwrap_or(0);
+        if whole.capacity() - whole.len() < piece.len() && rest <= 8 * whole.len() {
+            whole.reserve_exact(piece.len() + if rest == 0 { whole.len() } else { rest });
+        }
+        whole.extend_from_slice(&piece);
+    }
+    Ok(whole.into())
 }
 
 /// Reads the body of a refused request in the background. Dropping it unread would close the connection, under

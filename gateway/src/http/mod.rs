@@ -1,6 +1,7 @@
 //! The pieces of HTTP that any route may need. They know nothing of MCP's methods or of the catalog.
 
 pub(crate) mod accept;
+mod backlog;
 mod body;
 pub(crate) mod compress;
 mod metered;
@@ -8,6 +9,7 @@ pub(crate) mod peer;
 mod public_url;
 pub(crate) mod reply;
 
+pub(crate) use self::backlog::{Backlogs, StreamFrame};
 pub(crate) use self::body::{discard_body, read_body};
 pub(crate) use self::metered::metered;
 pub(crate) use self::public_url::PublicUrl;

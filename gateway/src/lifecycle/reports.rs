@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use mcpq_bus::{Acceptance, Bus, Member};
@@ -45,6 +46,17 @@ pub(super) async fn report(
         let report = member.lock().clone();
         let _ = bus.report(&report).await;
         let _ = tokio::time::timeout(Member::INTERVAL, replaced.cancelled()).await;
+    }
+}
+
+/// A process of the first release ignores idempotency keys, so while one runs no client is told that it may repeat a call.
+pub(super) async fn watch_releases(bus: Bus, takes_keys: Arc<AtomicBool>) {
+    loop {
+        let _ = bus.ready(Member::INTERVAL).await;
+        if let Ok(is_current) = bus.is_cluster_current().await {
+            takes_keys.store(is_current, Ordering::Relaxed);
+        }
+        tokio::time::sleep(Member::INTERVAL).await;
     }
 }
 

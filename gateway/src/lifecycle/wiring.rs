@@ -1,6 +1,7 @@
 //! Builds the parts of a gateway from the bottom up, and hands each the parts that it uses.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use arc_swap::ArcSwap;
 use mcpq_bus::Bus;
@@ -12,7 +13,7 @@ use crate::edges::mcp::{
     CallStreams, ChangeStreams, LegacySse, LocalMethods, Methods, Sessions, Streamable, Subscriptions,
 };
 use crate::edges::plain::{Plain, PlainCalls, PlainTasks};
-use crate::pipeline::{CacheStage, Dispatcher, Observer, Pipeline};
+use crate::pipeline::{CacheStage, Dispatcher, Observer, Pipeline, Surroundings};
 use crate::routes::Routes;
 use crate::state::access::Authenticator;
 use crate::state::activity::Activity;
@@ -36,6 +37,8 @@ pub(super) struct Parts {
     pub(super) activity: Arc<Activity>,
     pub(super) call_metrics: Arc<CallMetrics>,
     pub(super) authenticator: Arc<Authenticator>,
+    /// Whether the whole cluster honours idempotency keys.
+    pub(super) takes_keys: Arc<AtomicBool>,
     refusals: Arc<Refusals>,
     cancellations: Arc<Cancellations>,
     streams: Arc<Streams>,
@@ -63,8 +66,9 @@ impl Parts {
         background.spawn(catalog.clone().follow());
         Self {
             drain: Drain::default(),
-            limiter: Arc::new(Limiter::new(config)),
+            limiter: Arc::new(Limiter::new(bus.budgets(), config)),
             activity: Arc::default(),
+            takes_keys: Arc::new(bus.is_private().into()),
             authenticator: Arc::new(Authenticator::new(&config.auth)),
             refusals: Arc::new(Refusals::new(metrics, auditor.clone(), catalog.clone())),
             bus,
@@ -94,6 +98,7 @@ impl Parts {
             plain: self.plain_edge(pipeline),
             authenticator: self.authenticator.clone(),
             limiter: self.limiter.clone(),
+            takes_keys: self.takes_keys.clone(),
             refusals: self.refusals.clone(),
             readiness: Readiness {
                 unready: self.drain.unready.clone(),
@@ -110,9 +115,8 @@ impl Parts {
             activity: self.activity.clone(),
             refusals: self.refusals.clone(),
         };
-        let dispatcher = Dispatcher::new(
+        let surroundings = Surroundings::new(
             self.bus.clone(),
-            self.catalog.clone(),
             &telemetry.metrics,
             self.cancellations.clone(),
             observer,
@@ -128,7 +132,11 @@ impl Parts {
                 activity: self.activity.clone(),
                 auditor: self.auditor.clone(),
             },
-            dispatcher: Arc::new(dispatcher),
+            dispatcher: Arc::new(Dispatcher {
+                catalog: self.catalog.clone(),
+                surroundings: Arc::new(surroundings),
+            }),
+            settings: self.settings.clone(),
         }
     }
 
@@ -170,9 +178,11 @@ impl Parts {
             methods: methods.clone(),
             sessions: sessions.clone(),
             subscriptions,
+            backlogs: self.limiter.bytes.backlogs.clone(),
             call_streams: CallStreams {
                 bus: bus.clone(),
                 dispatcher: pipeline.dispatcher.clone(),
+                backlogs: self.limiter.bytes.backlogs.clone(),
                 settings: settings.clone(),
             },
             refusals: refusals.clone(),
@@ -184,6 +194,7 @@ impl Parts {
             methods,
             sessions,
             changes,
+            backlogs: self.limiter.bytes.backlogs.clone(),
             cancellations: self.cancellations.clone(),
             refusals: refusals.clone(),
             settings: settings.clone(),

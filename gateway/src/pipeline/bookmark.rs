@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use mcpq_bus::{Bus, Position, Ticket};
+use mcpq_bus::{Bus, KeyedCall, Position, Ticket};
 use mcpq_protocol::Outcome;
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +12,12 @@ pub(crate) struct Bookmark {
     pub(crate) ticket: Ticket,
     /// By the clock of the bus.
     pub(super) deadline: SystemTime,
+}
+
+impl From<KeyedCall> for Bookmark {
+    fn from(KeyedCall { ticket, deadline, .. }: KeyedCall) -> Self {
+        Self { ticket, deadline }
+    }
 }
 
 impl Bookmark {

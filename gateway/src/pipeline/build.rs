@@ -87,6 +87,8 @@ fn origin(bus: &Bus, client: &Client, request: &ParsedRequest<'_>) -> Origin {
         is_notification: request.is_notification,
         credential: principal.and_then(|principal| principal.credential),
         expires: expires.map(|expires| expires.as_secs_f64().round() as u64),
+        party: client.party,
+        key: None,
     }
 }
 

@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
-use mcpq_bus::{Admission, Bus, Call, Event, Pending, Position, Refusal, Update};
-use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason, ServerName};
+use mcpq_bus::{Bus, Event, KeyedCall, Pending, Refusal, Update};
+use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason};
 use mcpq_telemetry::Metrics;
 use prometheus::IntGauge;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::bookmark::Bookmark;
+use super::join::Joiner;
 use super::observe::{Observation, Observer};
-use super::target::Target;
 use crate::request::{Client, Principal};
-use crate::state::catalog::{Catalog, LinkEditor};
+use crate::state::catalog::LinkEditor;
 use crate::state::events::{Cancellation, Cancellations};
 use crate::state::limits::CallPermit;
 
@@ -24,22 +24,22 @@ use crate::state::limits::CallPermit;
 const DEADLINE_GRACE: Duration = Duration::from_millis(100);
 /// How long a timeout waits to learn whether the call had started.
 const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(500);
-/// A call that has ended can be read after its deadline, which takes a moment.
-const MIN_TIME_TO_RESUME: Duration = Duration::from_secs(1);
 
-/// Puts calls on the bus, and takes up those that any gateway has put there.
-pub(crate) struct Dispatcher {
-    bus: Bus,
-    catalog: Arc<Catalog>,
+/// A call that has ended can be read after its deadline, and its result may be large.
+const TIME_TO_READ_OUTCOME: Duration = Duration::from_secs(60);
+
+/// What all of a gateway's calls in flight use.
+pub(crate) struct Surroundings {
+    pub(super) bus: Bus,
     cancellations: Arc<Cancellations>,
-    observer: Observer,
+    pub(super) observer: Observer,
     in_flight: IntGauge,
     /// Time is up for the calls that are left.
     leaving: CancellationToken,
 }
 
-/// Dropping it cancels the call, unless the call belongs to a session: in the handshake era a closed
-/// connection is no cancellation, and the client may come back for the answer.
+/// Dropping it cancels the call, unless the call belongs to a session or has an idempotency key: a closed
+/// connection is then no cancellation, and the client may come back for the answer.
 pub(crate) struct InFlightCall {
     /// `None` once the call has ended, or if it needed no worker.
     queued: Option<Box<QueuedCall>>,
@@ -58,8 +58,8 @@ pub(crate) enum CallStep {
     Leaving,
 }
 
-struct QueuedCall {
-    dispatcher: Arc<Dispatcher>,
+pub(super) struct QueuedCall {
+    surroundings: Arc<Surroundings>,
     pending: Pending,
     deadline: Instant,
     cancellation: Option<Cancellation>,
@@ -67,101 +67,26 @@ struct QueuedCall {
     withdrawal: Option<BoxFuture<'static, Result<Outcome, Error>>>,
     before_withdrawal: Option<BoxFuture<'static, ()>>,
     /// `None` for a call that another gateway took: that gateway counts it.
-    accounting: Option<(Observation, CallPermit)>,
-    links: Option<Box<LinkEditor>>,
+    pub(super) accounting: Option<(Observation, CallPermit)>,
+    pub(super) links: Option<Box<LinkEditor>>,
     /// The call ends if this caller's credential is revoked.
-    principal: Option<Arc<Principal>>,
+    pub(super) principal: Option<Arc<Principal>>,
     /// Whether the call is left alone when its reader goes.
-    is_read_only: bool,
+    pub(super) is_read_only: bool,
+    /// Set if another request started it.
+    pub(super) joiner: Option<Joiner>,
 }
 
-impl Dispatcher {
+impl Surroundings {
     pub(crate) fn new(
         bus: Bus,
-        catalog: Arc<Catalog>,
         metrics: &Metrics,
         cancellations: Arc<Cancellations>,
         observer: Observer,
         leaving: CancellationToken,
     ) -> Self {
         let in_flight = metrics.gauge("calls_in_flight", "Calls that this gateway is waiting on.");
-        Self { bus, catalog, cancellations, observer, in_flight, leaving }
-    }
-
-    pub(super) fn submit(
-        self: &Arc<Self>,
-        client: &Client,
-        id: &Id,
-        mut call: Call,
-        admission: Admission,
-        target: &Target,
-        permit: CallPermit,
-    ) -> InFlightCall {
-        let mut observation = self.observer.start(client, id, &mut call, target);
-        let deadline = observation.began + call.timeout();
-        let pending = self.bus.submit(&target.server.name, target.server.terms(), call, admission);
-        observation.span.set("mcpq.call.id", || pending.id().to_string());
-        let mut queued = self.track(client, &target.server.name, pending, deadline);
-        queued.cancellation = self.cancellation(client, id);
-        queued.accounting = Some((observation, permit));
-        queued.into()
-    }
-
-    /// Takes up a call after `position`, as the answer to the request `id`.
-    pub(crate) fn resume(
-        self: &Arc<Self>,
-        client: &Client,
-        id: &Id,
-        bookmark: &Bookmark,
-        position: Position,
-    ) -> InFlightCall {
-        let deadline = Instant::now() + bookmark.time_left(&self.bus).max(MIN_TIME_TO_RESUME);
-        let pending = self.bus.follow(bookmark.ticket.clone(), position);
-        let mut queued = self.track(client, bookmark.ticket.server(), pending, deadline);
-        queued.cancellation = self.cancellation(client, id);
-        queued.into()
-    }
-
-    /// Reads a call after `position`, and leaves it running whatever becomes of the reader.
-    pub(crate) fn watch(
-        self: &Arc<Self>,
-        client: &Client,
-        bookmark: &Bookmark,
-        position: Position,
-    ) -> InFlightCall {
-        let deadline = Instant::now() + bookmark.time_left(&self.bus);
-        let pending = self.bus.follow(bookmark.ticket.clone(), position);
-        let mut queued = self.track(client, bookmark.ticket.server(), pending, deadline);
-        queued.is_read_only = true;
-        // The call may have been made with another credential than its reader's.
-        queued.principal = None;
-        queued.into()
-    }
-
-    fn track(
-        self: &Arc<Self>,
-        client: &Client,
-        server: &ServerName,
-        pending: Pending,
-        deadline: Instant,
-    ) -> Box<QueuedCall> {
-        self.in_flight.inc();
-        Box::new(QueuedCall {
-            dispatcher: self.clone(),
-            pending,
-            deadline,
-            cancellation: None,
-            withdrawal: None,
-            before_withdrawal: None,
-            accounting: None,
-            links: LinkEditor::new(&self.catalog, client, server),
-            principal: client.principal.clone(),
-            is_read_only: false,
-        })
-    }
-
-    fn cancellation(&self, client: &Client, id: &Id) -> Option<Cancellation> {
-        client.caller.session.map(|session| self.cancellations.register(session, id))
+        Self { bus, cancellations, observer, in_flight, leaving }
     }
 }
 
@@ -178,6 +103,30 @@ impl InFlightCall {
             None => std::future::ready(result).boxed(),
         };
         Self { queued: None, answer: Some(answer), task_after: None }
+    }
+
+    /// Lets the caller's session cancel the call by the request's id.
+    pub(super) fn cancel_on_request(&mut self, client: &Client, id: &Id, outlives_session: bool) {
+        if let Some((queued, session)) = self.queued.as_mut().zip(client.caller.session) {
+            queued.cancellation =
+                Some(queued.surroundings.cancellations.register(session, id, outlives_session));
+        }
+    }
+
+    /// Waits until the call is queued. If an earlier one has its idempotency key, this one ends uncounted.
+    pub(super) async fn give_way_to_earlier(&mut self) -> Option<KeyedCall> {
+        let queued = self.queued.as_ref()?;
+        let Ok(Err(Refusal::KeyTaken(earlier))) =
+            tokio::time::timeout_at(queued.deadline, queued.pending.ticket()).await
+        else {
+            return None;
+        };
+        self.queued = None;
+        Some(*earlier)
+    }
+
+    pub(crate) fn has_joined(&self) -> bool {
+        self.queued.as_ref().is_some_and(|queued| queued.joiner.is_some())
     }
 
     /// The next step, or `None` if there is none by `until`. Never resolves after the last. Cancel-safe.
@@ -209,7 +158,7 @@ impl InFlightCall {
             match self.next_before(Instant::now() + Duration::from_secs(3600)).await {
                 None | Some(CallStep::Event(_)) => {}
                 Some(CallStep::End(end)) => return end,
-                Some(CallStep::Leaving) => return Ok(Self::gateway_stopped().into()),
+                Some(CallStep::Leaving) => return Ok(self.interruption().into()),
             }
         }
     }
@@ -217,6 +166,16 @@ impl InFlightCall {
     /// What a caller who cannot resume is told when the gateway goes away.
     pub(crate) fn gateway_stopped() -> Failure {
         Failure::maybe_run(Reason::OutcomeUnknown, "the gateway was stopped before the call ended")
+    }
+
+    /// The same for this call, which one who has its key can take up elsewhere at once.
+    pub(crate) fn interruption(&self) -> Failure {
+        if !self.queued.as_ref().is_some_and(|queued| queued.pending.is_keyed()) {
+            return Self::gateway_stopped();
+        }
+        let message =
+            "the gateway was stopped before the call ended; send it again with the same idempotency key";
+        Failure { retry_after: Some(Duration::ZERO), ..Failure::maybe_run(Reason::OutcomeUnknown, message) }
     }
 
     pub(crate) fn is_queued(&self) -> bool {
@@ -235,7 +194,7 @@ impl InFlightCall {
             return None;
         };
         let time_left = queued.deadline.saturating_duration_since(Instant::now());
-        Some(Bookmark { ticket, deadline: queued.dispatcher.bus.now() + time_left })
+        Some(Bookmark { ticket, deadline: queued.surroundings.bus.now() + time_left })
     }
 
     /// Makes the call outlast its request: nothing that becomes of this reader cancels it any more.
@@ -267,10 +226,10 @@ impl Drop for InFlightCall {
     fn drop(&mut self) {
         let Some(mut queued) = self.queued.take() else { return };
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        if queued.is_read_only {
+        if queued.is_read_only || queued.joiner.is_some() {
             return;
         }
-        if queued.cancellation.is_none() && queued.withdrawal.is_none() {
+        if queued.cancellation.is_none() && queued.withdrawal.is_none() && !queued.pending.is_keyed() {
             queued.withdraw(None);
         }
         runtime.spawn(queued.await_end());
@@ -278,9 +237,28 @@ impl Drop for InFlightCall {
 }
 
 impl QueuedCall {
+    pub(super) fn new(surroundings: Arc<Surroundings>, pending: Pending, deadline: Instant) -> Box<Self> {
+        surroundings.in_flight.inc();
+        Box::new(Self {
+            surroundings,
+            pending,
+            deadline,
+            cancellation: None,
+            withdrawal: None,
+            before_withdrawal: None,
+            accounting: None,
+            links: None,
+            principal: None,
+            is_read_only: false,
+            joiner: None,
+        })
+    }
+
     async fn next_before(&mut self, until: Instant) -> Option<CallStep> {
-        let deadline = self.deadline + DEADLINE_GRACE;
         loop {
+            let grace =
+                if self.pending.is_reading_kept_outcome() { TIME_TO_READ_OUTCOME } else { DEADLINE_GRACE };
+            let deadline = self.deadline + grace;
             if let Some(withdrawal) = &mut self.withdrawal {
                 return tokio::time::timeout_at(until, withdrawal).await.ok().map(CallStep::End);
             }
@@ -290,7 +268,11 @@ impl QueuedCall {
             tokio::select! {
                 biased;
                 Some(()) = cancelled => self.withdraw(None),
-                update = self.pending.next() => return Some(step_of(update)),
+                update = self.pending.next() => match (step_of(update), self.joiner) {
+                    (CallStep::Event(update), Some(joiner)) if !joiner.takes(&update.event) => {}
+                    (CallStep::End(end), Some(joiner)) => return Some(CallStep::End(end.map(|end| joiner.fit(end)))),
+                    (step, _) => return Some(step),
+                },
                 Some(()) = revoked => {
                     self.withdraw(Some(Failure::not_run(Reason::Denied, "the caller's credential has been removed")));
                 }
@@ -298,10 +280,13 @@ impl QueuedCall {
                     if until < deadline {
                         return None;
                     }
+                    if grace == DEADLINE_GRACE && self.pending.is_reading_kept_outcome() {
+                        continue;
+                    }
                     let message = "the call did not end before its deadline";
                     self.withdraw(Some(Failure::not_run(Reason::Timeout, message)));
                 }
-                () = self.dispatcher.leaving.cancelled() => return Some(CallStep::Leaving),
+                () = self.surroundings.leaving.cancelled() => return Some(CallStep::Leaving),
             }
         }
     }
@@ -343,7 +328,7 @@ impl QueuedCall {
     /// Counts the call, and gives what is to edit its result.
     fn finish(mut self: Box<Self>, end: &Result<Outcome, Error>) -> Option<Box<LinkEditor>> {
         if let Some((observation, _permit)) = self.accounting.take() {
-            self.dispatcher.observer.finish(observation, self.pending.id(), end);
+            self.surroundings.observer.finish(observation, self.pending.id(), end);
         }
         self.links.take()
     }
@@ -351,7 +336,7 @@ impl QueuedCall {
 
 impl Drop for QueuedCall {
     fn drop(&mut self) {
-        self.dispatcher.in_flight.dec();
+        self.surroundings.in_flight.dec();
     }
 }
 
@@ -367,5 +352,6 @@ pub(super) fn refusal_error(refusal: Refusal) -> Error {
     match refusal {
         Refusal::NoSession => Error::no_session(),
         Refusal::Failed(failure) => failure.into(),
+        taken @ Refusal::KeyTaken(_) => Failure::maybe_run(Reason::OutcomeUnknown, taken.to_string()).into(),
     }
 }

@@ -8,7 +8,10 @@ mod authorise;
 mod bookmark;
 mod build;
 mod cache;
+mod dispatcher;
 mod in_flight;
+mod join;
+mod key;
 mod observe;
 mod resolve;
 pub(crate) mod search;
@@ -16,21 +19,26 @@ mod target;
 mod validate;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use mcpq_bus::{Admission, Bus};
-use mcpq_protocol::{Error, Json, ServerName, adapt, method};
+use mcpq_bus::{Admission, Bus, KeyedCall, Token};
+use mcpq_protocol::{Abilities, Error, Json, ServerName, adapt, method};
 
 pub(crate) use self::bookmark::Bookmark;
 pub(crate) use self::build::ReplyMode;
 pub(crate) use self::cache::CacheStage;
+pub(crate) use self::dispatcher::Dispatcher;
 use self::in_flight::refusal_error;
-pub(crate) use self::in_flight::{CallStep, Dispatcher, InFlightCall};
+pub(crate) use self::in_flight::{CallStep, InFlightCall, Surroundings};
+use self::join::Joiner;
+pub(crate) use self::key::GivenKey;
 pub(crate) use self::observe::Observer;
 use self::resolve::Resolved;
 use crate::request::{Client, ParsedRequest};
 use crate::state::audit::Auditor;
 use crate::state::catalog::{Catalog, LinkEditor};
 use crate::state::limits::Limiter;
+use crate::state::settings::LiveSettings;
 
 pub(crate) struct Pipeline {
     pub(crate) bus: Bus,
@@ -39,6 +47,24 @@ pub(crate) struct Pipeline {
     pub(crate) auditor: Arc<Auditor>,
     pub(crate) cache: CacheStage,
     pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) settings: LiveSettings,
+}
+
+/// What a request with an idempotency key needs, should it turn out to repeat an earlier one.
+#[derive(Clone, Copy)]
+struct Repeat {
+    key: Token,
+    request: Token,
+    joiner: Joiner,
+    mode: ReplyMode,
+    task_after: Option<Duration>,
+}
+
+impl Repeat {
+    /// A session of HTTP+SSE is no more than its connection, which the call is to survive.
+    fn outlives_session(self) -> bool {
+        self.mode == ReplyMode::Stream
+    }
 }
 
 impl Pipeline {
@@ -61,6 +87,33 @@ impl Pipeline {
         validate::arguments(client, request, &target).await?;
 
         let (mut call, task_after) = build::call(&self.bus, &self.auditor, client, request, &target, mode);
+        if target.is_tool()
+            && let Some(key) = GivenKey::of(client, &request.meta, request.key_source)?
+        {
+            key.attach(client, request, &target, self.settings.load().gateway.idempotency_ttl, &mut call);
+        }
+        let repeat = call.key().map(|key| Repeat {
+            key: key.id,
+            request: key.request,
+            joiner: Joiner {
+                revision: client.caller.revision,
+                can_be_asked: call.caller.abilities != Abilities::NONE,
+            },
+            mode,
+            task_after,
+        });
+
+        // The enqueue finds a repeat too, but these stages could end one before it gets there.
+        let is_task = task_after == Some(Duration::ZERO);
+        if (target.rules.needs_approval || target.rules.cached || is_task)
+            && let Some(repeat) = repeat
+            && let Some(earlier) = Box::pin(self.find_earlier(client, repeat.key)).await?
+        {
+            return Box::pin(self.join(client, request, repeat, earlier)).await;
+        }
+        if is_task {
+            self.bus.has_room_for_task()?;
+        }
         if target.rules.needs_approval {
             Box::pin(approve::find_or_request(&self.bus, client, &target, &mut call)).await?;
         }
@@ -75,7 +128,42 @@ impl Pipeline {
         }
         let mut in_flight = self.dispatcher.submit(client, request.id, call, admission, &target, permit);
         in_flight.task_after = task_after;
+        let Some(repeat) = repeat else {
+            in_flight.cancel_on_request(client, request.id, false);
+            return Ok(in_flight);
+        };
+        in_flight.cancel_on_request(client, request.id, repeat.outlives_session());
+        match Box::pin(in_flight.give_way_to_earlier()).await {
+            Some(earlier) => Box::pin(self.join(client, request, repeat, earlier)).await,
+            None => Ok(in_flight),
+        }
+    }
+
+    async fn find_earlier(&self, client: &Client, key: Token) -> Result<Option<KeyedCall>, Error> {
+        self.check_session(client).await?;
+        Ok(self.bus.find_keyed(key).await?)
+    }
+
+    async fn join(
+        &self,
+        client: &Client,
+        request: &ParsedRequest<'_>,
+        repeat: Repeat,
+        earlier: KeyedCall,
+    ) -> Result<InFlightCall, Error> {
+        if earlier.request != repeat.request {
+            return Err(key::reused());
+        }
+        let position = repeat.joiner.start(&self.bus, &earlier.ticket).await?;
+        let mut in_flight = self.dispatcher.join(client, &earlier.into(), position, repeat.joiner);
+        in_flight.cancel_on_request(client, request.id, repeat.outlives_session());
+        in_flight.task_after = repeat.task_after;
         Ok(in_flight)
+    }
+
+    async fn check_session(&self, client: &Client) -> Result<(), Error> {
+        let admission = Admission { session: client.caller.session, buckets: Vec::new() };
+        self.bus.admit(&admission).await.map_err(refusal_error)
     }
 
     /// The server that a request is for, if the caller may make it.
@@ -92,8 +180,7 @@ impl Pipeline {
     }
 
     async fn answer_from_catalog(&self, client: &Client, result: Json) -> Result<InFlightCall, Error> {
-        let admission = Admission { session: client.caller.session, buckets: Vec::new() };
-        self.bus.admit(&admission).await.map_err(refusal_error)?;
+        self.check_session(client).await?;
         Ok(InFlightCall::answered(adapt::result(result, method::CALL_TOOL, client.caller.revision), None))
     }
 }

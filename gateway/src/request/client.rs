@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Uri};
 use ipnet::IpNet;
-use mcpq_bus::{Caller, SessionId, Token};
+use mcpq_bus::{Caller, Party, SessionId, Token};
 use mcpq_protocol::Era;
 
 use super::endpoint::Endpoint;
@@ -19,6 +19,8 @@ pub(crate) struct Client {
     pub(crate) address: IpAddr,
     pub(crate) headers: HeaderMap,
     pub(crate) principal: Option<Arc<Principal>>,
+    /// The principal or, for want of one, the address.
+    pub(crate) party: Party,
     /// What workers get to know.
     pub(crate) caller: Caller,
 }
@@ -40,12 +42,14 @@ impl Client {
             address,
             headers,
             principal: None,
+            party: Party::at(address),
             caller: Caller::default(),
         }
     }
 
     pub(crate) fn sign_in(&mut self, principal: Option<Arc<Principal>>) {
         self.caller.principal = principal.as_ref().map(|principal| principal.name.clone());
+        self.party = self.caller.party().unwrap_or(self.party);
         self.principal = principal;
     }
 
@@ -73,6 +77,7 @@ impl Client {
             address: self.address,
             headers: self.forwarded(names).into_iter().filter_map(copy).collect(),
             principal: self.principal.clone(),
+            party: self.party,
             caller: self.caller.clone(),
         }
     }

@@ -8,6 +8,6 @@ mod principal;
 
 pub(crate) use self::client::{Client, Identity};
 pub(crate) use self::endpoint::Endpoint;
-pub(crate) use self::parsed::ParsedRequest;
+pub(crate) use self::parsed::{KeySource, ParsedRequest};
 pub(crate) use self::policy::{Policy, selects};
 pub(crate) use self::principal::{Principal, Standing};

@@ -15,6 +15,16 @@ pub(crate) struct ParsedRequest<'a> {
     pub(crate) meta: Object<'a>,
     /// Set if it stands for a notification, so that nobody reads its outcome.
     pub(crate) is_notification: bool,
+    pub(crate) key_source: KeySource<'a>,
+}
+
+/// Where a request's idempotency key comes from, unless its `_meta` has one.
+#[derive(Clone, Copy)]
+pub(crate) enum KeySource<'a> {
+    Header,
+    /// The header, which several calls share, and what tells this one from the others.
+    HeaderAnd(&'a str),
+    Given(&'a str),
 }
 
 impl<'a> ParsedRequest<'a> {
@@ -22,7 +32,15 @@ impl<'a> ParsedRequest<'a> {
         let raw = request.params.as_ref();
         let params = Object::or_empty(raw);
         let meta = params.nested(meta::KEY).unwrap_or_default();
-        Self { id: &request.id, method: &request.method, raw, params, meta, is_notification: false }
+        Self {
+            id: &request.id,
+            method: &request.method,
+            raw,
+            params,
+            meta,
+            is_notification: false,
+            key_source: KeySource::Header,
+        }
     }
 
     /// The name of the tool or prompt, the URI or the task that it is about, as the caller spelt it.

@@ -1,7 +1,7 @@
 //! What one principal may use.
 
 use mcpq_config::{Access, Globs, Patterns, Selection};
-use mcpq_protocol::{Json, ListKind};
+use mcpq_protocol::{Json, ListKind, exposed_name};
 use percent_encoding::percent_decode_str;
 
 /// Whatever any of its accesses gives, less whatever any of them denies.
@@ -32,16 +32,32 @@ impl Policy {
 
     /// `names` are those that a thing has at `/mcp`: the one that is listed, then as it was before any edit.
     pub(crate) fn allows(&self, kind: ListKind, names: [&str; 2]) -> bool {
-        let is_given = self.0.iter().any(|access| gives(access, kind, names));
+        let is_given = self.0.iter().flat_map(selections).any(|selection| selects(selection, kind, names));
         is_given && !self.0.iter().any(|access| denies(&access.own, kind, names))
+    }
+
+    /// Whether it may allow anything of a server whose names begin with `prefix`. Any server may have a URI.
+    pub(crate) fn may_reach(&self, prefix: &str) -> bool {
+        // A prefix that names cannot hold is respelt in them.
+        let prefix = if exposed_name("", prefix) == prefix { prefix } else { "" };
+        let reaches = |kind| {
+            let prefix = if kind == ListKind::Resources { "" } else { prefix };
+            let shuts_out = |selection: &Selection| selection.deny.of(kind).matches_all_under(prefix);
+            let may_select = |selection: &Selection| {
+                selection.allow.as_ref().is_none_or(|allow| allow.of(kind).may_match_under(prefix))
+                    && !shuts_out(selection)
+            };
+            self.0.iter().flat_map(selections).any(may_select)
+                && !self.0.iter().any(|access| shuts_out(&access.own))
+        };
+        [ListKind::Tools, ListKind::Prompts, ListKind::Resources].into_iter().any(reaches)
     }
 }
 
-fn gives(Access { own, toolsets }: &Access, kind: ListKind, names: [&str; 2]) -> bool {
+fn selections(Access { own, toolsets }: &Access) -> impl Iterator<Item = &Selection> {
     // Beside toolsets, the lack of an `allow` does not mean everything.
     let own_counts = own.allow.is_some() || toolsets.is_none();
-    (own_counts && selects(own, kind, names))
-        || toolsets.iter().flatten().any(|toolset| selects(toolset, kind, names))
+    own_counts.then_some(own).into_iter().chain(toolsets.iter().flatten())
 }
 
 pub(crate) fn selects(selection: &Selection, kind: ListKind, names: [&str; 2]) -> bool {

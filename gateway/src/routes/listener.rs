@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::response::Response;
 use futures_util::FutureExt;
 use http::header::CONNECTION;
@@ -14,6 +14,7 @@ use http::{HeaderValue, Method, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use mcpq_bus::Party;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
@@ -110,8 +111,15 @@ impl Listener {
             Ok(Some(_)) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
             Ok(_) => self.routes.respond(&self.router, request.map(Body::new), peer).await,
         };
+        let (backlogs, party) =
+            (&self.routes.limiter.bytes.backlogs, response.extensions_mut().remove::<Party>());
         if takes_gzip && compress::is_worth_it(&response) {
+            let size = response.body().size_hint().lower() as usize;
+            let _charge = party.map(|party| backlogs.large.charge(party, size));
             response = Box::pin(compress::gzip(response)).await;
+        }
+        if let Some(party) = party {
+            response = response.map(|body| backlogs.charged(party, body));
         }
         if let Ok(Some(origin)) = checked {
             origin::add_cors_headers(response.headers_mut(), origin);

@@ -77,7 +77,8 @@ pub(super) fn preflight(request: &HeaderMap) -> Response {
 
 /// Lets the pages of `origin` read a response.
 pub(super) fn add_cors_headers(headers: &mut HeaderMap, origin: HeaderValue) {
-    const EXPOSED: &str = "Mcp-Session-Id, MCP-Protocol-Version, Retry-After, WWW-Authenticate";
+    const EXPOSED: &str =
+        "Mcp-Session-Id, MCP-Protocol-Version, Retry-After, WWW-Authenticate, Mcpq-Idempotency";
     headers.insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
     headers.insert(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED));
     headers.append(header::VARY, HeaderValue::from_static("Origin"));

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::Router;
 use axum::body::Body;
@@ -12,21 +13,23 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE};
 use http::request::Parts;
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 use mcpq_bus::Caller;
-use mcpq_protocol::{Error, message};
+use mcpq_protocol::{Error, headers, message};
 use tower::Service;
 
 use crate::edges::mcp::{LegacySse, Streamable};
 use crate::edges::plain::{self, Plain};
 use crate::http::reply::Challenge;
-use crate::http::{PublicUrl, discard_body, reply};
+use crate::http::{Backlogs, PublicUrl, discard_body, reply};
 use crate::request::{Client, Endpoint, Principal};
 use crate::state::access::{Authenticator, bearer_token, metadata, remove_credential};
 use crate::state::drain::Readiness;
 use crate::state::limits::Limiter;
 use crate::state::refusals::Refusals;
 use crate::state::settings::LiveSettings;
+
+const TAKES_KEYS: HeaderName = HeaderName::from_static(headers::TAKES_KEYS);
 
 pub(crate) struct Routes {
     pub(crate) streamable: Streamable,
@@ -36,6 +39,7 @@ pub(crate) struct Routes {
     pub(crate) limiter: Arc<Limiter>,
     pub(crate) refusals: Arc<Refusals>,
     pub(crate) readiness: Readiness,
+    pub(crate) takes_keys: Arc<AtomicBool>,
     pub(crate) settings: LiveSettings,
 }
 
@@ -123,13 +127,20 @@ impl Routes {
                 return self.with_challenge(response, &client, parts.uri.path());
             }
         }
-        let (body, _charge) = self.limiter.meter(&client, body);
+        let (body, _charge) = self.limiter.bytes.meter(&client, body);
         let served = match (edge, &parts.method) {
             (Edge::Streamable, &Method::POST) => self.streamable.post(&mut client, body).await,
             // Boxed, so that the other routes do not enlarge the future of every call.
             _ => Box::pin(self.serve_other(edge, &mut client, &parts, body)).await,
         };
-        let response = served.unwrap_or_else(|error| self.refusals.respond(&client, None, &error));
+        let mut response = served.unwrap_or_else(|error| self.refusals.respond(&client, None, &error));
+        if self.takes_keys.load(Ordering::Relaxed) {
+            response.headers_mut().insert(TAKES_KEYS, HeaderValue::from_static("keys"));
+        }
+        if Backlogs::may_be_large(response.body()) {
+            // The listener charges the body, once it has its final form.
+            response.extensions_mut().insert(client.party);
+        }
         self.with_challenge(response, &client, parts.uri.path())
     }
 

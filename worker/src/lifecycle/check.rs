@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use mcpq_bus::Budget;
 use mcpq_config::{Limits, Server};
 use mcpq_protocol::{Era, Listing};
 
+use crate::outbound::{ResultLimits, ResultRoom};
 use crate::sources::Launcher;
 
 /// What a server offers in each era that it speaks, or why it cannot be used.
@@ -14,7 +16,8 @@ pub type Report = Result<Vec<(Era, Listing)>, String>;
 ///
 /// Starting and listing each get the server's `startup_timeout`. Of `limits`, only `max_result` applies.
 pub async fn check(server: Server, limits: &Limits) -> Report {
-    let launcher = Launcher::new(server, limits.max_result, None);
+    let limits = ResultLimits { max: limits.max_result, room: ResultRoom::new(Budget::default()) };
+    let launcher = Launcher::new(server, limits, None);
     let instance = launcher.start(Arc::default(), None).await.map_err(|error| error.to_string())?;
     let listings = launcher.listings(&*instance).await;
     instance.stop().await;

@@ -137,6 +137,10 @@ impl Publisher {
         for (name, service) in &services {
             let elsewhere = statuses_of(name, &others);
             service.set_elsewhere(&elsewhere);
+            // Others would replace a definition that no report says is held. The next round is due already.
+            if service.definition().map(|(version, _)| version) != member.servers[name].version {
+                continue;
+            }
             let listed = listed_version(&catalog, name);
             if let Some(version) =
                 self.offer(service, &pool.name, listed, &elsewhere, &mut last.offered).await?

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Notice, ServerState};
+use mcpq_bus::{Budget, Bus, Notice, ServerState};
 use mcpq_config::{Config, Server};
 use mcpq_protocol::ServerName;
 use mcpq_telemetry::Telemetry;
@@ -13,6 +13,7 @@ use tokio::sync::broadcast::error::RecvError;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::publisher::{Publisher, Services};
+use crate::outbound::{ResultLimits, ResultRoom};
 use crate::service::{Service, WorkerMetrics};
 use crate::sources::{Launcher, Toolbox};
 
@@ -24,6 +25,7 @@ pub struct Worker {
     telemetry: Telemetry,
     metrics: WorkerMetrics,
     toolboxes: Vec<Arc<Toolbox>>,
+    result_room: ResultRoom,
     services: Services,
     publisher: Arc<Publisher>,
     /// The tasks of every service, those that are being replaced included.
@@ -55,6 +57,7 @@ impl Worker {
             metrics: WorkerMetrics::new(&telemetry.metrics),
             toolboxes: toolboxes.into_iter().map(Arc::new).collect(),
             running: TaskTracker::new(),
+            result_room: ResultRoom::new(bus.budgets().results.clone()),
             _background: background.map(AbortOnDropHandle::new),
             bus,
             telemetry,
@@ -67,6 +70,9 @@ impl Worker {
 
     /// Starts new and changed servers, and drains those that are replaced or removed. Others keep running.
     pub fn reconfigure(&self, config: &Config) {
+        let total = config.limits.max_bytes_in_flight.unwrap_or_else(Budget::default_total);
+        self.bus.budgets().calls.set_total(total);
+        self.bus.budgets().results.set_total(total);
         let max_result = config.limits.max_result;
         let mut wanted = self.wanted_servers(config);
         let declared = config.declared.iter().chain(wanted.keys()).cloned().collect();
@@ -86,7 +92,8 @@ impl Worker {
             false
         });
         for (name, WantedServer { server, toolbox }) in wanted {
-            let launcher = Launcher::new(server, max_result, toolbox);
+            let limits = ResultLimits { max: max_result, room: self.result_room.clone() };
+            let launcher = Launcher::new(server, limits, toolbox);
             let tracer = self.telemetry.tracer.clone();
             let metrics = self.metrics.for_server(&name);
             let service = Service::new(launcher, self.bus.clone(), tracer, metrics, self.publisher.waker());

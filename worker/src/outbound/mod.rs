@@ -5,6 +5,7 @@ mod child;
 mod cookies;
 mod credentials;
 mod error;
+mod intake;
 mod rejection;
 mod secrets;
 
@@ -13,5 +14,6 @@ pub(crate) use self::child::{Child, inherited_secrets};
 pub(crate) use self::cookies::Cookies;
 pub(crate) use self::credentials::{Credentials, basic_auth};
 pub(crate) use self::error::{ErrorKind, SourceError};
+pub(crate) use self::intake::{Intake, ResultLimits, ResultRoom};
 pub(crate) use self::rejection::Rejection;
 pub(crate) use self::secrets::{hide, secrets_in};

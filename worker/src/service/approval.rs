@@ -20,10 +20,15 @@ pub(super) async fn obtain(
     taken: &mut Option<Token>,
 ) -> Result<(), Failure> {
     let call = handle.call();
+    let aside = handle.stand_aside();
+    let aside = aside
+        .ok_or_else(|| Failure::not_run(Reason::Overloaded, "too many calls are waiting for approval"))?;
     tokio::select! {
         approved = await_yes(bus, server, handle, taken) => approved?,
         refusal = credential::lost(bus, call) => return Err(refusal),
     }
+    drop(aside);
+
     // The gateway's checks are as old as the question.
     credential::check(bus, call).await?;
     let controls = bus.controls().await?;

@@ -3,12 +3,13 @@
 //! | Module | Job |
 //! |---|---|
 //! | `serving` | Takes the server's calls, and stops its instances after the last |
-//! | `runner` | Runs one call, from delivery to outcome, by way of `rules`, `asker`, `credential`, `approval` and `cache` |
+//! | `runner` | Runs one call, from delivery to outcome, by way of `rules`, `rollout`, `asker`, `credential`, `approval`, `cache`, `slots` and `adaptive` |
 //! | `shared` | Keeps the instances that all callers share running |
 //! | `lists` | Reads what one of those offers, and reads it again when it changes |
 //! | `isolation` | Starts and ends the instances that belong to one caller |
 //! | `health` | What is known of the server just now: its definition, last error and circuit breaker |
 
+mod adaptive;
 mod approval;
 mod asker;
 mod breaker;
@@ -19,10 +20,12 @@ mod health;
 mod isolation;
 mod lists;
 mod metrics;
+mod rollout;
 mod rules;
 mod runner;
 mod serving;
 mod shared;
+mod slots;
 
 use std::convert::Infallible;
 use std::sync::Arc;

@@ -24,6 +24,8 @@ pub(super) struct Verdict {
     pub(super) needs_approval: bool,
     pub(super) retry_safe: bool,
     pub(super) may_be_cached: bool,
+    /// Whether it is of a tool that this worker has listed.
+    pub(super) is_listed_tool: bool,
 }
 
 impl Tools {
@@ -59,7 +61,12 @@ impl Tools {
             return Err(Error::MethodNotFound(call.method.clone()));
         }
         let Some(name) = call.subject.as_deref().filter(|_| call.method == method::CALL_TOOL) else {
-            return Ok(Verdict { needs_approval: false, retry_safe: call.retry_safe, may_be_cached: false });
+            return Ok(Verdict {
+                needs_approval: false,
+                retry_safe: call.retry_safe,
+                may_be_cached: false,
+                is_listed_tool: false,
+            });
         };
         let tool = self.get(call.caller.revision.era(), name);
         let is_named_for_approval = server.approval.matches(name);
@@ -83,6 +90,7 @@ impl Tools {
             retry_safe: call.retry_safe
                 && server.retry_safe.as_ref().map_or(is_hinted, |globs| globs.matches(name)),
             may_be_cached: server.cache.as_ref().is_some_and(|cache| cache.tools.matches(name)),
+            is_listed_tool: tool.is_some(),
         })
     }
 }

@@ -6,21 +6,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Call, Delivery, Handle, Token};
+use mcpq_bus::{Bus, Call, Delivery, Handle, Keep, Token};
 use mcpq_config::{Server, Source};
 use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext, adapt, method};
 use mcpq_telemetry::{Span, SpanKind, Tracer};
-use prometheus::IntGauge;
-use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::adaptive::AdaptiveTimeouts;
 use super::definition::define;
 use super::health::Health;
 use super::isolation::{InstanceGuard, IsolatedInstances};
 use super::rules::Verdict;
 use super::shared::SharedInstances;
-use super::{approval, asker, cache, credential};
+use super::slots::Slots;
+use super::{approval, asker, cache, credential, rollout};
 use crate::outbound::{ErrorKind, SourceError};
 use crate::sources::{CallTrace, Launcher};
 
@@ -37,8 +37,8 @@ pub(super) struct Runner {
     shared: Arc<SharedInstances>,
     isolated: Arc<IsolatedInstances>,
     credentials: credential::RecentlyChecked,
-    /// The bus lends about as many calls as there are slots; this makes it exact.
-    slots: Semaphore,
+    slots: Slots,
+    adaptive: Option<AdaptiveTimeouts>,
     /// The running calls' time is up.
     evicting: CancellationToken,
 }
@@ -79,7 +79,8 @@ impl Runner {
         Arc::new(Self {
             server: launcher.server().clone(),
             forwards_headers: launcher.forwards_headers(),
-            slots: Semaphore::new(launcher.server().concurrency),
+            slots: Slots::new(launcher.server().concurrency, health.metrics.slots_in_use.clone()),
+            adaptive: launcher.server().min_timeout.map(AdaptiveTimeouts::new),
             credentials: credential::RecentlyChecked::default(),
             evicting: CancellationToken::new(),
             bus,
@@ -91,7 +92,7 @@ impl Runner {
     }
 
     pub(super) fn running(&self) -> usize {
-        self.server.concurrency - self.slots.available_permits()
+        self.slots.running()
     }
 
     /// Ends every running call: those that may be run elsewhere go back to the queue.
@@ -104,6 +105,7 @@ impl Runner {
             Ok(verdict) => verdict,
             Err(refusal) => return delivery.finish(refusal),
         };
+        let Some(delivery) = self.route_unlisted(delivery, verdict).await else { return };
         let Some((delivery, asker)) = self.route_retry(delivery).await else { return };
         let (delivery, isolated) = if self.isolated.is_needed_by(&delivery.handle().call().caller) {
             let Some((delivery, guard)) = Box::pin(self.isolated.place(delivery)).await else { return };
@@ -196,6 +198,20 @@ impl Runner {
         Ok(verdict)
     }
 
+    /// `None` if the call has gone to a worker that lists its tool or prompt.
+    async fn route_unlisted(&self, delivery: Delivery, verdict: Verdict) -> Option<Delivery> {
+        let call = delivery.handle().call();
+        // An instance with an owner stays where it is.
+        let may_be_new =
+            !verdict.is_listed_tool && call.subject.is_some() && !self.isolated.has_home_for(&call.caller);
+        match may_be_new.then(|| self.health.definition()).flatten() {
+            Some((version, definition)) if rollout::is_unlisted(&definition, call) => {
+                Box::pin(rollout::route(&self.bus, &self.server.name, &version, delivery)).await
+            }
+            _ => Some(delivery),
+        }
+    }
+
     /// `None` if the call has gone to the worker that asked its caller a question.
     async fn route_retry(&self, delivery: Delivery) -> Option<(Delivery, Option<usize>)> {
         let call = delivery.handle().call();
@@ -257,17 +273,40 @@ impl Runner {
         }
         match (&handle.call().cache, &self.server.cache) {
             (Some(key), Some(settings)) if run.verdict.may_be_cached => {
-                Box::pin(cache::get_or_run(&self.bus, settings, key, handle, self.attempt_with_retries(run)))
-                    .await
+                Box::pin(cache::get_or_run(&self.bus, settings, key, handle, self.attempt_in_slot(run))).await
             }
-            _ => self.attempt_with_retries(run).await,
+            _ => self.attempt_in_slot(run).await,
         }
+    }
+
+    async fn attempt_in_slot(&self, run: &mut Run<'_>) -> Outcome {
+        let handle = run.handle;
+        let slot = self.slots.take().await;
+        tokio::select! {
+            biased;
+            outcome = self.attempt_in_time(run) => outcome,
+            never = slot.hold_for(handle) => match never {},
+        }
+    }
+
+    async fn attempt_in_time(&self, run: &mut Run<'_>) -> Outcome {
+        let (handle, call) = (run.handle, run.handle.call());
+        // A task has a timeout of its own.
+        let adaptive =
+            self.adaptive.as_ref().filter(|_| run.verdict.is_listed_tool && call.keep != Keep::Always);
+        let Some((adaptive, tool)) = adaptive.zip(call.subject.as_deref()) else {
+            return self.attempt_with_retries(run).await;
+        };
+        let limited =
+            Box::pin(async { adaptive.limit(tool, handle, self.attempt_with_retries(run)).await }).await;
+        limited.unwrap_or_else(|timeout| {
+            self.health.record_failure();
+            Failure { may_have_run: run.may_have_run, ..timeout }.into()
+        })
     }
 
     /// Tries the call until the source answers, or another try would be unsafe or futile.
     async fn attempt_with_retries(&self, run: &mut Run<'_>) -> Outcome {
-        let _slot = self.slots.acquire().await;
-        let _in_use = InUse::new(&self.health.metrics.slots_in_use);
         if !self.health.admit() {
             let refusal =
                 Failure::not_run(Reason::Unavailable, "the server keeps failing, and is being given a rest");
@@ -352,21 +391,5 @@ fn fit_to_caller(outcome: Outcome, call: &Call) -> Outcome {
     match outcome {
         Outcome::Result(result) => Outcome::Result(adapt::result(result, &call.method, call.caller.revision)),
         other => other,
-    }
-}
-
-/// Counts itself in a gauge for as long as it lives.
-struct InUse<'a>(&'a IntGauge);
-
-impl<'a> InUse<'a> {
-    fn new(gauge: &'a IntGauge) -> Self {
-        gauge.inc();
-        Self(gauge)
-    }
-}
-
-impl Drop for InUse<'_> {
-    fn drop(&mut self) {
-        self.0.dec();
     }
 }

@@ -7,14 +7,14 @@ use http::header::{CONTENT_TYPE, LOCATION};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri};
 use http_body_util::Full;
 use mcpq_bus::Handle;
-use mcpq_http_client::{Body, HttpClient, read_body};
-use mcpq_protocol::{Error, Failure, Json, Outcome, Reason, code};
+use mcpq_http_client::{Body, HttpClient};
+use mcpq_protocol::{Error, Failure, Json, Outcome, Reason, code, headers};
 use serde_json::json;
 use url::Url;
 
 use super::instance::CallTrace;
 use super::output::{Output, error_result};
-use crate::outbound::{Credentials, ErrorKind, SourceError};
+use crate::outbound::{Credentials, ErrorKind, ResultLimits, SourceError};
 
 const MAX_REDIRECTS: usize = 5;
 const MAX_ERROR_BODY: usize = 16 << 10;
@@ -25,7 +25,7 @@ pub(crate) struct ApiClient {
     /// For requests that go without credentials.
     anonymous: HttpClient,
     credentials: Arc<Credentials>,
-    max_result: usize,
+    limits: ResultLimits,
 }
 
 pub(crate) struct ApiRequest {
@@ -72,16 +72,17 @@ impl ApiRequest {
 }
 
 impl ApiClient {
-    pub(crate) fn new(credentials: Arc<Credentials>, max_result: usize) -> Result<Self, SourceError> {
+    pub(crate) fn new(credentials: Arc<Credentials>, limits: ResultLimits) -> Result<Self, SourceError> {
         Ok(Self {
             http: credentials.client()?,
             anonymous: credentials.anonymous_client()?,
             credentials,
-            max_result,
+            limits,
         })
     }
 
-    /// Sends a request for a call, with the server's credentials, the caller's own, and the trace context.
+    /// Sends a request for a call, with the server's credentials, the caller's own, the trace context and the
+    /// idempotency key.
     pub(crate) async fn send_for(
         &self,
         mut request: ApiRequest,
@@ -94,6 +95,11 @@ impl ApiClient {
                     request.headers.insert(name, value);
                 }
             }
+        }
+        if let Some(key) = call.call().key()
+            && let Ok(value) = HeaderValue::try_from(&key.passed_on)
+        {
+            request.headers.entry(headers::IDEMPOTENCY_KEY).or_insert(value);
         }
         self.send(request, Some(&call.call().caller.forwarded)).await
     }
@@ -123,7 +129,7 @@ impl ApiClient {
             };
             let redirect = match Redirect::of(&response, &request.method, &url) {
                 Some(redirect) if redirects < MAX_REDIRECTS => redirect,
-                _ => return ApiResponse::read(response, self.max_result).await,
+                _ => return ApiResponse::read(response, &self.limits).await,
             };
             if !redirect.repeats_request {
                 request.method = Method::GET;
@@ -160,10 +166,10 @@ impl Redirect {
 }
 
 impl ApiResponse {
-    async fn read(response: Response<Body>, limit: usize) -> Result<Self, SourceError> {
+    async fn read(response: Response<Body>, limits: &ResultLimits) -> Result<Self, SourceError> {
         let status = response.status();
         let media_type = header_text(&response, CONTENT_TYPE).map(String::from);
-        let body = read_body(response.into_body(), limit).await?;
+        let body = limits.read(response.into_body()).await?;
         Ok(Self { status, media_type, body })
     }
 

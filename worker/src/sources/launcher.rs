@@ -11,22 +11,22 @@ use super::instance::{Instance, InstanceContext};
 use super::mcp::{McpServer, ServerProfile};
 use super::openapi::Api;
 use super::toolbox::Toolbox;
-use crate::outbound::{Credentials, ErrorKind, SourceError};
+use crate::outbound::{Credentials, ErrorKind, ResultLimits, SourceError};
 
 pub(crate) struct Launcher {
     server: Arc<Server>,
-    max_result: usize,
+    limits: ResultLimits,
     toolbox: Option<Arc<Toolbox>>,
     credentials: Arc<Credentials>,
     mcp: Arc<ServerProfile>,
 }
 
 impl Launcher {
-    pub(crate) fn new(server: Server, max_result: usize, toolbox: Option<Arc<Toolbox>>) -> Self {
+    pub(crate) fn new(server: Server, limits: ResultLimits, toolbox: Option<Arc<Toolbox>>) -> Self {
         let server = Arc::new(server);
         let credentials = Arc::new(Credentials::new(server.source.credentials()));
-        let mcp = Arc::new(ServerProfile::new(server.clone(), max_result, credentials.clone()));
-        Self { server, max_result, toolbox, credentials, mcp }
+        let mcp = Arc::new(ServerProfile::new(server.clone(), limits.clone(), credentials.clone()));
+        Self { server, limits, toolbox, credentials, mcp }
     }
 
     pub(crate) fn server(&self) -> &Arc<Server> {
@@ -34,7 +34,7 @@ impl Launcher {
     }
 
     pub(crate) fn max_result(&self) -> usize {
-        self.max_result
+        self.limits.max
     }
 
     /// Whether callers may bring credentials of their own.
@@ -67,15 +67,18 @@ impl Launcher {
         context: Arc<InstanceContext>,
         era: Option<Era>,
     ) -> Result<Arc<dyn Instance>, SourceError> {
-        let api_client = || ApiClient::new(self.credentials.clone(), self.max_result);
+        let api_client = || ApiClient::new(self.credentials.clone(), self.limits.clone());
         Ok(match (&self.server.source, &self.toolbox) {
             (Source::Rust, Some(toolbox)) => toolbox.clone(),
             (Source::OpenApi(settings), _) => {
                 Arc::new(Api::load(self.server.clone(), settings, api_client()?).await?)
             }
-            (Source::Declared(settings), _) => {
-                Arc::new(Declared::new(self.server.name.clone(), settings, api_client()?, self.max_result))
-            }
+            (Source::Declared(settings), _) => Arc::new(Declared::new(
+                self.server.name.clone(),
+                settings,
+                api_client()?,
+                self.limits.clone(),
+            )),
             (Source::Stdio(_) | Source::Remote(_), _) => {
                 Arc::new(McpServer::connect(self.mcp.clone(), context, era).await?)
             }

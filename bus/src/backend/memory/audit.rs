@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 
+use crate::share::{Place, Places};
 use crate::stored::audit::{Backlog, Entry, Record, Sink};
 
 /// The records that wait, for each sink.
@@ -12,7 +13,8 @@ pub(super) struct Backlogs(Mutex<[SinkBacklog; 2]>);
 
 #[derive(Default)]
 struct SinkBacklog {
-    records: BTreeMap<u64, Record>,
+    records: BTreeMap<u64, (Record, Place)>,
+    places: Places,
     serial: u64,
     lost: u64,
 }
@@ -23,8 +25,8 @@ impl Backlogs {
         for sink in &entry.sinks {
             let backlog = &mut backlogs[*sink as usize];
             backlog.serial += 1;
-            if backlog.records.len() < entry.max_backlog {
-                backlog.records.insert(backlog.serial, entry.record.clone());
+            if let Some(place) = backlog.places.take(entry.party(), entry.max_backlog) {
+                backlog.records.insert(backlog.serial, (entry.record.clone(), place));
             } else {
                 backlog.lost += 1;
             }
@@ -35,7 +37,7 @@ impl Backlogs {
         let backlog = &self.0.lock()[sink as usize];
         let oldest = backlog.records.iter().take(count);
         let (places, records) =
-            oldest.map(|(serial, record)| ((0, serial.to_string()), record.clone())).unzip();
+            oldest.map(|(serial, (record, _))| ((0, serial.to_string()), record.clone())).unzip();
         Backlog { records, places, waiting: backlog.records.len() as u64, lost: backlog.lost }
     }
 

@@ -19,10 +19,8 @@ impl<K, V> Default for Expiring<K, V> {
 
 impl<K: std::hash::Hash + Eq, V> Expiring<K, V> {
     pub(super) fn get(&mut self, key: &K) -> Option<&mut (V, Option<Instant>)> {
+        self.sweep_if_due();
         let now = Instant::now();
-        if now - self.swept > Duration::from_secs(1) {
-            self.sweep();
-        }
         self.entries.get_mut(key).filter(|(_, expiry)| expiry.is_none_or(|expiry| expiry > now))
     }
 
@@ -33,6 +31,12 @@ impl<K: std::hash::Hash + Eq, V> Expiring<K, V> {
 
     pub(super) fn put(&mut self, key: K, value: V, life: Option<Duration>) {
         self.entries.insert(key, (value, life.map(|life| Instant::now() + life)));
+    }
+
+    pub(super) fn sweep_if_due(&mut self) {
+        if self.swept.elapsed() > Duration::from_secs(1) {
+            self.sweep();
+        }
     }
 
     pub(super) fn sweep(&mut self) -> &HashMap<K, (V, Option<Instant>)> {

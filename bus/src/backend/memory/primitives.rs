@@ -7,17 +7,22 @@ use std::time::Duration;
 use async_trait::async_trait;
 use parking_lot::{Mutex, RwLock};
 
-use super::queue::{Destinations, Queue};
+use super::destinations::Destinations;
+use super::queue::Queue;
 use super::store::Contents;
 use crate::admission::{Admission, Refusal};
 use crate::backend::slots::ConsumerSlots;
-use crate::backend::{AuditLog, Backend, Edit, LogPage, Queues, RecordAction, Store, Submission, Withdrawn};
-use crate::error::Fallible;
+use crate::backend::{
+    AuditLog, Backend, Edit, LogPage, Queues, RecordAction, Store, Submission, Withdrawal, Withdrawn,
+};
+use crate::error::{Fallible, Unavailable};
+use crate::room::{Purpose, Usage};
 use crate::routing::Router;
 use crate::stored::audit::{Backlog, Entry, Sink};
-use crate::stored::{Depth, InboxMessage, Notice, Position, ProcessId, QueueId, SessionId, Ticket};
-
-const LOG_PAGE: usize = 256;
+use crate::stored::{
+    Depth, Event, InboxMessage, KeyedCall, Notice, Parcel, Party, Position, ProcessId, QueueId, SessionId,
+    Ticket, Token,
+};
 
 /// A bus that lives in this process. Each [`join`](Self::join) stands for one gateway or worker.
 #[derive(Clone)]
@@ -54,18 +59,27 @@ impl MemoryBackend {
         known.unwrap_or_else(|| self.shared.queues.write().entry(id.clone()).or_default().clone())
     }
 
-    fn check(&self, admission: &Admission, queue_has_room: bool) -> Result<(), Refusal> {
+    fn check(&self, admission: &Admission, of_queue: Result<(), Refusal>) -> Result<(), Refusal> {
         // Most calls have nothing to check, and need not take the lock.
-        if admission.session.is_none() && admission.buckets.is_empty() && queue_has_room {
-            return Ok(());
+        if admission.session.is_none() && admission.buckets.is_empty() {
+            return of_queue;
         }
-        self.shared.store.lock().admit(admission, queue_has_room)
+        self.shared.store.lock().admit(admission, of_queue)
     }
 }
 
 impl Backend for MemoryBackend {
     fn router(&self) -> &Arc<Router> {
         &self.router
+    }
+
+    fn usage(&self) -> Usage {
+        let usage = self.shared.destinations.meter.usage(&self.router);
+        if !usage.allows(Purpose::Extra, 0) {
+            self.shared.destinations.sweep();
+            self.shared.store.lock().sweep_records();
+        }
+        usage
     }
 
     fn is_private(&self) -> bool {
@@ -81,7 +95,9 @@ impl Backend for MemoryBackend {
 impl Queues for MemoryBackend {
     fn submit(&self, submission: Submission) {
         let queue = self.queue(&submission.replies.queue);
-        queue.submit(submission, |admission, has_room| self.check(admission, has_room));
+        queue.submit(submission, &self.shared.destinations, self.usage(), |admission, verdict| {
+            self.check(admission, verdict)
+        });
     }
 
     fn partition_near(&self, _: &QueueId, _: u16, _: SessionId) -> Option<u16> {
@@ -89,24 +105,45 @@ impl Queues for MemoryBackend {
     }
 
     async fn admit(&self, admission: &Admission) -> Result<(), Refusal> {
-        self.check(admission, true)
+        self.check(admission, Ok(()))
     }
 
     async fn consume(&self, queue: QueueId, slots: Arc<ConsumerSlots>) {
-        self.queue(&queue).consume(self.router.id, slots, self.shared.destinations.clone()).await;
+        self.queue(&queue).consume(self.router.clone(), slots, self.shared.destinations.clone()).await;
     }
 
-    async fn withdraw(&self, ticket: &Ticket) -> Fallible<Withdrawn> {
-        Ok(self.queue(&ticket.queue).withdraw(ticket.entry))
+    async fn has_queue(&self, queue: &QueueId) -> Fallible<bool> {
+        Ok(self.shared.queues.read().contains_key(queue))
     }
+
+    async fn withdraw(&self, ticket: &Ticket, outcomes: &Withdrawal) -> Fallible<Withdrawn> {
+        Ok(self.queue(&ticket.queue).withdraw(ticket.entry, |may_have_run| {
+            let Some(key) = ticket.key else { return };
+            let outcome = if may_have_run { &outcomes.if_maybe_run } else { &outcomes.if_not_run };
+            self.shared.destinations.end_key(
+                key,
+                ticket.call,
+                Event::Outcome(outcome.clone()),
+                !may_have_run,
+            );
+        }))
+    }
+
+    async fn find_key(&self, key: Token) -> Fallible<Option<KeyedCall>> {
+        Ok(self.shared.destinations.keys.lock().find(key))
+    }
+
+    /// Nothing travels apart here.
+    async fn unpack(&self, _: Parcel, _: Duration) -> Fallible<Option<Event>> {
+        Ok(None)
+    }
+
+    fn discard(&self, _: Parcel) {}
 
     async fn read_log(&self, ticket: &Ticket, after: Position) -> Fallible<LogPage> {
         // Before the log, because an outcome is logged before its call leaves the queue.
         let live = self.queue(&ticket.queue).contains(ticket.entry);
-        let mut logs = self.shared.destinations.logs.lock();
-        let log = logs.get(&ticket.call).map_or(&[][..], |(log, _)| log);
-        let unseen = &log[log.partition_point(|(position, _)| *position <= after)..];
-        Ok(LogPage { events: unseen.iter().take(LOG_PAGE).cloned().collect(), live })
+        Ok(LogPage { events: self.shared.destinations.events(ticket, after), live })
     }
 
     async fn depth(&self, queue: &QueueId) -> Fallible<Depth> {
@@ -114,7 +151,8 @@ impl Queues for MemoryBackend {
     }
 
     async fn post(&self, to: ProcessId, message: InboxMessage) -> Fallible<bool> {
-        Ok(self.shared.destinations.post(to, message))
+        let process = self.shared.destinations.process(to);
+        Ok(process.map(|process| process.deliver(message)).is_some())
     }
 
     async fn announce(&self, notice: Notice) -> Fallible<()> {
@@ -127,8 +165,8 @@ impl Queues for MemoryBackend {
 
 #[async_trait]
 impl Store for MemoryBackend {
-    async fn open_session(&self, id: SessionId, max_sessions: usize) -> Fallible<bool> {
-        Ok(self.shared.store.lock().open_session(id, max_sessions))
+    async fn open_session(&self, id: SessionId, party: Option<Party>, max_sessions: usize) -> Fallible<bool> {
+        Ok(self.shared.store.lock().open_session(id, party, max_sessions))
     }
 
     async fn session(
@@ -155,7 +193,12 @@ impl Store for MemoryBackend {
     }
 
     async fn record(&self, key: &str, action: RecordAction) -> Fallible<Option<Vec<u8>>> {
-        Ok(self.shared.store.lock().record(key.into(), action))
+        if let RecordAction::Offer(value, _, purpose) = &action
+            && !self.usage().allows(*purpose, value.len())
+        {
+            return Err(Unavailable::no_room());
+        }
+        Ok(self.shared.store.lock().record(key.into(), action, &self.shared.destinations.meter))
     }
 
     async fn edit_tables(&self, edits: &[Edit]) -> Fallible<()> {

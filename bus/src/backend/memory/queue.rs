@@ -2,29 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
+use std::time::SystemTime;
 
 use async_trait::async_trait;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::audit::Backlogs;
-use super::expiring::Expiring;
-use crate::admission::{Admission, Refusal};
+use super::destinations::Destinations;
+use super::lanes::Lanes;
+use super::meter::Counted;
+use crate::admission::{Admission, Line, Refusal};
 use crate::backend::outbox::{Outbox, Receipt, Report};
-use crate::backend::slots::ConsumerSlots;
+use crate::backend::slots::{ClaimedCall, ConsumerSlots};
 use crate::backend::{Submission, Withdrawn};
-use crate::error::Fallible;
-use crate::routing::Router;
-use crate::stored::{Call, CallId, Depth, EntryId, Event, InboxMessage, Position, ProcessId};
-
-/// Where the events of every queue's calls go: to processes, to logs and to the audit trail.
-#[derive(Default)]
-pub(super) struct Destinations {
-    pub(super) processes: RwLock<Vec<Weak<Router>>>,
-    pub(super) logs: Mutex<Expiring<CallId, Vec<(Position, Event)>>>,
-    pub(super) audit: Backlogs,
-}
+use crate::error::{Fallible, Unavailable};
+use crate::room::{Purpose, Usage};
+use crate::routing::{Buffered, Router};
+use crate::share::Budget;
+use crate::stored::{Call, CallId, Carried, Depth, EntryId, Event, KeyedCall, ProcessId};
 
 #[derive(Default)]
 pub(super) struct Queue {
@@ -36,6 +32,7 @@ pub(super) struct Queue {
 struct State {
     serial: u64,
     waiting: BTreeMap<EntryId, QueuedCall>,
+    lanes: Lanes,
     /// Each with the process that holds it.
     running: foldhash::HashMap<EntryId, (QueuedCall, ProcessId)>,
     consumers: Vec<Weak<MemoryConsumer>>,
@@ -46,10 +43,11 @@ struct QueuedCall {
     call: Arc<Call>,
     queued: Instant,
     attempt: u32,
+    _counted: Counted,
 }
 
 struct MemoryConsumer {
-    process: ProcessId,
+    process: Arc<Router>,
     queue: Arc<Queue>,
     slots: Arc<ConsumerSlots>,
     destinations: Arc<Destinations>,
@@ -57,33 +55,39 @@ struct MemoryConsumer {
     name: Arc<str>,
 }
 
-impl Destinations {
-    /// Says whether the process is there.
-    pub(super) fn post(&self, to: ProcessId, message: InboxMessage) -> bool {
-        let process = self.processes.read().iter().filter_map(Weak::upgrade).find(|process| process.id == to);
-        let Some(process) = process else { return false };
-        process.deliver(message);
-        true
-    }
-}
-
 impl Queue {
-    /// Queues a call if `admit` lets it. `admit` is told whether there is room.
+    /// Queues a call if `admit` lets it. `admit` is told whether its key and the queue do.
     pub(super) fn submit(
         &self,
         submission: Submission,
-        admit: impl FnOnce(&Admission, bool) -> Result<(), Refusal>,
+        destinations: &Destinations,
+        usage: Usage,
+        admit: impl FnOnce(&Admission, Result<(), Refusal>) -> Result<(), Refusal>,
     ) {
         let Submission { id, call, admission, max_waiting, replies } = submission;
         let mut state = self.state.lock();
-        if let Err(refusal) = admit(&admission, state.has_room(max_waiting)) {
+        let mut key = call.key().map(|key| (key, destinations.keys.lock()));
+        let verdict = match key.as_mut().and_then(|(key, keys)| keys.find(key.id)) {
+            Some(earlier) => Err(Refusal::KeyTaken(earlier.into())),
+            None => state.admit(&call, max_waiting, usage),
+        };
+        if let Err(refusal) = admit(&admission, verdict) {
             return replies.set_entry(Err(refusal));
         }
+
         state.serial += 1;
         let entry = EntryId(0, state.serial);
-        state
-            .waiting
-            .insert(entry, QueuedCall { id, call: Arc::new(call), queued: Instant::now(), attempt: 1 });
+        if let Some((key, keys)) = &mut key {
+            let deadline = SystemTime::now() + call.timeout();
+            let keyed = KeyedCall { ticket: replies.ticket_for(id, entry), request: key.request, deadline };
+            keys.open(key.id, keyed, call.timeout(), key.life(), &destinations.meter);
+        }
+        drop(key);
+        let _counted = destinations.meter.count(call.size());
+        state.add(
+            entry,
+            QueuedCall { id, call: Arc::new(call), queued: Instant::now(), attempt: 1, _counted },
+        );
         replies.set_entry(Ok(entry));
         drop(state);
         self.arrived.notify_waiters();
@@ -91,7 +95,7 @@ impl Queue {
 
     pub(super) async fn consume(
         self: Arc<Self>,
-        process: ProcessId,
+        process: Arc<Router>,
         slots: Arc<ConsumerSlots>,
         destinations: Arc<Destinations>,
     ) {
@@ -105,7 +109,7 @@ impl Queue {
         self.state.lock().add_consumer(&consumer);
         while !slots.is_finished() {
             let arrived = self.arrived.notified();
-            while slots.room() > 0 && consumer.claim(|state| state.waiting.pop_first()) {}
+            while slots.room() > 0 && consumer.claim(State::take_next) {}
             tokio::select! {
                 biased;
                 () = arrived, if slots.room() > 0 => {}
@@ -115,9 +119,12 @@ impl Queue {
         }
     }
 
-    pub(super) fn withdraw(&self, entry: EntryId) -> Withdrawn {
+    /// `conclude` is told whether the call may have run, before any reader can find it gone.
+    pub(super) fn withdraw(&self, entry: EntryId, conclude: impl FnOnce(bool)) -> Withdrawn {
         let mut state = self.state.lock();
+        conclude(state.waiting.get(&entry).is_none_or(|waiting| waiting.attempt > 1));
         if let Some(waiting) = state.waiting.remove(&entry) {
+            state.lanes.remove(waiting.call.party(), entry);
             return Withdrawn { may_have_run: waiting.attempt > 1, holder: None, call: Some(waiting.call) };
         }
         let (running, holder) = state.running.remove(&entry).unzip();
@@ -146,10 +153,35 @@ impl State {
         self.consumers.iter().filter_map(Weak::upgrade)
     }
 
-    /// Calls that a free slot is about to take do not count as waiting.
-    fn has_room(&self, max_waiting: usize) -> bool {
-        let free_slots = || self.consumers().map(|consumer| consumer.slots.room()).sum::<usize>();
-        self.waiting.len() < max_waiting || self.waiting.len() < max_waiting + free_slots()
+    fn admit(&self, call: &Call, max_waiting: usize, usage: Usage) -> Result<(), Refusal> {
+        if call.size() > Budget::SMALL && !usage.allows(Purpose::Transit, call.size()) {
+            return Err(Unavailable::no_room().into());
+        }
+        if self.waiting.is_empty() {
+            return Ok(());
+        }
+        // Calls that a free slot is about to take do not count as waiting.
+        let free_slots: usize = self.consumers().map(|consumer| consumer.slots.room()).sum();
+        let waiting = self.waiting.len().saturating_sub(free_slots);
+        let (own, other_parties) = self.lanes.share_of(call.party());
+        let line = Line {
+            waiting,
+            own: own.min(waiting),
+            other_parties,
+            slots: self.consumers().map(|consumer| consumer.slots.capacity()).sum(),
+            pace: self.consumers().map(|consumer| consumer.slots.pace()).max().unwrap_or_default(),
+            is_short_of_memory: !usage.allows(Purpose::Waiting, 0),
+        };
+        line.admit(max_waiting, call.timeout())
+    }
+
+    fn add(&mut self, entry: EntryId, queued: QueuedCall) {
+        self.lanes.insert(queued.call.party(), entry);
+        self.waiting.insert(entry, queued);
+    }
+
+    fn take_next(&mut self) -> Option<(EntryId, QueuedCall)> {
+        self.waiting.remove_entry(&self.lanes.pop()?)
     }
 }
 
@@ -158,12 +190,19 @@ impl MemoryConsumer {
     fn claim(self: &Arc<Self>, pick: impl FnOnce(&mut State) -> Option<(EntryId, QueuedCall)>) -> bool {
         let mut state = self.queue.state.lock();
         let Some((entry, queued)) = pick(&mut state) else { return false };
-        let receipt = Receipt { call: queued.id, entry, holder: self.name.clone(), attempt: queued.attempt };
+        let receipt = Receipt {
+            call: queued.id,
+            entry,
+            holder: self.name.clone(),
+            attempt: queued.attempt,
+            parcel: None,
+        };
         let call = queued.call.clone();
         let waited = queued.queued.elapsed();
-        state.running.insert(entry, (queued, self.process));
+        state.running.insert(entry, (queued, self.process.id));
+        let slot = self.slots.take();
         drop(state);
-        self.slots.deliver(call, receipt, waited, self.clone());
+        self.slots.deliver(ClaimedCall { call, receipt, waited, outbox: self.clone(), slot, charge: None });
         true
     }
 }
@@ -172,26 +211,24 @@ impl MemoryConsumer {
 impl Outbox for MemoryConsumer {
     fn report(&self, receipt: &Receipt, report: Report) {
         match report {
-            Report::Event { position, event, keep, audit } => {
-                if let Some(entry) = audit {
-                    self.destinations.audit.append(&entry);
-                }
-                if keep.is_some() {
-                    let mut logs = self.destinations.logs.lock();
-                    let mut log = logs.take(&receipt.call).unwrap_or_default();
-                    log.push((position, event.clone()));
-                    logs.put(receipt.call, log, keep);
-                }
-                if matches!(event, Event::Outcome(_)) {
+            Report::Event(report) => {
+                self.destinations
+                    .keep(receipt.call, &report, || self.destinations.meter.usage(&self.process));
+                if matches!(report.event, Event::Outcome(_)) {
                     self.queue.state.lock().running.remove(&receipt.entry);
                 }
-                self.destinations
-                    .post(receipt.call.origin(), InboxMessage::Event(receipt.call, position, event));
+                if let Some(gateway) = self.destinations.process(receipt.call.origin()) {
+                    let event = Carried::Whole(report.event);
+                    gateway.deliver_event(
+                        receipt.call,
+                        Buffered { position: report.position, event, charge: report.charge },
+                    );
+                }
             }
             Report::Release { attempt } => {
                 let mut state = self.queue.state.lock();
                 if let Some((queued, _)) = state.running.remove(&receipt.entry) {
-                    state.waiting.insert(receipt.entry, QueuedCall { attempt, ..queued });
+                    state.add(receipt.entry, QueuedCall { attempt, ..queued });
                     self.queue.arrived.notify_waiters();
                 }
             }
@@ -199,7 +236,7 @@ impl Outbox for MemoryConsumer {
     }
 
     async fn hand_over(&self, receipt: &Receipt, to: ProcessId) -> Fallible<bool> {
-        let takes_it = |consumer: &Arc<Self>| consumer.process == to && consumer.slots.capacity() > 0;
+        let takes_it = |consumer: &Arc<Self>| consumer.process.id == to && consumer.slots.capacity() > 0;
         let Some(other) = self.queue.state.lock().consumers().find(takes_it) else { return Ok(false) };
         other.claim(|state| state.running.remove(&receipt.entry).map(|(queued, _)| (receipt.entry, queued)));
         Ok(true)

@@ -7,16 +7,19 @@ use mcpq_protocol::Failure;
 use tokio::time::Instant;
 
 use super::expiring::Expiring;
+use super::meter::{Counted, Meter};
 use crate::admission::{Admission, Refusal};
 use crate::backend::{Edit, RecordAction};
-use crate::stored::SessionId;
+use crate::share::{Place, Places};
+use crate::stored::{Party, SessionId};
 
 pub(super) struct Contents {
     session_idle: Duration,
-    sessions: Expiring<SessionId, BTreeMap<String, String>>,
+    sessions: Expiring<SessionId, (BTreeMap<String, String>, Place)>,
+    session_places: Places,
     /// Each expires at the moment when its allowance is whole again.
     buckets: Expiring<String, ()>,
-    records: Expiring<String, Vec<u8>>,
+    records: Expiring<String, (Vec<u8>, Counted)>,
     tables: HashMap<String, Expiring<String, Vec<u8>>>,
 }
 
@@ -25,6 +28,7 @@ impl Contents {
         Self {
             session_idle,
             sessions: Expiring::default(),
+            session_places: Places::default(),
             buckets: Expiring::default(),
             records: Expiring::default(),
             tables: HashMap::new(),
@@ -32,13 +36,15 @@ impl Contents {
     }
 
     /// Checks the session, then the queue, then the allowances: a call that is refused costs nothing.
-    pub(super) fn admit(&mut self, admission: &Admission, queue_has_room: bool) -> Result<(), Refusal> {
+    pub(super) fn admit(
+        &mut self,
+        admission: &Admission,
+        of_queue: Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
         if let Some(session) = admission.session {
             self.use_session(session).ok_or(Refusal::NoSession)?;
         }
-        if !queue_has_room {
-            return Err(Refusal::queue_full());
-        }
+        of_queue?;
         let now = Instant::now();
         let mut wait = Duration::ZERO;
         let mut debts = Vec::with_capacity(admission.buckets.len());
@@ -59,18 +65,19 @@ impl Contents {
 
     /// A session's fields. Its idle time starts again.
     pub(super) fn use_session(&mut self, id: SessionId) -> Option<&mut BTreeMap<String, String>> {
-        let (fields, expiry) = self.sessions.get(&id)?;
+        let ((fields, _), expiry) = self.sessions.get(&id)?;
         *expiry = Some(Instant::now() + self.session_idle);
         Some(fields)
     }
 
-    pub(super) fn open_session(&mut self, id: SessionId, max_sessions: usize) -> bool {
+    pub(super) fn open_session(&mut self, id: SessionId, party: Option<Party>, max_sessions: usize) -> bool {
         // Looking it up sweeps those that have expired.
-        let has_room = self.sessions.get(&id).is_some() || self.sessions.entries.len() < max_sessions;
-        if has_room {
-            self.sessions.put(id, BTreeMap::new(), Some(self.session_idle));
+        if self.sessions.get(&id).is_some() {
+            return true;
         }
-        has_room
+        let Some(place) = self.session_places.take(party, max_sessions) else { return false };
+        self.sessions.put(id, (BTreeMap::new(), place), Some(self.session_idle));
+        true
     }
 
     pub(super) fn close_session(&mut self, id: SessionId) -> bool {
@@ -81,27 +88,25 @@ impl Contents {
         self.sessions.sweep().len() as u64
     }
 
-    pub(super) fn record(&mut self, key: String, action: RecordAction) -> Option<Vec<u8>> {
-        let before = self.records.get(&key).map(|(value, _)| value.clone());
-        match action {
-            RecordAction::Take => {
-                self.records.take(&key);
-            }
-            RecordAction::Put(value, life) => self.records.put(key, value, Some(life)),
-            RecordAction::PutIfAbsent(value, life) if before.is_none() => {
-                self.records.put(key, value, Some(life))
-            }
+    pub(super) fn sweep_records(&mut self) {
+        self.records.sweep_if_due();
+    }
+
+    pub(super) fn record(&mut self, key: String, action: RecordAction, meter: &Meter) -> Option<Vec<u8>> {
+        let is_put = matches!(action, RecordAction::Put(..) | RecordAction::Offer(..));
+        let before = self.records.get(&key).filter(|_| !is_put).map(|((value, _), _)| value.clone());
+        let (value, life) = match action {
+            RecordAction::Put(value, life) | RecordAction::Offer(value, life, _) => (value, life),
+            RecordAction::PutIfAbsent(value, life) if before.is_none() => (value, life),
             RecordAction::Hold(value, life) if before.as_ref().is_none_or(|held| *held == value) => {
-                self.records.put(key, value, Some(life))
+                (value, life)
             }
-            RecordAction::Release(value) if before.as_ref() == Some(&value) => {
-                self.records.take(&key);
-            }
-            RecordAction::Get
-            | RecordAction::PutIfAbsent(..)
-            | RecordAction::Hold(..)
-            | RecordAction::Release(_) => {}
-        }
+            RecordAction::Release(value) if before.as_ref() != Some(&value) => return before,
+            RecordAction::Take | RecordAction::Release(_) => return self.records.take(&key).and(before),
+            RecordAction::Get | RecordAction::PutIfAbsent(..) | RecordAction::Hold(..) => return before,
+        };
+        let counted = meter.count(key.len() + value.len());
+        self.records.put(key, (value, counted), Some(life));
         before
     }
 

@@ -6,19 +6,22 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use redis::Value;
+use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::TICK;
 use super::connection::fault::{Backoff, Fault, REPLY_TIMEOUT};
 use super::connection::script::{self, Command};
 use super::connection::stream;
+use super::connection::window::Window;
+use super::parcels::Parcels;
 use super::queue::recovery;
-use super::shards::{DedicatedConnection, Inbox, Shards};
+use super::shards::{DedicatedConnection, Inbox, RETRY_BUDGET, Shards};
 use crate::routing::Router;
-use crate::stored::{InboxMessage, Notice, Seal};
+use crate::stored::{InboxMessage, Notice, Parcel, Party, Seal};
 
 /// Messages that were read are dropped on every tick, or sooner once they weigh this much.
-const TRIM_BYTES: usize = 8 << 20;
+const TRIM_BYTES: usize = 1 << 20;
 const SURVEY_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) struct InboxReader {
@@ -26,20 +29,26 @@ pub(super) struct InboxReader {
     pub(super) shards: Arc<Shards>,
     pub(super) router: Arc<Router>,
     pub(super) seal: Arc<Seal>,
+    pub(super) parcels: Arc<Parcels>,
 }
 
 impl InboxReader {
     pub(super) async fn run(self) {
-        let mut backoff = Backoff::default();
+        let (mut backoff, mut window) = (Backoff::default(), Window::default());
         loop {
-            let Err(fault) = self.read_one_connection(&mut backoff).await;
+            let Err(fault) = self.read_one_connection(&mut backoff, &mut window).await;
+            window.note_failure();
             self.inbox.shard.reset_after(&fault);
             self.inbox.shard.set_health(Err(Fault::unreachable(&fault).into()));
             backoff.pause(&fault).await;
         }
     }
 
-    async fn read_one_connection(&self, backoff: &mut Backoff) -> Result<Infallible, Fault> {
+    async fn read_one_connection(
+        &self,
+        backoff: &mut Backoff,
+        window: &mut Window,
+    ) -> Result<Infallible, Fault> {
         let (inbox, shard) = (&self.inbox, &self.inbox.shard);
         let mut connection = shard.dedicated().await?;
         let mut is_new_connection = true;
@@ -51,6 +60,7 @@ impl InboxReader {
                 inbox.renew_survey(&mut connection).await?;
                 next_survey = Instant::now() + SURVEY_INTERVAL;
             }
+            shard.measure().await;
             let writable = shard.send::<()>(&script::WRITABLE.on([&inbox.key]), REPLY_TIMEOUT).await;
             shard.set_health(writable.map_err(Into::into));
             // If the search fails, the next connection asks for another.
@@ -61,7 +71,7 @@ impl InboxReader {
             let next_tick = Instant::now() + TICK;
             let mut bytes = 0;
             while Instant::now() < next_tick && bytes < TRIM_BYTES {
-                bytes += self.read_once(&mut connection, backoff.timeout()).await?;
+                bytes += self.read_once(&mut connection, window, backoff.timeout()).await?;
                 *backoff = Backoff::default();
                 // The answers go out before the next read does.
                 tokio::task::yield_now().await;
@@ -73,13 +83,14 @@ impl InboxReader {
     async fn read_once(
         &self,
         connection: &mut DedicatedConnection,
+        window: &mut Window,
         timeout: Duration,
     ) -> Result<usize, Fault> {
         let (inbox, shard) = (&self.inbox, &self.inbox.shard);
         let mut cursors = *inbox.cursors.lock();
         let command = Command::plain("XREAD").arg((
             "COUNT",
-            256,
+            window.count(),
             "BLOCK",
             TICK.as_millis() as u64,
             "STREAMS",
@@ -91,9 +102,10 @@ impl InboxReader {
             }
             _ => command.arg(cursors.messages.to_string()),
         };
-        let mut bytes = 0;
+        let (mut count, mut bytes) = (0, 0);
         for (key, entries) in stream::streams(connection.send::<Value>(&command, TICK + timeout).await?) {
             for (id, payload) in stream::entries(entries) {
+                count += 1;
                 bytes += payload.len();
                 if key == inbox.key.as_bytes() {
                     cursors.messages = id;
@@ -105,21 +117,52 @@ impl InboxReader {
             }
         }
         *inbox.cursors.lock() = cursors;
+        window.note_read(count, bytes);
         Ok(bytes)
     }
 
     fn deliver_messages(&self, payload: &[u8], was_read_before: bool) {
-        for message in lines(payload).filter_map(|line| self.seal.decode(line)) {
-            if !(was_read_before && matches!(message, InboxMessage::Relay(_))) {
-                self.router.deliver(message);
+        for line in lines(payload) {
+            if let Some(parcel) = Parcel::decode(line) {
+                if !was_read_before {
+                    self.unpack_then(parcel, Router::deliver);
+                }
+                continue;
+            }
+            match self.seal.decode(line) {
+                Some(InboxMessage::Relay(_)) if was_read_before => {}
+                Some(InboxMessage::Parcel(call, _, parcel)) if !self.router.awaits(call) => {
+                    self.parcels.discard(parcel)
+                }
+                Some(message) => self.router.deliver(message),
+                None => {}
             }
         }
     }
 
     fn deliver_notices(&self, payload: &[u8]) {
-        for notice in lines(payload).filter_map(|line| self.seal.decode(line)) {
-            self.router.notify(notice);
+        for line in lines(payload) {
+            if let Some(parcel) = Parcel::decode(line) {
+                // Every process reads it.
+                self.unpack_then(Parcel { is_kept: true, ..parcel }, Router::notify);
+            } else if let Some(notice) = self.seal.decode(line) {
+                self.router.notify(notice);
+            }
         }
+    }
+
+    /// Fetches a large message beside the reading of the others.
+    fn unpack_then<T: DeserializeOwned + 'static>(&self, parcel: Parcel, deliver: fn(&Router, T)) {
+        let (parcels, router, seal) = (self.parcels.clone(), self.router.clone(), self.seal.clone());
+        tokio::spawn(async move {
+            let _charge = router.budgets.requests.await_room(Party::default(), parcel.size).await;
+            let bytes = parcels.get(parcel, RETRY_BUDGET).await;
+            parcels.discard(parcel);
+            match bytes.ok().flatten().and_then(|bytes| seal.decode(&bytes)) {
+                Some(message) => deliver(&router, message),
+                None => tracing::warn!(bytes = parcel.size, "a large message was lost"),
+            }
+        });
     }
 }
 

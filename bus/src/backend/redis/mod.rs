@@ -3,13 +3,15 @@
 //! 1. `primitives`: the back end itself, which starts the tasks and implements the traits.
 //! 2. `inbox_reader`: one task for each shard, which reads this process's messages and the notices.
 //! 3. `queue`: the tasks that put calls in a queue, take them out, report on them and recover them.
-//! 4. `shards`: which shard holds what, and the connections to each.
-//! 5. `connection`: finding a master, commands and scripts, and how they fail.
+//! 4. `parcels`: large values, which travel apart.
+//! 5. `shards`: which shard holds what, and the connections to each.
+//! 6. `connection`: finding a master, commands and scripts, and how they fail.
 //!
 //! The Lua scripts are in `scripts/`.
 
 mod connection;
 mod inbox_reader;
+mod parcels;
 mod primitives;
 mod queue;
 mod shards;

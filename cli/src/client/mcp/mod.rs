@@ -1,5 +1,5 @@
 //! The client's side of Streamable HTTP, in either era. It moves on by itself when a gateway is lost:
-//! it resumes streams, opens a forgotten session again, and never sends a call twice.
+//! it resumes streams, opens a forgotten session again, and sends a call again only under its idempotency key.
 
 mod exchange;
 mod response;
@@ -10,6 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ACCEPT, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri};
+use mcpq_protocol::headers::IDEMPOTENCY_KEY;
 use mcpq_protocol::{Failure, Message, Request, Response};
 use parking_lot::Mutex;
 
@@ -55,6 +56,9 @@ impl McpClient {
     /// Sends a message, and gives `sink` all that comes back. A request always gets one response.
     pub(crate) async fn send(&self, message: &Message, sink: Sink<'_>) {
         let outcome = self.exchange(message, sink, OnSessionLost::Reopen).await;
+        if let Message::Request(request) = message {
+            self.state.lock().forget_key(request);
+        }
         if let (Err(failure), Message::Request(request)) = (outcome, message) {
             let body = Err(mcpq_protocol::Error::from(failure).to_json());
             sink(Message::Response(Response { id: Some(request.id.clone()), body }));
@@ -94,8 +98,13 @@ impl McpClient {
         on_session_lost: OnSessionLost,
     ) -> Result<(), Failure> {
         let mut exchange = Exchange::new(message, sink, &self.state, on_session_lost);
+        let key = self.state.lock().key_for(message).and_then(|key| HeaderValue::try_from(key).ok());
         loop {
-            let headers = self.headers_for(exchange.request());
+            let mut headers = self.headers_for(exchange.request());
+            if let Some(key) = &key {
+                // One that the user has given stands.
+                headers.entry(IDEMPOTENCY_KEY).or_insert(key.clone());
+            }
             match exchange.attempt(&self.uri, headers).await? {
                 Attempt::Done => return Ok(()),
                 // Boxed, because reopening makes exchanges of its own.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
+use mcpq_bus::Token;
 use mcpq_protocol::headers::{METHOD, Mirror, NAME, REVISION, SESSION, encode};
 use mcpq_protocol::{Json, Message, Notification, Object, Request, meta, method};
 
@@ -11,6 +12,10 @@ pub(super) struct SessionState {
     /// `None` before the handshake, and in the stateless era.
     pub(super) id: Option<HeaderValue>,
     revision: Option<String>,
+    /// Whether the server's last response said that a call may be sent again under its idempotency key.
+    pub(super) takes_keys: bool,
+    /// The keys of the calls that are under way, by request id.
+    keys: HashMap<String, String>,
     /// What it takes to make a new session like this one.
     replay: BTreeMap<ReplayStep, Message>,
     /// By tool, the arguments that also go in headers.
@@ -56,6 +61,27 @@ impl SessionState {
             }
             _ => {}
         }
+    }
+
+    /// The idempotency key to send a message with: a new one for a call, and for a cancellation that of its call.
+    pub(super) fn key_for(&mut self, message: &Message) -> Option<String> {
+        match message {
+            Message::Request(request) if request.method == method::CALL_TOOL => {
+                let params = Object::or_empty(request.params.as_ref());
+                let own = params.object(meta::KEY).and_then(|tags| tags.read(meta::IDEMPOTENCY_KEY));
+                let key: String = own.unwrap_or_else(|| Token::random().to_string());
+                self.keys.insert(request.id.as_str().into(), key.clone());
+                Some(key)
+            }
+            Message::Notification(notification) if notification.method == method::CANCELLED => {
+                self.keys.remove(Object::or_empty(notification.params.as_ref()).raw("requestId")?.get())
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn forget_key(&mut self, request: &Request) {
+        self.keys.remove(request.id.as_str());
     }
 
     pub(super) fn messages_to_replay(&self) -> Vec<Message> {

@@ -62,7 +62,7 @@ impl ChangeStreams {
     /// Opens a stream that watches every list.
     pub(super) async fn open(&self, client: &Client) -> Result<ChangeStream, Error> {
         self.catalog.with_endpoint(&client.endpoint).await?;
-        let registration = self.streams.register(client.caller.session)?;
+        let registration = self.streams.register(client.caller.session, client.caller.party())?;
         let mut catalog = self.catalog.changes();
         let snapshot = catalog.borrow_and_update().clone();
         let view = snapshot.view(&client.endpoint, client.era())?;

@@ -63,10 +63,12 @@ impl Sessions {
     pub(super) async fn open(&self, client: &Client, id: SessionId) -> Result<(), Error> {
         self.limiter.admit_session(client)?;
         let max_sessions = self.settings.load().limits.max_sessions;
-        if !self.bus.open_session(id, max_sessions).await? {
-            return Err(
-                Failure::not_run(Reason::Overloaded, "there are as many sessions as there may be").into()
-            );
+        if !self.bus.open_session_for(id, client.caller.party(), max_sessions).await? {
+            return Err(Failure::not_run(
+                Reason::Overloaded,
+                "there are as many sessions as there may be, or this caller has its share",
+            )
+            .into());
         }
         Ok(())
     }

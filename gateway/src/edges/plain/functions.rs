@@ -9,7 +9,9 @@ use serde_json::{Value, json};
 use super::problem::Problem;
 use super::request::{PlainRequest, call_params, ok, query};
 use super::vendors::{Form, FunctionCall, Vendor};
+use crate::request::KeySource;
 use crate::state::catalog::Audience;
+use crate::state::limits::Allowance;
 
 pub(super) async fn list(request: &PlainRequest<'_>, vendor: Vendor) -> Result<Response, Problem> {
     let form = match (vendor, query(request.uri, "format").as_deref()) {
@@ -37,8 +39,21 @@ pub(super) async fn call(
             request.refuse(Error::too_large(format!("a request may hold {} calls", limits.max_batch)))
         );
     }
-    let respelt = respelt_names(request).await?;
-    let messages = join_all(calls.iter().map(|call| run(request, call, &respelt, limits.max_depth))).await;
+    let are_ids_keys = match query(request.uri, "idempotency").as_deref() {
+        None => false,
+        Some("call_id") => true,
+        Some(_) => {
+            return Err(request.refuse(Error::InvalidParams("`idempotency` can only be call_id".into())));
+        }
+    };
+    let turn = Turn {
+        request,
+        respelt: respelt_names(request).await?,
+        limits,
+        allowance: Allowance::new(limits),
+        are_ids_keys,
+    };
+    let messages = join_all(calls.iter().enumerate().map(|(index, call)| turn.run(index, call))).await;
     if vendor == Vendor::Anthropic && !messages.is_empty() {
         return Ok(ok(&json!([{ "role": "user", "content": messages }])));
     }
@@ -79,21 +94,40 @@ async fn respelt_names(request: &PlainRequest<'_>) -> Result<Vec<(String, String
     Ok(names.map(|name| (exposed_name("", &name), name)).filter(|(shown, real)| shown != real).collect())
 }
 
-async fn run(
-    request: &PlainRequest<'_>,
-    call: &FunctionCall,
-    respelt: &[(String, String)],
-    max_depth: usize,
-) -> Value {
-    let name = respelt.iter().find(|(shown, _)| *shown == call.name).map_or(&call.name, |(_, real)| real);
-    let result = match parse_arguments(&call.arguments, max_depth) {
-        Ok(_) if request.is_for_apps_only(name).await => {
-            Err(request.refuse(Error::UnknownTool(name.clone())))
+/// What the calls of one of a model's turns share.
+struct Turn<'a> {
+    request: &'a PlainRequest<'a>,
+    respelt: Vec<(String, String)>,
+    limits: &'a Limits,
+    allowance: Allowance,
+    are_ids_keys: bool,
+}
+
+impl Turn<'_> {
+    async fn run(&self, index: usize, call: &FunctionCall) -> Value {
+        call.form.message(&call.id, self.result_of(index, call).await)
+    }
+
+    async fn result_of(&self, index: usize, call: &FunctionCall) -> Result<Json, Problem> {
+        let request = self.request;
+        let name =
+            self.respelt.iter().find(|(shown, _)| *shown == call.name).map_or(&call.name, |(_, real)| real);
+        let arguments =
+            parse_arguments(&call.arguments, self.limits.max_depth).map_err(|error| request.refuse(error))?;
+        if request.is_for_apps_only(name).await {
+            return Err(request.refuse(Error::UnknownTool(name.clone())));
         }
-        Ok(arguments) => request.call(call_params(name, Some(arguments))).await,
-        Err(error) => Err(request.refuse(error)),
-    };
-    call.form.message(&call.id, result)
+
+        let index = index.to_string();
+        let key_source = match call.id.as_str() {
+            id if self.are_ids_keys => KeySource::Given(id),
+            "" => KeySource::HeaderAnd(&index),
+            id => KeySource::HeaderAnd(id),
+        };
+        let result = request.call_under(key_source, call_params(name, Some(arguments))).await?;
+        self.allowance.take(result.as_str().len()).map_err(Error::from)?;
+        Ok(result)
+    }
 }
 
 fn parse_arguments(text: &str, max_depth: usize) -> Result<Json, Error> {

@@ -10,7 +10,7 @@ use mcpq_protocol::{Era, Error, Id, Json, Object, Request, method};
 use super::problem::{Problem, result_of};
 use crate::http::reply;
 use crate::pipeline::{InFlightCall, Pipeline, ReplyMode, search};
-use crate::request::{Client, ParsedRequest};
+use crate::request::{Client, KeySource, ParsedRequest};
 use crate::state::catalog::Catalog;
 use crate::state::refusals::Refusals;
 
@@ -66,9 +66,14 @@ impl PlainRequest<'_> {
     }
 
     /// Starts a `tools/call`.
-    pub(super) async fn dispatch(&self, params: Json, mode: ReplyMode) -> Result<InFlightCall, Problem> {
+    pub(super) async fn dispatch(
+        &self,
+        params: Json,
+        mode: ReplyMode,
+        key_source: KeySource<'_>,
+    ) -> Result<InFlightCall, Problem> {
         let request = Request { id: Id::number(0), method: method::CALL_TOOL.into(), params: Some(params) };
-        let request = ParsedRequest::new(&request);
+        let request = ParsedRequest { key_source, ..ParsedRequest::new(&request) };
         self.calls.pipeline.dispatch(self.client, &request, mode).await.map_err(|error| {
             self.calls.refusals.record(self.client, Some(&request), &error);
             error.into()
@@ -76,7 +81,11 @@ impl PlainRequest<'_> {
     }
 
     pub(super) async fn call(&self, params: Json) -> Result<Json, Problem> {
-        let mut call = self.dispatch(params, ReplyMode::Single).await?;
+        self.call_under(KeySource::Header, params).await
+    }
+
+    pub(super) async fn call_under(&self, key_source: KeySource<'_>, params: Json) -> Result<Json, Problem> {
+        let mut call = self.dispatch(params, ReplyMode::Single, key_source).await?;
         result_of(call.outcome().await)
     }
 }

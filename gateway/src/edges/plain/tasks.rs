@@ -15,7 +15,7 @@ use super::request::{PlainRequest, call_params, ok};
 use crate::edges::tasks::{POLL_INTERVAL, Started, Task};
 use crate::http::reply;
 use crate::pipeline::ReplyMode;
-use crate::request::Principal;
+use crate::request::{KeySource, Principal};
 use crate::state::catalog::Catalog;
 use crate::state::events::{StreamRegistration, Streams};
 
@@ -30,7 +30,7 @@ impl PlainTasks {
     /// `POST /tools/{name}/tasks`
     pub(super) async fn submit(&self, request: &PlainRequest<'_>) -> Result<Response, Problem> {
         let params = call_params(&request.segment(1), request.object()?.json("arguments"));
-        let mut call = request.dispatch(params, ReplyMode::Task).await?;
+        let mut call = request.dispatch(params, ReplyMode::Task, KeySource::Header).await?;
         match Task::start(&self.bus, request.client, &mut call, false).await {
             Started::Task(task) => {
                 call.leave_running();
@@ -60,7 +60,7 @@ impl PlainTasks {
     ) -> Result<Response, Problem> {
         let watch = TaskWatch {
             task: self.load(request, &request.segment(1)).await?,
-            _registration: self.streams.register(None).map_err(Error::from)?,
+            _registration: self.streams.register(None, request.client.caller.party()).map_err(Error::from)?,
             bus: self.bus.clone(),
             closing: self.closing.clone(),
             principal: request.client.principal.clone(),

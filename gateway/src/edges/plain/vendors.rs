@@ -1,6 +1,7 @@
 //! The shapes in which model APIs take tools, make calls and want results.
 
 use mcpq_protocol::{Json, Object, Outcome, exposed_name};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::problem::Problem;
@@ -97,30 +98,36 @@ impl Form {
 
 /// A result as text for a model. Binary content is named rather than spelt out in Base64.
 fn text_of(result: &Json) -> String {
-    let blocks: Vec<Value> = Object::or_empty(Some(result)).read("content").unwrap_or_default();
-    if blocks.is_empty() {
-        return plain_value(result).as_str().into();
-    }
-    blocks.iter().map(describe_block).collect::<Vec<_>>().join("\n")
+    let members = Object::or_empty(Some(result));
+    let mut texts = blocks_of(&members).map(|block| describe_block(&block));
+    let Some(first) = texts.next() else { return plain_value(result).as_str().into() };
+    texts.fold(first, |all, text| all + "\n" + &text)
 }
 
-fn describe_block(block: &Value) -> String {
-    let resource = &block["resource"];
-    if let Some(text) = block["text"].as_str().or(resource["text"].as_str()).or(block["uri"].as_str()) {
+/// One at a time, and each only one level deep, since a tree of values can be a hundred times its text.
+fn blocks_of<'a>(result: &'a Object<'_>) -> impl Iterator<Item = Object<'a>> {
+    let blocks: Vec<&RawValue> = result.read("content").unwrap_or_default();
+    blocks.into_iter().map(|block| serde_json::from_str(block.get()).unwrap_or_default())
+}
+
+fn describe_block(block: &Object<'_>) -> String {
+    let resource = block.object("resource").unwrap_or_default();
+    if let Some(text) = block.string("text").or(resource.string("text")).or(block.string("uri")) {
         return text.into();
     }
-    let media_type = block["mimeType"].as_str().or(resource["mimeType"].as_str());
-    format!("[{}]", media_type.unwrap_or("binary content"))
+    let media_type = block.string("mimeType").or(resource.string("mimeType"));
+    format!("[{}]", media_type.as_deref().unwrap_or("binary content"))
 }
 
 /// The text followed by the result's images, which Anthropic's results can hold. `None` if it has none.
 fn with_images(result: &Json, text: &str) -> Option<Value> {
     const MEDIA_TYPES: [&str; 4] = ["image/png", "image/jpeg", "image/gif", "image/webp"];
-    let blocks: Vec<Value> = result.object()?.read("content")?;
     let mut content = vec![json!({ "type": "text", "text": text })];
-    for block in &blocks {
-        if block["type"] == "image" && MEDIA_TYPES.iter().any(|known| block["mimeType"] == *known) {
-            let source = json!({ "type": "base64", "media_type": block["mimeType"], "data": block["data"] });
+    for block in blocks_of(&result.object()?) {
+        if block.string("type").as_deref() == Some("image")
+            && let Some(media_type) = block.string("mimeType").filter(|given| MEDIA_TYPES.contains(&&**given))
+        {
+            let source = json!({ "type": "base64", "media_type": media_type, "data": block.string("data") });
             content.push(json!({ "type": "image", "source": source }));
         }
     }

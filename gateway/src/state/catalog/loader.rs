@@ -74,7 +74,10 @@ impl Loader {
         pool: String,
         mut restrictions: Restrictions,
     ) -> Result<Option<Server>, Unavailable> {
-        let Some(definition) = self.bus.definition(name).await? else { return Ok(None) };
+        let Some(definition) = self.bus.definition(name).await? else {
+            self.bus.report_missing(name).await?;
+            return Ok(None);
+        };
         if definition.terms.pin || restrictions.dissent.iter().any(|terms| terms.pin) {
             if restrictions.pins.is_none() {
                 // What a server offers when it is first seen is trusted.

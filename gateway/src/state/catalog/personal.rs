@@ -5,7 +5,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use mcpq_bus::{Admission, Bus, Call, Caller, Event, Token};
+use mcpq_bus::{Admission, Bus, Call, Caller, Event, Origin, Token};
 use mcpq_protocol::{Json, Outcome, method};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
@@ -24,7 +24,7 @@ const MAX_CALLERS: usize = 1000;
 pub(super) struct PersonalCatalogs {
     bus: Bus,
     metrics: Arc<CallMetrics>,
-    /// By a digest of the credentials.
+    /// By a digest of the credentials, and of the servers that are listed under them.
     cached: Mutex<HashMap<Token, Arc<Cached>>>,
 }
 
@@ -48,7 +48,13 @@ impl PersonalCatalogs {
         if forwarded.is_empty() {
             return shared;
         }
-        let cached = self.cached(Token::derived_from(&[Json::of(&forwarded).as_str()]), client, &shared);
+        let reached: Vec<_> = shared
+            .servers()
+            .filter(|server| is_listed_for(client, server))
+            .map(|server| &server.name)
+            .collect();
+        let cached =
+            self.cached(Token::derived_from(&[Json::of(&(forwarded, reached)).as_str()]), client, &shared);
         // Boxed, so that it does not enlarge the future of every call.
         let (snapshot, _) = Box::pin(cached.snapshot.get_or_init(|| self.build(client, &shared))).await;
         snapshot.clone()
@@ -84,10 +90,10 @@ impl PersonalCatalogs {
     }
 
     async fn build(&self, client: &Client, shared: &Snapshot) -> (Arc<Snapshot>, Instant) {
-        let takes_credential = |server: &&Arc<Server>| {
-            !server.is_off() && !client.forwarded(&server.terms().forward_headers).is_empty()
-        };
-        let listings = shared.servers().filter(takes_credential).map(|server| self.list(client, server));
+        let listings = shared
+            .servers()
+            .filter(|server| is_listed_for(client, server))
+            .map(|server| self.list(client, server));
         let mut servers = shared.servers.clone();
         let mut life = LIFE;
         for listed in join_all(listings).await {
@@ -107,8 +113,10 @@ impl PersonalCatalogs {
             method: method::OWN_LISTINGS.into(),
             caller: Caller {
                 forwarded: client.forwarded(&server.terms().forward_headers),
+                principal: client.caller.principal.clone(),
                 ..Caller::default()
             },
+            origin: Some(Origin { party: client.party, ..Origin::default() }),
             timeout_ms: LISTING_TIMEOUT.as_millis() as u64,
             retry_safe: true,
             ..Call::default()
@@ -121,4 +129,12 @@ impl PersonalCatalogs {
         let Event::Outcome(Outcome::Result(definition)) = update.ok()?.event else { return None };
         Some(server.redefined(definition.read()?, &self.metrics))
     }
+}
+
+/// Listing starts an instance, of which a server has only so many. So it is done only for a caller who may use one.
+fn is_listed_for(client: &Client, server: &Server) -> bool {
+    let terms = server.terms();
+    terms.forward_headers.iter().any(|name| client.header(name).is_some())
+        && !server.is_off()
+        && client.policy().is_none_or(|policy| policy.may_reach(&terms.prefix))
 }

@@ -11,7 +11,11 @@ use tokio::sync::Notify;
 #[derive(Default)]
 pub(crate) struct Cancellations(Mutex<foldhash::HashMap<SessionId, Vec<Cancellable>>>);
 
-type Cancellable = (Id, Arc<Notify>);
+struct Cancellable {
+    request: Id,
+    signal: Arc<Notify>,
+    outlives_session: bool,
+}
 
 /// Keeps one call cancellable for as long as it lives.
 pub(crate) struct Cancellation {
@@ -21,17 +25,26 @@ pub(crate) struct Cancellation {
 }
 
 impl Cancellations {
-    pub(crate) fn register(self: &Arc<Self>, session: SessionId, request: &Id) -> Cancellation {
+    pub(crate) fn register(
+        self: &Arc<Self>,
+        session: SessionId,
+        request: &Id,
+        outlives_session: bool,
+    ) -> Cancellation {
         let signal = Arc::new(Notify::new());
-        self.0.lock().entry(session).or_default().push((request.clone(), signal.clone()));
+        self.0.lock().entry(session).or_default().push(Cancellable {
+            request: request.clone(),
+            signal: signal.clone(),
+            outlives_session,
+        });
         Cancellation { registry: self.clone(), session, signal }
     }
 
-    /// Cancels one request of a session, or with `None` all of them.
+    /// Cancels one request of a session, or with `None` all that end with it.
     pub(crate) fn cancel(&self, session: SessionId, request: Option<&Id>) {
-        for (id, signal) in self.0.lock().get(&session).into_iter().flatten() {
-            if request.is_none_or(|request| id == request) {
-                signal.notify_one();
+        for call in self.0.lock().get(&session).into_iter().flatten() {
+            if request.map_or(!call.outlives_session, |request| call.request == *request) {
+                call.signal.notify_one();
             }
         }
     }
@@ -48,7 +61,7 @@ impl Drop for Cancellation {
     fn drop(&mut self) {
         let mut sessions = self.registry.0.lock();
         let Some(calls) = sessions.get_mut(&self.session) else { return };
-        calls.retain(|(_, signal)| !Arc::ptr_eq(signal, &self.signal));
+        calls.retain(|call| !Arc::ptr_eq(&call.signal, &self.signal));
         if calls.is_empty() {
             sessions.remove(&self.session);
         }

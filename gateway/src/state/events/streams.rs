@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
-use mcpq_bus::{Owner, Question, Relay, ResourceUpdate, SessionId, Tenant, Token};
+use mcpq_bus::{Owner, Party, Place, Places, Question, Relay, ResourceUpdate, SessionId, Tenant, Token};
 use mcpq_protocol::{Failure, Notification, Reason, ServerName};
 use mcpq_telemetry::Metrics;
 use parking_lot::Mutex;
@@ -34,6 +34,7 @@ pub(crate) enum StreamEvent {
 
 pub(crate) struct Streams {
     index: Mutex<Index>,
+    places: Places,
     count: IntGauge,
     settings: LiveSettings,
 }
@@ -60,6 +61,7 @@ struct Stream {
 pub(crate) struct StreamRegistration {
     streams: Arc<Streams>,
     session: Option<SessionId>,
+    _place: Place,
     pub(crate) id: Token,
     /// Boxed, because an idle channel has room for many.
     pub(crate) events: mpsc::Receiver<Box<StreamEvent>>,
@@ -70,18 +72,20 @@ pub(crate) struct StreamRegistration {
 impl Streams {
     pub(crate) fn new(metrics: &Metrics, settings: LiveSettings) -> Self {
         let count = metrics.gauge("streams", "Long-lived event streams on this gateway.");
-        Self { index: Mutex::default(), count, settings }
+        Self { index: Mutex::default(), places: Places::default(), count, settings }
     }
 
     /// Adds a stream, which ends any earlier one of its session.
     pub(crate) fn register(
         self: &Arc<Self>,
         session: Option<SessionId>,
+        party: Option<Party>,
     ) -> Result<StreamRegistration, Failure> {
         let mut index = self.index.lock();
-        if index.all.len() >= self.settings.load().limits.max_streams {
-            return Err(Failure::not_run(Reason::Overloaded, "this gateway has as many streams as it may"));
-        }
+        let Some(place) = self.places.take(party, self.settings.load().limits.max_streams) else {
+            let message = "this gateway has as many streams as it may, or this caller has its share";
+            return Err(Failure::not_run(Reason::Overloaded, message));
+        };
         let id = Token::random();
         let ended = CancellationToken::new();
         let (sender, events) = mpsc::channel(EVENT_BACKLOG);
@@ -101,7 +105,7 @@ impl Streams {
             earlier.ended.cancel();
         }
         self.count.inc();
-        Ok(StreamRegistration { streams: self.clone(), session, id, events, ended })
+        Ok(StreamRegistration { streams: self.clone(), session, _place: place, id, events, ended })
     }
 
     pub(super) fn end(&self, session: SessionId) {

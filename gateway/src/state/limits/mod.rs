@@ -1,7 +1,6 @@
 //! How much one caller may ask of the gateway: how often, how many calls at once, and how many bytes.
 
-mod budget;
-mod memory;
+mod bytes;
 mod rates;
 
 use std::collections::hash_map::Entry;
@@ -9,14 +8,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
-use axum::body::Body;
 use foldhash::HashMap;
-use mcpq_bus::Bucket;
+use mcpq_bus::{Bucket, Budgets};
 use mcpq_config::Config;
 use mcpq_protocol::{Failure, Reason};
 use parking_lot::Mutex;
 
-use self::budget::{Budget, Charge};
+pub(crate) use self::bytes::Allowance;
+use self::bytes::ByteLimits;
 use self::rates::RateLimits;
 use crate::request::{Client, Identity};
 
@@ -24,7 +23,7 @@ type Counts = Arc<Mutex<HashMap<Identity, usize>>>;
 
 pub(crate) struct Limiter {
     rates: ArcSwap<RateLimits>,
-    budget: Budget,
+    pub(crate) bytes: ByteLimits,
     max_in_flight: AtomicUsize,
     /// How many calls each caller has in flight on this gateway.
     in_flight: Counts,
@@ -37,10 +36,10 @@ pub(crate) struct CallPermit {
 }
 
 impl Limiter {
-    pub(crate) fn new(config: &Config) -> Self {
+    pub(crate) fn new(budgets: &Budgets, config: &Config) -> Self {
         Self {
             rates: ArcSwap::from_pointee(RateLimits::new(config)),
-            budget: Budget::new(&config.limits),
+            bytes: ByteLimits::new(budgets, &config.limits),
             max_in_flight: AtomicUsize::new(config.limits.max_calls_per_caller),
             in_flight: Counts::default(),
         }
@@ -48,7 +47,7 @@ impl Limiter {
 
     pub(crate) fn reconfigure(&self, config: &Config) {
         self.rates.store(Arc::new(RateLimits::new(config)));
-        self.budget.reconfigure(&config.limits);
+        self.bytes.reconfigure(&config.limits);
         self.max_in_flight.store(config.limits.max_calls_per_caller, Ordering::Relaxed);
     }
 
@@ -62,16 +61,12 @@ impl Limiter {
         self.rates.load().buckets(client, tool)
     }
 
-    /// Has a large body charged to its caller as it arrives, for as long as the charge is kept.
-    pub(crate) fn meter(&self, client: &Client, body: Body) -> (Body, Option<Arc<Charge>>) {
-        self.budget.meter(client, body)
-    }
-
     pub(crate) fn admit_session(&self, client: &Client) -> Result<(), Failure> {
         self.rates.load().admit_session(client)
     }
 
     pub(crate) fn permit(&self, client: &Client) -> Result<CallPermit, Failure> {
+        self.bytes.check_reading(client)?;
         let caller =
             if client.caller.principal.is_some() { client.by_principal() } else { client.by_session() };
         let limit = self.max_in_flight.load(Ordering::Relaxed);

@@ -13,7 +13,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Call, Caller, Delivery, Notice, Owner, ProcessId, Tenant, Unavailable};
+use mcpq_bus::{Bus, Call, Caller, Delivery, Notice, Owner, Place, Places, ProcessId, Tenant, Unavailable};
 use mcpq_config::{Isolation, Server, Source};
 use mcpq_protocol::{Failure, Json, Reason, method};
 use parking_lot::Mutex;
@@ -42,6 +42,7 @@ pub(super) struct IsolatedInstances {
     awaited_retries: AwaitedRetries,
     /// How many there are, those without a tenant included.
     count: IntGauge,
+    places: Places,
     /// Taken to decide on a caller who has no instance yet, so that their concurrent calls agree.
     deciding: tokio::sync::Mutex<()>,
     notices: mpsc::Sender<Notice>,
@@ -72,6 +73,7 @@ impl IsolatedInstances {
             by_tenant: Mutex::default(),
             awaited_retries: AwaitedRetries::default(),
             count,
+            places: Places::default(),
             deciding: tokio::sync::Mutex::default(),
             notices,
             last_warning: Mutex::default(),
@@ -226,10 +228,10 @@ impl IsolatedInstances {
         if let Some(guard) = tenant.as_ref().and_then(|tenant| enter(&by_tenant, tenant)) {
             return Placement::Here(guard);
         }
-        if self.count.get() >= self.server().max_instances as i64 {
-            let message = "the server has as many isolated callers as it may";
+        let Some(place) = self.places.take(call.caller.party(), self.server().max_instances) else {
+            let message = "the server has as many isolated callers as it may, or this caller has its share";
             return Placement::Refused(Failure::not_run(Reason::Overloaded, message));
-        }
+        };
         self.count.inc();
         let caller = &call.caller;
         let exclusive = tenant.as_ref().is_none_or(|tenant| tenant.owner.is_some());
@@ -255,12 +257,13 @@ impl IsolatedInstances {
         self.tasks.spawn(async move {
             let Self { launcher, bus, homes, .. } = &*instances;
             Keeper { launcher, bus, homes, isolated: &isolated }.run(era).await;
-            instances.remove(&isolated).await;
+            instances.remove(&isolated, place).await;
         });
         Placement::Here(guard)
     }
 
-    async fn remove(&self, isolated: &Arc<IsolatedInstance>) {
+    async fn remove(&self, isolated: &Arc<IsolatedInstance>, place: Place) {
+        drop(place);
         self.count.dec();
         self.awaited_retries.remove(isolated);
         // Calls that were on the instance get to learn of its end first.

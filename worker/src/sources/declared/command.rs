@@ -7,7 +7,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::{ChildStderr, ChildStdin, ChildStdout};
 
 use super::arguments::Arguments;
-use crate::outbound::{Child, ErrorKind, SourceError};
+use crate::outbound::{Child, ErrorKind, Intake, ResultLimits, SourceError};
 use crate::sources::output::{Output, error_result};
 
 const MAX_STDERR: u64 = 16 << 10;
@@ -17,7 +17,7 @@ const MAX_WORD: usize = 100_000;
 pub(super) async fn run(
     command: &Command,
     arguments: &Arguments<'_>,
-    max_result: usize,
+    limits: &ResultLimits,
 ) -> Result<Outcome, SourceError> {
     let words = match words(command, arguments) {
         Ok(words) => words,
@@ -32,7 +32,8 @@ pub(super) async fn run(
     };
     let input = command.stdin.as_ref().and_then(|template| arguments.fill(template)).unwrap_or_default();
     let writing = write_stdin(child.process.stdin.take(), input);
-    let reading_stdout = read_stdout(child.process.stdout.take(), max_result);
+    let mut intake = limits.intake();
+    let reading_stdout = read_stdout(child.process.stdout.take(), limits.max, &mut intake);
     let reading_stderr = read_stderr(child.process.stderr.take());
     let other_streams = async {
         let ((), stderr) = tokio::join!(writing, reading_stderr);
@@ -57,10 +58,17 @@ async fn write_stdin(stdin: Option<ChildStdin>, input: String) {
     let _ = stdin.write_all(input.as_bytes()).await;
 }
 
-async fn read_stdout(stdout: Option<ChildStdout>, limit: usize) -> Result<Vec<u8>, Failure> {
+async fn read_stdout(
+    stdout: Option<ChildStdout>,
+    limit: usize,
+    intake: &mut Intake,
+) -> Result<Vec<u8>, Failure> {
     let mut bytes = Vec::new();
     if let Some(stdout) = stdout {
-        let _ = stdout.take(limit as u64 + 1).read_to_end(&mut bytes).await;
+        let mut stdout = stdout.take(limit as u64 + 1);
+        while let Ok(count @ 1..) = stdout.read_buf(&mut bytes).await {
+            intake.grow(count).await;
+        }
     }
     if bytes.len() > limit {
         return Err(Failure::maybe_run(Reason::TooLarge, "the command's output is larger than max_result"));

@@ -111,6 +111,10 @@ fn find<'a>(settings: &'a Declared, uri: &str) -> Option<(&'a Resource, PathBuf)
     })
 }
 
+pub(super) fn size(settings: &Declared, uri: &str) -> Option<usize> {
+    find(settings, uri)?.1.metadata().ok()?.len().try_into().ok()
+}
+
 /// `None` if there is no such resource.
 pub(super) fn read(settings: &Declared, uri: &str, limit: usize) -> Option<Result<Json, Error>> {
     let (resource, path) = find(settings, uri)?;

@@ -20,14 +20,14 @@ use super::api::ApiClient;
 use super::instance::{CallTrace, Instance, own_listing};
 use super::output::error_result;
 use super::prompt;
-use crate::outbound::{ErrorKind, SourceError};
+use crate::outbound::{ErrorKind, ResultLimits, SourceError};
 
 /// A server that is made of declarations.
 pub(crate) struct Declared {
     name: ServerName,
     settings: Arc<declared::Declared>,
     client: ApiClient,
-    max_result: usize,
+    limits: ResultLimits,
 }
 
 impl Declared {
@@ -35,9 +35,9 @@ impl Declared {
         name: ServerName,
         settings: &declared::Declared,
         client: ApiClient,
-        max_result: usize,
+        limits: ResultLimits,
     ) -> Self {
-        Self { name, settings: Arc::new(settings.clone()), client, max_result }
+        Self { name, settings: Arc::new(settings.clone()), client, limits }
     }
 
     async fn run(
@@ -48,7 +48,7 @@ impl Declared {
         trace: &CallTrace,
     ) -> Result<Outcome, SourceError> {
         match action {
-            Action::Command(command) => command::run(command, arguments, self.max_result).await,
+            Action::Command(command) => command::run(command, arguments, &self.limits).await,
             Action::Http(http) => match http::request(http, arguments) {
                 Ok(request) => Ok(self.client.send_for(request, call, trace).await?.into_result()),
                 Err(cause) => Ok(error_result(cause)),
@@ -72,8 +72,12 @@ impl Declared {
     }
 
     async fn read_resource(&self, uri: String, revision: Revision) -> Result<Outcome, SourceError> {
-        let settings = self.settings.clone();
-        let limit = self.max_result;
+        let (settings, limit, mut intake) = (self.settings.clone(), self.limits.max, self.limits.intake());
+        let size = run_blocking({
+            let (settings, uri) = (settings.clone(), uri.clone());
+            move || files::size(&settings, &uri)
+        });
+        intake.grow(size.await?.unwrap_or(0).min(limit)).await;
         run_blocking(move || match files::read(&settings, &uri, limit) {
             Some(Ok(contents)) => Outcome::Result(contents),
             Some(Err(error)) => Outcome::from(error),

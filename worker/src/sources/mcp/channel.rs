@@ -195,7 +195,7 @@ impl RpcChannel {
     /// Ends a request whose answer is larger than `max_result`.
     pub(super) fn resolve_as_too_large(&self, id: u64) {
         let message =
-            format!("the server's answer is larger than the limit of {} bytes", self.profile.max_result);
+            format!("the server's answer is larger than the limit of {} bytes", self.profile.limits.max);
         self.resolve(id, Failure::maybe_run(Reason::TooLarge, message).into());
     }
 

@@ -114,7 +114,7 @@ impl Connector<'_> {
 
     async fn sse_channel(&self, remote: &Remote) -> Result<Arc<RpcChannel>, SourceError> {
         let endpoint = Endpoint::new(remote, self.profile, self.context)?;
-        let sse = Sse::connect(endpoint, self.profile.max_result).await?;
+        let sse = Sse::connect(endpoint, &self.profile.limits).await?;
         Ok(RpcChannel::new(self.profile, self.context, sse))
     }
 

@@ -9,12 +9,12 @@ use mcpq_protocol::Era;
 use mcpq_protocol::headers::Mirror;
 use parking_lot::{Mutex, RwLock};
 
-use crate::outbound::Credentials;
+use crate::outbound::{Credentials, ResultLimits};
 
 /// How to reach a server, and what has been learnt about it.
 pub(crate) struct ServerProfile {
     pub(super) server: Arc<Server>,
-    pub(super) max_result: usize,
+    pub(super) limits: ResultLimits,
     pub(super) credentials: Arc<Credentials>,
     /// The eras that it spoke last time, which spares a restart the probing.
     pub(super) eras: Mutex<Vec<Era>>,
@@ -27,11 +27,11 @@ const OWNERLESS: &str = "it sends log lines or questions that could be for any o
                          set `isolation` to give each caller an instance";
 
 impl ServerProfile {
-    pub(crate) fn new(server: Arc<Server>, max_result: usize, credentials: Arc<Credentials>) -> Self {
+    pub(crate) fn new(server: Arc<Server>, limits: ResultLimits, credentials: Arc<Credentials>) -> Self {
         Self {
             has_ownerless_messages: AtomicBool::new(false),
             server,
-            max_result,
+            limits,
             credentials,
             eras: Mutex::default(),
             mirrors: RwLock::default(),

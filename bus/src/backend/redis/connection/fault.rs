@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use mcpq_protocol::Reason;
 use redis::{RedisError, RedisResult};
 
 use crate::error::Unavailable;
@@ -28,6 +29,8 @@ pub(crate) enum Kind {
     Broken,
     /// No answer came in time.
     Silent,
+    /// It was not sent, since it is larger than a request may be.
+    TooLarge,
 }
 
 impl Fault {
@@ -37,6 +40,11 @@ impl Fault {
 
     pub(crate) fn refused(cause: &str) -> Self {
         Self { cause: cause.into(), kind: Kind::Refused, is_unsupported: false }
+    }
+
+    pub(crate) fn too_large(size: usize, limit: usize) -> Self {
+        let cause = format!("{size} bytes are more than Redis takes at once; `redis.max_request` is {limit}");
+        Self { cause, kind: Kind::TooLarge, is_unsupported: false }
     }
 
     pub(crate) fn may_have_taken_effect(&self) -> bool {
@@ -66,7 +74,10 @@ impl From<RedisError> for Fault {
 
 impl From<Fault> for Unavailable {
     fn from(fault: Fault) -> Self {
-        Self(format!("Redis: {fault}"))
+        match fault.kind {
+            Kind::TooLarge => Self::refusing(Reason::TooLarge, fault.cause),
+            _ => Self::new(format!("Redis: {fault}")),
+        }
     }
 }
 
@@ -84,9 +95,9 @@ pub(crate) async fn with_timeout<T>(
     }
 }
 
-/// The timeout for a command that carries `bytes`, at a pace of 10 MB/s.
+/// The timeout for a command that carries `bytes`, at a pace of 1 MB/s.
 pub(crate) fn timeout_for(bytes: usize) -> Duration {
-    REPLY_TIMEOUT + Duration::from_micros(bytes as u64 / 10)
+    REPLY_TIMEOUT + Duration::from_micros(bytes as u64)
 }
 
 /// The pauses between tries: none before the first repeat, then growing, with jitter.

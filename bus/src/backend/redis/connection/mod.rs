@@ -5,6 +5,7 @@ mod locator;
 mod options;
 pub(super) mod script;
 pub(super) mod stream;
+pub(super) mod window;
 
 pub(super) use self::locator::{Layout, Locator};
 pub(super) use self::options::{Address, Dialer};

@@ -35,6 +35,10 @@ pub struct RedisOptions {
     pub session_idle: Duration,
     /// Start a call that is unsafe to retry without waiting until the replicas know of that.
     pub ignores_replicas: bool,
+    /// The bytes that each master may hold, where that is less than its `maxmemory`.
+    pub max_memory: Option<usize>,
+    /// The bytes that Redis takes in one request.
+    pub max_request: Option<usize>,
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -10,37 +10,43 @@ pub(crate) struct Script {
     hash: LazyLock<String>,
 }
 
+/// A script is its first line, if its file has none, and then its files: the helpers that it uses, and itself.
 macro_rules! scripts {
-    ($($name:ident = $source:expr;)*) => {$(
-        pub(crate) static $name: Script =
-            Script { source: $source, hash: LazyLock::new(|| redis::Script::new($source).get_hash().into()) };
+    ($($name:ident = $($first_line:literal)? [$($file:literal),+];)*) => {$(
+        pub(crate) static $name: Script = {
+            const SOURCE: &str = concat!($($first_line, "\n",)? $(include_str!(concat!("../scripts/", $file, ".lua"))),+);
+            Script { source: SOURCE, hash: LazyLock::new(|| redis::Script::new(SOURCE).get_hash().into()) }
+        };
     )*};
 }
 
 scripts! {
     // A bare `#!lua` has Redis refuse the whole script when it is out of memory, rather than half of it.
-    SUBMIT = concat!("#!lua\n", include_str!("../scripts/admission.lua"), include_str!("../scripts/submit.lua"));
-    ADMIT = concat!("#!lua\n", include_str!("../scripts/admission.lua"), include_str!("../scripts/admit.lua"));
-    SETTLE = include_str!("../scripts/settle.lua");
-    POST = include_str!("../scripts/post.lua");
-    ANNOUNCE = include_str!("../scripts/announce.lua");
-    RENEW = include_str!("../scripts/renew.lua");
-    RECOVER = include_str!("../scripts/recover.lua");
-    COLLECT = include_str!("../scripts/collect.lua");
-    HAND_OVER = include_str!("../scripts/hand_over.lua");
-    WITHDRAW = include_str!("../scripts/withdraw.lua");
-    READ_LOG = include_str!("../scripts/read_log.lua");
-    FIND_LOST = include_str!("../scripts/find_lost.lua");
-    READ_AUDIT = include_str!("../scripts/read_audit.lua");
-    DEPTH = include_str!("../scripts/depth.lua");
-    PRESENCE = include_str!("../scripts/presence.lua");
-    WRITABLE = include_str!("../scripts/writable.lua");
-    OPEN_SESSION = include_str!("../scripts/open_session.lua");
-    SESSION = include_str!("../scripts/session.lua");
-    COUNT_SESSIONS = include_str!("../scripts/count_sessions.lua");
-    HOLD = include_str!("../scripts/hold.lua");
-    EDIT_TABLES = include_str!("../scripts/edit_tables.lua");
-    READ_TABLE = include_str!("../scripts/read_table.lua");
+    SUBMIT = "#!lua" ["session_index", "admission", "keys", "line", "submit"];
+    ADMIT = "#!lua" ["session_index", "admission", "admit"];
+    SETTLE = "#!lua flags=allow-oom" ["keys", "settle"];
+    WITHDRAW = "#!lua flags=allow-oom" ["keys", "withdraw"];
+    OPEN_SESSION = "#!lua" ["session_index", "open_session"];
+    SESSION = "#!lua flags=allow-oom" ["session_index", "session"];
+    POST = ["post"];
+    ANNOUNCE = ["announce"];
+    RENEW = ["renew"];
+    RECOVER = ["recover"];
+    COLLECT = ["collect"];
+    TAKE_TURNS = ["take_turns"];
+    HAND_OVER = ["hand_over"];
+    PUT_PIECE = ["put_piece"];
+    READ_LOG = ["read_log"];
+    FIND_LOST = ["find_lost"];
+    READ_AUDIT = ["read_audit"];
+    CONFIRM_AUDIT = ["confirm_audit"];
+    DEPTH = ["depth"];
+    PRESENCE = ["presence"];
+    WRITABLE = ["writable"];
+    COUNT_SESSIONS = ["count_sessions"];
+    HOLD = ["hold"];
+    EDIT_TABLES = ["edit_tables"];
+    READ_TABLE = ["read_table"];
 }
 
 impl Script {
@@ -76,6 +82,18 @@ impl Command {
     pub(crate) fn arg(mut self, argument: impl ToRedisArgs) -> Self {
         self.push(argument);
         self
+    }
+
+    /// About how many bytes it is on the wire.
+    pub(crate) fn size(&self) -> usize {
+        const FRAMING: usize = 12;
+        let size_of =
+            |argument| if let redis::Arg::Simple(bytes) = argument { <[u8]>::len(bytes) } else { 0 };
+        self.inner.args_iter().map(|argument| size_of(argument) + FRAMING).sum()
+    }
+
+    pub(crate) fn holds(&self, argument: &[u8]) -> bool {
+        self.inner.args_iter().any(|own| matches!(own, redis::Arg::Simple(own) if own == argument))
     }
 
     /// Loads the script first if this Redis has not seen it.

@@ -5,8 +5,9 @@ use redis::Value;
 
 use super::RedisBackend;
 use crate::backend::AuditLog;
-use crate::backend::redis::connection::script::{self, Command, KeyList};
+use crate::backend::redis::connection::script::{self, KeyList};
 use crate::backend::redis::connection::stream;
+use crate::backend::redis::queue::batch::{BATCH_BYTES, BATCH_CALLS};
 use crate::backend::redis::queue::outbox;
 use crate::error::Fallible;
 use crate::stored::audit::{Backlog, Entry, Sink};
@@ -17,14 +18,25 @@ impl AuditLog for RedisBackend {
         let home = self.shards.home();
         // It settles no call, so the queue and its leases are stood in for by a key that is never written.
         let nothing = home.keys.table("");
-        let mut keys = KeyList::starting_with(&[&nothing, &nothing]);
-        let records: Vec<_> = entries.iter().map(|entry| self.seal.encode(&entry.record)).collect();
-        let steps: Vec<_> = entries
-            .iter()
-            .zip(&records)
-            .flat_map(|(entry, record)| outbox::audit_steps(entry, record, home, &mut keys))
-            .collect();
-        home.query(&script::SETTLE.on(keys.keys()).arg(("", "", 0, 0)).arg(steps)).await
+        let mut rest = entries.iter();
+        while rest.len() > 0 {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            while batch.len() < BATCH_CALLS
+                && bytes < BATCH_BYTES
+                && let Some(entry) = rest.next()
+            {
+                let record = self.seal.encode(&entry.record);
+                bytes += record.len() * entry.sinks.len();
+                batch.push((entry, record));
+            }
+            let mut keys = KeyList::starting_with(&[&nothing, &nothing]);
+            let steps: Vec<_> = batch
+                .iter()
+                .flat_map(|(entry, record)| outbox::audit_steps(entry, record, home, &mut keys))
+                .collect();
+            home.query::<()>(&script::SETTLE.on(keys.keys()).arg(("", "", 0, 0)).arg(steps)).await?;
+        }
+        Ok(())
     }
 
     async fn read_audit(&self, sink: Sink, count: usize) -> Fallible<Backlog> {
@@ -32,7 +44,7 @@ impl AuditLog for RedisBackend {
         for shard in self.shards.iter() {
             let command =
                 script::READ_AUDIT.on([shard.keys.audit(sink), shard.keys.audit_losses()]).arg(count);
-            let (entries, waiting, lost): (Value, u64, u64) = shard.query(&command).await?;
+            let (entries, waiting, lost): (Value, u64, u64) = shard.query_bulk(&command).await?;
             for (id, record) in stream::entries::<String>(entries) {
                 // One that cannot be opened stays, for a gateway that has its key.
                 if let Some(record) = self.seal.decode(&record) {
@@ -50,7 +62,8 @@ impl AuditLog for RedisBackend {
         for places in places.chunk_by(|a, b| a.0 == b.0) {
             let shard = &self.shards.inboxes[usize::from(places[0].0)].shard;
             let ids: Vec<_> = places.iter().map(|(_, id)| id).collect();
-            shard.query::<()>(&Command::plain("XDEL").arg(shard.keys.audit(sink)).arg(ids)).await?;
+            let command = script::CONFIRM_AUDIT.on([shard.keys.audit(sink), shard.keys.audit_shares(sink)]);
+            shard.query::<()>(&command.arg(ids)).await?;
         }
         Ok(())
     }

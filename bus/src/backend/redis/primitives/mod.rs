@@ -8,15 +8,18 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use async_trait::async_trait;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::connection::{InvalidTls, RedisOptions};
 use super::inbox_reader::InboxReader;
+use super::parcels::Parcels;
 use super::queue::OpenQueues;
 use super::shards::{Shard, Shards};
 use crate::backend::Backend;
 use crate::concern::Concern;
 use crate::error::Fallible;
+use crate::room::{Purpose, Usage};
 use crate::routing::Router;
 use crate::stored::Seal;
 
@@ -25,6 +28,7 @@ pub(crate) struct RedisBackend {
     queues: Arc<OpenQueues>,
     router: Arc<Router>,
     seal: Arc<Seal>,
+    parcels: Arc<Parcels>,
     _stop_tasks: DropGuard,
 }
 
@@ -34,13 +38,15 @@ impl RedisBackend {
         let router = Router::new();
         let shards = Arc::new(Shards::new(options, router.id)?);
         let stop = CancellationToken::new();
-        let queues = Arc::new(OpenQueues::new(shards.clone(), seal.clone(), stop.clone()));
+        let parcels = Arc::new(Parcels::new(shards.clone(), seal.clone()));
+        let queues = Arc::new(OpenQueues::new(shards.clone(), seal.clone(), parcels.clone(), stop.clone()));
         for inbox in &shards.inboxes {
             let reader = InboxReader {
                 inbox: inbox.clone(),
                 shards: shards.clone(),
                 router: router.clone(),
                 seal: seal.clone(),
+                parcels: parcels.clone(),
             };
             tokio::spawn(stop.clone().run_until_cancelled_owned(reader.run()));
         }
@@ -48,10 +54,11 @@ impl RedisBackend {
         tokio::spawn(
             stop.clone().run_until_cancelled_owned(queues.clone().recover_for_callers(router.clone())),
         );
-        Ok(Self { shards, queues, router, seal, _stop_tasks: stop.drop_guard() })
+        Ok(Self { shards, queues, router, seal, parcels, _stop_tasks: stop.drop_guard() })
     }
 }
 
+#[async_trait]
 impl Backend for RedisBackend {
     fn router(&self) -> &Arc<Router> {
         &self.router
@@ -70,7 +77,18 @@ impl Backend for RedisBackend {
             .inboxes
             .iter()
             .flat_map(|inbox| inbox.survey.lock().concerns().collect::<Vec<_>>())
+            .chain((!self.usage().allows(Purpose::Extra, 0)).then_some(Concern::ShortOfMemory))
             .collect()
+    }
+
+    fn usage(&self) -> Usage {
+        let fullest = self.shards.iter().map(|shard| shard.headroom.usage());
+        let fullest = fullest.min_by_key(|usage| usage.limit.saturating_sub(usage.used));
+        fullest.expect("there is a shard")
+    }
+
+    async fn is_cluster_current(&self) -> Fallible<bool> {
+        self.parcels.are_known_to_all().await
     }
 
     fn incarnation(&self) -> u64 {

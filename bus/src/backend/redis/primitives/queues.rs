@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use mcpq_protocol::Outcome;
 use redis::Value;
 
 use super::RedisBackend;
@@ -11,13 +12,15 @@ use crate::admission::{Admission, Refusal};
 use crate::backend::redis::connection::fault::timeout_for;
 use crate::backend::redis::connection::script::{self, Command};
 use crate::backend::redis::connection::stream;
-use crate::backend::redis::queue::QueueReader;
-use crate::backend::redis::shards::admission;
+use crate::backend::redis::queue::{QueueReader, prepare};
+use crate::backend::redis::shards::{Inbox, admission};
 use crate::backend::slots::ConsumerSlots;
-use crate::backend::{LogPage, Queues, Submission, Withdrawn};
+use crate::backend::{LogPage, Queues, Submission, Withdrawal, Withdrawn};
 use crate::error::Fallible;
+use crate::room::Purpose;
 use crate::stored::{
-    Call, CallId, Depth, InboxMessage, Notice, Position, ProcessId, QueueId, SessionId, Ticket,
+    Carried, Depth, Enqueued, Event, InboxMessage, KeyedCall, Notice, Parcel, Position, ProcessId, QueueId,
+    SessionId, Ticket, Token, wire,
 };
 
 const MAX_NOTICES: usize = 10_000;
@@ -30,8 +33,8 @@ impl Queues for RedisBackend {
         let queue = self.queues.get(&submission.replies.queue);
         if let Err(cause) = queue.shard().check_outage() {
             submission.replies.set_entry(Err(cause.into()));
-        } else if let Err(unsent) = queue.submissions.try_send(submission) {
-            unsent.into_inner().replies.set_entry(Err(Refusal::queue_full()));
+        } else {
+            prepare::submit(&self.shards, queue, submission);
         }
     }
 
@@ -50,40 +53,75 @@ impl Queues for RedisBackend {
     }
 
     async fn consume(&self, queue: QueueId, slots: Arc<ConsumerSlots>) {
-        QueueReader::new(self.router.id, self.queues.get(&queue), slots).run().await;
+        QueueReader::new(self.router.clone(), self.queues.get(&queue), slots).run().await;
     }
 
-    async fn withdraw(&self, ticket: &Ticket) -> Fallible<Withdrawn> {
+    async fn has_queue(&self, queue: &QueueId) -> Fallible<bool> {
+        let shard = &self.shards.inbox_beside(queue).shard;
+        shard.query(&Command::plain("EXISTS").arg(shard.keys.queue(queue))).await
+    }
+
+    async fn withdraw(&self, ticket: &Ticket, outcomes: &Withdrawal) -> Fallible<Withdrawn> {
         let queue = self.queues.get(&ticket.queue);
-        let command = script::WITHDRAW.on([&queue.key]).arg(ticket.entry.to_string());
+        let mut keys = vec![queue.key.clone(), queue.line.clone()];
+        keys.extend(ticket.key.map(|key| queue.shard().keys.key(key)));
+        let mut command = script::WITHDRAW.on(keys).arg(ticket.entry.to_string());
+        if ticket.is_keyed() {
+            let encode = |outcome: &Outcome| self.seal.encode(&Event::Outcome(outcome.clone()));
+            command.push((
+                ticket.call.to_string(),
+                encode(&outcomes.if_not_run),
+                encode(&outcomes.if_maybe_run),
+            ));
+        }
+
         let (may_have_run, holder, payload): (bool, String, Vec<u8>) = queue.shard().query(&command).await?;
-        let call = if payload.is_empty() { None } else { self.seal.decode::<(CallId, Call)>(&payload) };
+        let enqueued = if payload.is_empty() { None } else { queue.decode(&payload) };
+        if let Some(Enqueued(.., Some(parcel))) = enqueued {
+            self.parcels.discard(parcel);
+        }
         Ok(Withdrawn {
             may_have_run,
-            call: call.map(|(_, call)| Arc::new(call)),
+            call: enqueued.map(|Enqueued(_, call, _)| Arc::new(call)),
             holder: holder.split_once('.').and_then(|(process, _)| process.parse().ok()),
         })
     }
 
+    async fn find_key(&self, key: Token) -> Fallible<Option<KeyedCall>> {
+        prepare::find_key(&self.shards, key).await
+    }
+
+    async fn unpack(&self, parcel: Parcel, patience: Duration) -> Fallible<Option<Event>> {
+        Ok(self.parcels.get(parcel, patience).await?.and_then(|bytes| wire::decode(&bytes)))
+    }
+
+    fn discard(&self, parcel: Parcel) {
+        self.parcels.discard(parcel);
+    }
+
     async fn read_log(&self, ticket: &Ticket, after: Position) -> Fallible<LogPage> {
         let queue = self.queues.get(&ticket.queue);
-        let command = script::READ_LOG.on([&queue.shard().keys.log(ticket.call), &queue.key]);
+        let mut keys = vec![queue.shard().keys.log(ticket.call), queue.key.clone()];
+        keys.extend(ticket.key.map(|key| queue.shard().keys.key(key)));
+        let arguments = (after.to_string(), ticket.entry.to_string(), Position::LAST.to_string());
         let (events, live): (Value, bool) =
-            queue.shard().query(&command.arg((after.to_string(), ticket.entry.to_string()))).await?;
+            queue.shard().query(&script::READ_LOG.on(keys).arg(arguments)).await?;
         let events = stream::entries(events)
-            .filter_map(|(position, event)| Some((position, queue.seal.decode(&event)?)));
+            .filter_map(|(position, event)| Some((position, Carried::decode(&self.seal, &event)?)));
         Ok(LogPage { events: events.collect(), live })
     }
 
     async fn depth(&self, queue: &QueueId) -> Fallible<Depth> {
         let shard = &self.shards.inbox_beside(queue).shard;
-        let (waiting, running, age) = shard.query(&script::DEPTH.on([shard.keys.queue(queue)])).await?;
+        let keys = [shard.keys.queue(queue), shard.keys.line(queue), shard.keys.turns(queue)];
+        let (waiting, running, age) = shard.query(&script::DEPTH.on(keys)).await?;
         Ok(Depth { waiting, running, oldest: Duration::from_millis(age) })
     }
 
     async fn post(&self, to: ProcessId, message: InboxMessage) -> Fallible<bool> {
         let home = self.shards.home();
-        let payload = self.seal.encode(&message);
+        let payload =
+            self.parcels.wrap(home, self.seal.encode(&message), 2 * Inbox::LIFE, Purpose::Transit).await?;
         let inbox = home.keys.inbox(to);
         let id: Option<String> = match message {
             // It is new work, which a full Redis is to refuse. It is sent once, or it could run twice.
@@ -98,7 +136,8 @@ impl Queues for RedisBackend {
 
     async fn announce(&self, notice: Notice) -> Fallible<()> {
         let home = self.shards.home();
-        let (notices, payload) = (home.keys.notices(), self.seal.encode(&notice));
+        let notices = home.keys.notices();
+        let payload = self.parcels.wrap(home, self.seal.encode(&notice), Inbox::LIFE, Purpose::Extra).await?;
         let command = if payload.len() <= SHORT_NOTICE_BYTES {
             script::ANNOUNCE.on([notices]).arg(MAX_NOTICES)
         } else {

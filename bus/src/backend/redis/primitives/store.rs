@@ -8,8 +8,9 @@ use super::RedisBackend;
 use crate::backend::redis::connection::script;
 use crate::backend::redis::connection::script::Command;
 use crate::backend::{Edit, RecordAction, Store};
-use crate::error::Fallible;
-use crate::stored::SessionId;
+use crate::error::{Fallible, Unavailable};
+use crate::room::Purpose;
+use crate::stored::{Parcel, Party, SessionId};
 
 /// Above this, a table's value goes by a connection of its own.
 const BULKY: usize = 256 << 10;
@@ -17,21 +18,25 @@ const BULKY: usize = 256 << 10;
 impl RedisBackend {
     async fn on_session<T: redis::FromRedisValue>(
         &self,
-        script: &'static script::Script,
         id: SessionId,
         arguments: impl redis::ToRedisArgs,
     ) -> Fallible<T> {
         let shard = self.shards.of_session(id);
-        let command =
-            script.on([shard.keys.sessions(), shard.keys.session(id)]).arg(self.shards.session_idle_ms);
+        let command = script::SESSION
+            .on([shard.keys.sessions(), shard.keys.session(id)])
+            .arg(self.shards.session_idle_ms);
         shard.query(&command.arg(arguments)).await
     }
 }
 
 #[async_trait]
 impl Store for RedisBackend {
-    async fn open_session(&self, id: SessionId, max_sessions: usize) -> Fallible<bool> {
-        self.on_session(&script::OPEN_SESSION, id, max_sessions.div_ceil(self.shards.count().into())).await
+    async fn open_session(&self, id: SessionId, party: Option<Party>, max_sessions: usize) -> Fallible<bool> {
+        let shard = self.shards.of_session(id);
+        let mut keys = vec![shard.keys.sessions(), shard.keys.session(id)];
+        keys.extend(party.map(|party| shard.keys.sessions_of(party)));
+        let share = max_sessions.div_ceil(self.shards.count().into());
+        shard.query(&script::OPEN_SESSION.on(keys).arg((self.shards.session_idle_ms, share))).await
     }
 
     async fn session(
@@ -44,11 +49,11 @@ impl Store for RedisBackend {
             Some((field, Some(value))) => vec!["set", field, value],
             Some((field, None)) => vec!["remove", field],
         };
-        self.on_session(&script::SESSION, id, arguments).await
+        self.on_session(id, arguments).await
     }
 
     async fn close_session(&self, id: SessionId) -> Fallible<bool> {
-        Ok(self.on_session::<Option<Vec<String>>>(&script::SESSION, id, "close").await?.is_some())
+        Ok(self.on_session::<Option<Vec<String>>>(id, "close").await?.is_some())
     }
 
     async fn count_sessions(&self) -> Fallible<u64> {
@@ -62,20 +67,44 @@ impl Store for RedisBackend {
     async fn record(&self, key: &str, action: RecordAction) -> Fallible<Option<Vec<u8>>> {
         let shard = self.shards.of_name(key);
         let key = shard.keys.record(key);
-        let set = |value, life: Duration| {
-            Command::plain("SET").arg((&key, value, "GET", "PX", life.as_millis().max(1) as u64))
+        let set = async |value, life: Duration, purpose| {
+            let value = self.parcels.wrap(shard, value, life, purpose).await?;
+            Fallible::Ok(Command::plain("SET").arg((
+                &key,
+                value,
+                "GET",
+                "PX",
+                life.as_millis().max(1) as u64,
+            )))
         };
+        let is_put = matches!(action, RecordAction::Put(..) | RecordAction::Offer(..));
+        let is_take = matches!(action, RecordAction::Take);
         let command = match action {
             RecordAction::Get => Command::plain("GET").arg(&key),
             RecordAction::Take => Command::plain("GETDEL").arg(&key),
-            RecordAction::Put(value, life) => set(value, life),
-            RecordAction::PutIfAbsent(value, life) => set(value, life).arg("NX"),
+            RecordAction::Put(value, life) => set(value, life, Purpose::Outcome).await?,
+            RecordAction::Offer(value, life, purpose) => {
+                if !shard.usage().await.allows(purpose, value.len()) {
+                    return Err(Unavailable::no_room());
+                }
+                set(value, life, purpose).await?
+            }
+            RecordAction::PutIfAbsent(value, life) => set(value, life, Purpose::Outcome).await?.arg("NX"),
             RecordAction::Hold(value, life) => {
                 script::HOLD.on([&key]).arg((value, life.as_millis().max(1) as u64))
             }
             RecordAction::Release(value) => script::HOLD.on([&key]).arg((value, 0)),
         };
-        shard.query(&command).await
+
+        let Some(before) = shard.query::<Option<Vec<u8>>>(&command).await? else { return Ok(None) };
+        let parcel = Parcel::decode(&before);
+        let before = if is_put { None } else { self.parcels.unwrap(before).await? };
+        // A put that was sent twice gives back its own value.
+        if let Some(parcel) = parcel.filter(|parcel| is_take || (is_put && !command.holds(&parcel.encode())))
+        {
+            self.parcels.discard(parcel);
+        }
+        Ok(before)
     }
 
     async fn edit_tables(&self, edits: &[Edit]) -> Fallible<()> {

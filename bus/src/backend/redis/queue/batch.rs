@@ -2,11 +2,12 @@
 
 /// The most keys and arguments that some providers take in one script call, less a few that every call has.
 pub(crate) const BATCH_ARGUMENTS: usize = 3999 - 20;
-/// The most calls or reports in one script call. A report takes up to 19 keys and arguments: its entry, and a step
-/// each for its inbox, its log and two audit sinks, of which the first two may have keys of their own.
-pub(crate) const BATCH_CALLS: usize = BATCH_ARGUMENTS / 19;
-/// A batch closes once it holds this much, so that large payloads do not pile up in one command.
-pub(crate) const BATCH_BYTES: usize = 4 << 20;
+/// The most calls or reports in one script call. A report takes up to 24 keys and arguments: its entry, and a step
+/// each for its inbox, its log, its idempotency key and two audit sinks, of which the first three may have keys of
+/// their own.
+pub(crate) const BATCH_CALLS: usize = BATCH_ARGUMENTS / 24;
+/// A batch closes once it holds this much, so that no command holds others up for long, or comes to 1 MiB.
+pub(crate) const BATCH_BYTES: usize = 256 << 10;
 /// Past this, a larger batch saves little, and leaves the next process idle while it fills.
 const ENOUGH: usize = 16;
 

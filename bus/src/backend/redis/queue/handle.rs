@@ -8,17 +8,22 @@ use tokio::sync::mpsc;
 
 use crate::backend::Submission;
 use crate::backend::outbox::{Receipt, Report};
+use crate::backend::redis::parcels::Parcels;
 use crate::backend::redis::shards::{Inbox, Shard};
-use crate::stored::{EntryId, QueueId, Seal};
+use crate::stored::{Enqueued, EntryId, Parcel, QueueId, Seal};
 
 pub(crate) struct QueueHandle {
     pub(crate) id: QueueId,
     pub(crate) inbox: Arc<Inbox>,
     pub(crate) seal: Arc<Seal>,
-    /// The keys of the stream, and of its consumers' leases.
+    pub(crate) parcels: Arc<Parcels>,
+    /// The keys of the stream, of its consumers' leases, and of the lanes' counts and order (see `line.lua`).
     pub(crate) key: String,
     pub(crate) leases: String,
-    pub(crate) submissions: mpsc::Sender<Submission>,
+    pub(crate) line: String,
+    pub(crate) turns: String,
+    /// Each with the parcel that its parameters have gone into, if they have.
+    pub(crate) submissions: mpsc::Sender<(Submission, Option<Parcel>)>,
     /// Bounded by the slots, which limit outcomes, and by `backlog`, which limits all else.
     pub(crate) reports: mpsc::UnboundedSender<(Receipt, Report)>,
     /// The bytes of progress and logging in `reports`.
@@ -32,14 +37,18 @@ impl QueueHandle {
         id: &QueueId,
         inbox: Arc<Inbox>,
         seal: Arc<Seal>,
-        submissions: mpsc::Sender<Submission>,
+        parcels: Arc<Parcels>,
+        submissions: mpsc::Sender<(Submission, Option<Parcel>)>,
         reports: mpsc::UnboundedSender<(Receipt, Report)>,
     ) -> Self {
         Self {
             id: id.clone(),
             key: inbox.shard.keys.queue(id),
             leases: inbox.shard.keys.leases(id),
+            line: inbox.shard.keys.line(id),
+            turns: inbox.shard.keys.turns(id),
             inbox,
+            parcels,
             seal,
             submissions,
             reports,
@@ -50,6 +59,11 @@ impl QueueHandle {
 
     pub(crate) fn shard(&self) -> &Shard {
         &self.inbox.shard
+    }
+
+    /// Reads an entry: its call, and the parcel that holds the call's parameters if one does.
+    pub(crate) fn decode(&self, payload: &[u8]) -> Option<Enqueued> {
+        self.seal.decode(payload)
     }
 
     /// Forgets a call, unless it has come back to this process under another holder.

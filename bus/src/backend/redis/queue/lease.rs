@@ -1,8 +1,11 @@
 //! A reader's lease on a queue, and the consumer names that it reads under.
 //!
-//! A lease is named `<process>.<serial>`. Each connection under it is a *holder*, named `<lease>.<serial>`.
+//! A lease is named `<process>.<serial>`. Each connection under it is a *holder*, named `<lease>.t<serial>`. The
+//! `t`, which the first release does not write, tells gateways that it takes calls in turns.
+//!
 //! On one connection calls arrive in order and without gaps, so the last id received divides a broken
-//! connection's calls exactly: those up to it reached this worker, and those past it never started.
+//! connection's calls exactly: those up to it reached this worker, and those past it never started. Calls
+//! that are taken in turns come in no order, so `renew.lua` returns those of a taking that was cut short.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -36,7 +39,7 @@ impl Lease {
     }
 
     pub(super) fn new_holder(&self) -> Arc<str> {
-        format!("{}.{}", self.name, SERIAL.fetch_add(1, Ordering::Relaxed)).into()
+        format!("{}.t{}", self.name, SERIAL.fetch_add(1, Ordering::Relaxed)).into()
     }
 
     pub(super) fn owns(&self, holder: &str) -> bool {

@@ -2,22 +2,25 @@
 //!
 //! | Module | Task |
 //! |---|---|
-//! | `submit` | One for each queue that a gateway uses: batches calls in |
-//! | `reader` | One for each queue that a worker serves: takes calls, and renews its `lease` |
-//! | `outbox` | One for each queue: batches events and outcomes out, each as an `item` |
+//! | `submit` | One for each queue that a gateway uses: batches calls in, once those that need it are through `prepare` |
+//! | `reader` | One for each queue that a worker serves: takes calls, and renews its `lease`. A `download` fetches large parameters |
+//! | `outbox` | One for each queue: batches events and outcomes out, each as an `item`, once `uploads` has stored the large ones |
 //! | `recovery` | Finds the calls of dead workers and broken connections |
 //!
 //! Batches form by taking whatever is ready while the previous one is out, never by waiting.
 
-mod batch;
+pub(super) mod batch;
+mod download;
 mod handle;
 mod item;
 mod lease;
 pub(super) mod outbox;
+pub(super) mod prepare;
 mod reader;
 pub(super) mod recovery;
 mod replicas;
 mod submit;
+mod uploads;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -30,6 +33,7 @@ use tokio_util::sync::CancellationToken;
 use self::handle::QueueHandle;
 pub(super) use self::reader::QueueReader;
 use super::TICK;
+use super::parcels::Parcels;
 use super::shards::Shards;
 use crate::routing::Router;
 use crate::stored::{QueueId, Seal};
@@ -42,13 +46,19 @@ pub(super) struct OpenQueues {
     handles: RwLock<HashMap<QueueId, Arc<QueueHandle>>>,
     shards: Arc<Shards>,
     seal: Arc<Seal>,
+    parcels: Arc<Parcels>,
     /// Ends the tasks of every queue.
     stop: CancellationToken,
 }
 
 impl OpenQueues {
-    pub(super) fn new(shards: Arc<Shards>, seal: Arc<Seal>, stop: CancellationToken) -> Self {
-        Self { handles: RwLock::default(), shards, seal, stop }
+    pub(super) fn new(
+        shards: Arc<Shards>,
+        seal: Arc<Seal>,
+        parcels: Arc<Parcels>,
+        stop: CancellationToken,
+    ) -> Self {
+        Self { handles: RwLock::default(), shards, seal, parcels, stop }
     }
 
     pub(super) fn get(&self, id: &QueueId) -> Arc<QueueHandle> {
@@ -62,7 +72,14 @@ impl OpenQueues {
         let (submissions, submitted) = mpsc::channel(SUBMISSION_BACKLOG);
         let (reports, reported) = mpsc::unbounded_channel();
         let inbox = self.shards.inbox_beside(id).clone();
-        let queue = Arc::new(QueueHandle::new(id, inbox, self.seal.clone(), submissions, reports));
+        let queue = Arc::new(QueueHandle::new(
+            id,
+            inbox,
+            self.seal.clone(),
+            self.parcels.clone(),
+            submissions,
+            reports,
+        ));
         let submitting = submit::run(self.shards.clone(), queue.clone(), submitted);
         tokio::spawn(self.stop.clone().run_until_cancelled_owned(submitting));
         tokio::spawn(self.stop.clone().run_until_cancelled_owned(outbox::run(queue.clone(), reported)));

@@ -11,6 +11,7 @@ use super::batch::{BATCH_BYTES, BATCH_CALLS};
 use super::handle::QueueHandle;
 use super::item::{Item, Step};
 use super::lease::lease_of;
+use super::uploads::Uploads;
 use crate::backend::outbox::{Outbox, Receipt, Report};
 use crate::backend::redis::connection::fault::{Backoff, Kind, REPLY_TIMEOUT, timeout_for};
 use crate::backend::redis::connection::script::{self, Command, KeyList};
@@ -29,7 +30,7 @@ const REFUSALS_TO_BE_SURE: usize = 3;
 #[async_trait]
 impl Outbox for QueueHandle {
     fn report(&self, receipt: &Receipt, report: Report) {
-        if let Some(size) = expendable_size(&report) {
+        if let Some(size) = report.expendable_size() {
             if self.backlog.load(Ordering::Relaxed) > BACKLOG_BYTES {
                 return;
             }
@@ -54,28 +55,19 @@ impl Outbox for QueueHandle {
     }
 }
 
-fn expendable_size(report: &Report) -> Option<usize> {
-    match report {
-        Report::Event { event, .. } => event.expendable_size(),
-        Report::Release { .. } => None,
-    }
-}
-
-pub(crate) async fn run(queue: Arc<QueueHandle>, mut reported: mpsc::UnboundedReceiver<(Receipt, Report)>) {
+pub(crate) async fn run(queue: Arc<QueueHandle>, reported: mpsc::UnboundedReceiver<(Receipt, Report)>) {
+    let mut uploads = Uploads::new(queue.clone(), reported);
     let mut previous_size = 0;
-    while let Some(first) = reported.recv().await {
-        batch::fill(previous_size, || reported.len()).await;
-        let mut items = Vec::new();
-        let mut bytes = 0;
-        let mut next = Some(first);
-        while let Some((receipt, report)) = next.take() {
-            queue.backlog.fetch_sub(expendable_size(&report).unwrap_or(0), Ordering::Relaxed);
-            let item = Item::new(&queue.seal, receipt, report);
+    while let Some(first) = uploads.next().await {
+        batch::fill(previous_size, || uploads.waiting()).await;
+        let mut bytes = first.bytes();
+        let mut items = vec![first];
+        while items.len() < BATCH_CALLS
+            && bytes < BATCH_BYTES
+            && let Some(item) = uploads.try_next()
+        {
             bytes += item.bytes();
             items.push(item);
-            if items.len() < BATCH_CALLS && bytes < BATCH_BYTES {
-                next = reported.try_recv().ok();
-            }
         }
         previous_size = items.len();
         // Nearly always there is one holder. A call has one, so its reports stay in order.
@@ -84,6 +76,8 @@ pub(crate) async fn run(queue: Arc<QueueHandle>, mut reported: mpsc::UnboundedRe
             settle_or_replace(&queue, &holder, &of_holder).await;
             queue.forget(of_holder.iter().filter(|item| item.ends_hold()).map(|item| &item.receipt));
         }
+        // What the next batch keeps goes by this.
+        queue.shard().usage().await;
     }
 }
 
@@ -121,6 +115,7 @@ async fn settle(queue: &QueueHandle, holder: &str, items: &[Item]) -> Result<(),
                 tracing::debug!(queue = %queue.id, calls, "dropped reports on calls that another worker has now");
                 items.retain(|item| !lost.contains(&item.receipt.entry.to_string()));
             }
+            Err(fault) if fault.kind == Kind::TooLarge => return Err(TooLarge),
             Err(fault) => {
                 let is_refusal = fault.kind == Kind::Broken
                     && bytes > SURELY_TAKEN_BYTES
@@ -132,6 +127,9 @@ async fn settle(queue: &QueueHandle, holder: &str, items: &[Item]) -> Result<(),
                 backoff.pause(&fault).await;
             }
         }
+    }
+    for parcel in items.iter().filter(|item| item.ends_call()).filter_map(|item| item.receipt.parcel) {
+        queue.parcels.discard(parcel);
     }
     Ok(())
 }
@@ -162,8 +160,13 @@ fn command(queue: &QueueHandle, holder: &str, items: &[&Item]) -> Command {
             let key_position = keys.position(shard.keys.inbox(gateway));
             posts.push(Post { gateway, key_position, messages: event.message.clone() });
         }
-        if let Some((place, encoded)) = &event.log {
-            logs.push(("log", keys.position(shard.keys.log(receipt.call)), place, encoded));
+        let Some(kept) = &event.kept else { continue };
+        if let Some(log) = event.address.log {
+            let place = format!("{} {}", event.address.position, log.life.as_millis());
+            logs.push(("log", keys.position(shard.keys.log(receipt.call)), place, kept));
+        }
+        if let Some((key, state)) = event.address.key {
+            logs.push(("key", keys.position(shard.keys.key(key)), format!("{} {state}", receipt.call), kept));
         }
     }
 
@@ -193,10 +196,15 @@ pub(crate) fn audit_steps<'a>(
     shard: &Shard,
     keys: &mut KeyList,
 ) -> Vec<(&'static str, usize, String, &'a [u8])> {
-    let bound = format!("{} {}", entry.max_backlog, keys.position(shard.keys.audit_losses()));
-    entry
-        .sinks
-        .iter()
-        .map(|&sink| ("audit", keys.position(shard.keys.audit(sink)), bound.clone(), record))
-        .collect()
+    let losses = keys.position(shard.keys.audit_losses());
+    let party = entry.party().map_or_else(|| "-".into(), |party| party.to_string());
+    let step = |&sink| {
+        let terms = format!(
+            "{} {losses} {} {party}",
+            entry.max_backlog,
+            keys.position(shard.keys.audit_shares(sink))
+        );
+        ("audit", keys.position(shard.keys.audit(sink)), terms, record)
+    };
+    entry.sinks.iter().map(step).collect()
 }

@@ -7,7 +7,7 @@ use mcpq_protocol::{Failure, Reason};
 use redis::Value;
 use tokio::time::Instant;
 
-use super::batch::BATCH_CALLS;
+use super::download::Download;
 use super::handle::QueueHandle;
 use super::lease::Lease;
 use super::recovery;
@@ -17,10 +17,12 @@ use crate::backend::redis::TICK;
 use crate::backend::redis::connection::fault::{Backoff, Fault, REPLY_TIMEOUT};
 use crate::backend::redis::connection::script::{self, Command};
 use crate::backend::redis::connection::stream;
+use crate::backend::redis::connection::window::Window;
 use crate::backend::redis::shards::{DedicatedConnection, Shard};
-use crate::backend::slots::ConsumerSlots;
+use crate::backend::slots::{ClaimedCall, ConsumerSlots};
 use crate::concern::Concern;
-use crate::stored::{Call, CallId, EntryId, ProcessId};
+use crate::routing::Router;
+use crate::stored::{Call, Enqueued, EntryId};
 
 /// Long enough to notice a silent connection and make a new one, and short enough to have a dead
 /// worker's calls answered within 10 s.
@@ -28,7 +30,7 @@ const LEASE_LIFE: Duration = Duration::from_secs(6);
 const CLOSING_POLL: Duration = Duration::from_millis(5);
 
 pub(crate) struct QueueReader {
-    process: ProcessId,
+    process: Arc<Router>,
     queue: Arc<QueueHandle>,
     slots: Arc<ConsumerSlots>,
     lease: Lease,
@@ -40,7 +42,20 @@ struct ConsumerConnection {
     replicas: Replicas,
     /// `None` until the lease has been renewed on it.
     renewal: Option<Renewal>,
-    last_received: EntryId,
+    /// Whether calls may be waiting in lanes.
+    has_turns: bool,
+}
+
+/// What is carried from one connection to the next.
+#[derive(Default)]
+struct Progress {
+    /// The last entry that any connection received.
+    highest: EntryId,
+    takings: u64,
+    /// Whether the calls of the latest taking of turns are yet to start.
+    is_taking: bool,
+    window: Window,
+    backoff: Backoff,
 }
 
 #[derive(Clone, Copy)]
@@ -55,18 +70,13 @@ struct Renewal {
 impl ConsumerConnection {
     async fn open(shard: &Shard) -> Result<Self, Fault> {
         let connection = shard.dedicated().await?;
-        Ok(Self {
-            connection,
-            replicas: Replicas::default(),
-            renewal: None,
-            last_received: EntryId::default(),
-        })
+        Ok(Self { connection, replicas: Replicas::default(), renewal: None, has_turns: false })
     }
 }
 
 impl QueueReader {
-    pub(crate) fn new(process: ProcessId, queue: Arc<QueueHandle>, slots: Arc<ConsumerSlots>) -> Self {
-        Self { process, queue, slots, lease: Lease::new(process) }
+    pub(crate) fn new(process: Arc<Router>, queue: Arc<QueueHandle>, slots: Arc<ConsumerSlots>) -> Self {
+        Self { lease: Lease::new(process.id), process, queue, slots }
     }
 
     /// Runs until the slots are closed and Redis has confirmed the end of every call taken.
@@ -79,7 +89,7 @@ impl QueueReader {
         let end_lease = Command::plain("HDEL").arg((&self.queue.leases, &self.lease.name));
         let _ = self.queue.shard().query::<()>(&end_lease).await;
         // A connection may have broken at the last moment, and only this reader knows what never started.
-        let _ = recovery::recover_orphans(&self.queue, self.process, Some(&self.lease)).await;
+        let _ = recovery::recover_orphans(&self.queue, self.process.id, Some(&self.lease)).await;
         while !self.is_done() {
             tokio::time::sleep(CLOSING_POLL).await;
         }
@@ -91,27 +101,25 @@ impl QueueReader {
 
     /// Reads new calls, on one connection after another.
     async fn read(&self) {
-        let mut backoff = Backoff::default();
-        // The last entry that any earlier connection received.
-        let mut highest = EntryId::default();
+        let mut progress = Progress::default();
         while !self.is_done() {
             let fault = match ConsumerConnection::open(self.queue.shard()).await {
                 Err(fault) => fault,
                 Ok(mut consumer) => {
                     let holder = self.lease.new_holder();
-                    let Err(fault) = self.read_on(&mut consumer, &holder, highest, &mut backoff).await else {
+                    let Err(fault) = self.read_on(&mut consumer, &holder, &mut progress).await else {
                         return;
                     };
-                    highest = highest.max(consumer.last_received);
                     if consumer.renewal.is_some() {
-                        self.lease.note_broken(holder, highest);
+                        self.lease.note_broken(holder, progress.highest);
                     }
                     self.queue.shard().reset_after(&fault);
                     fault
                 }
             };
             tracing::debug!(queue = %self.queue.id, %fault, "reconnecting to the queue");
-            backoff.pause(&fault).await;
+            progress.window.note_failure();
+            progress.backoff.pause(&fault).await;
         }
     }
 
@@ -119,22 +127,22 @@ impl QueueReader {
         &self,
         consumer: &mut ConsumerConnection,
         holder: &Arc<str>,
-        highest: EntryId,
-        backoff: &mut Backoff,
+        progress: &mut Progress,
     ) -> Result<(), Fault> {
         while !self.is_done() {
             let capacity = self.slots.capacity();
             if consumer.renewal.is_none_or(|last| last.sent.elapsed() >= TICK || last.slots != capacity) {
-                self.renew(consumer, holder, capacity).await?;
+                self.renew(consumer, holder, capacity, progress).await?;
             }
-            let room = self.slots.room();
-            if room > 0 {
-                let command = Command::plain("XREADGROUP")
-                    .arg(("GROUP", "workers", &**holder, "COUNT", room.min(BATCH_CALLS)))
-                    .arg(("BLOCK", TICK.as_millis() as u64, "STREAMS", &self.queue.key, ">"));
-                let reply = consumer.connection.send(&command, TICK + backoff.timeout()).await?;
-                self.take(reply, consumer, holder, highest).await?;
-                *backoff = Backoff::default();
+
+            let count = self.slots.room().min(progress.window.count());
+            if count > 0 {
+                if consumer.has_turns {
+                    self.take_turns(consumer, holder, count, progress).await?;
+                } else {
+                    self.take_new(consumer, holder, count, progress).await?;
+                }
+                progress.backoff = Backoff::default();
                 // The calls go out before the next read does.
                 tokio::task::yield_now().await;
             } else if self.slots.is_finished() {
@@ -151,14 +159,20 @@ impl QueueReader {
         consumer: &mut ConsumerConnection,
         holder: &str,
         slots: usize,
+        progress: &mut Progress,
     ) -> Result<(), Fault> {
-        let sent = Instant::now();
+        let (queue, sent) = (&self.queue, Instant::now());
         let is_first = consumer.renewal.is_none();
-        let arguments = (&self.lease.name, holder, slots, LEASE_LIFE.as_millis() as u64, is_first);
-        let command = script::RENEW.on([&self.queue.key, &self.queue.leases]).arg(arguments);
-        let millis: Option<u64> = consumer.connection.send(&command, REPLY_TIMEOUT).await?;
-        let millis = millis.ok_or_else(|| Fault::refused("the lease was lost"))?;
+        let command = script::RENEW
+            .on([&queue.key, &queue.leases, &queue.turns, &queue.shard().keys.taken(&self.lease.name)])
+            .arg((&self.lease.name, holder, slots, LEASE_LIFE.as_millis() as u64, is_first))
+            .arg(if progress.is_taking { progress.takings } else { 0 })
+            .arg(self.slots.pace().as_micros() as u64);
+        let renewed: Option<(u64, usize)> = consumer.connection.send(&command, REPLY_TIMEOUT).await?;
+        let (millis, lanes) = renewed.ok_or_else(lease_lost)?;
         consumer.renewal = Some(Renewal { sent, redis_time: Duration::from_millis(millis), slots });
+        consumer.has_turns = lanes > 0;
+        progress.is_taking = false;
         if is_first {
             // The previous connection may have left calls behind.
             self.slots.collect.notify_one();
@@ -166,28 +180,76 @@ impl QueueReader {
         consumer.replicas.count(&mut consumer.connection).await
     }
 
-    /// Starts the calls in a reply to `XREADGROUP`.
-    async fn take(
+    /// Waits for calls that nobody has read and starts them, or for word that calls are waiting in lanes.
+    async fn take_new(
         &self,
-        reply: Value,
         consumer: &mut ConsumerConnection,
         holder: &Arc<str>,
-        highest: EntryId,
+        count: usize,
+        progress: &mut Progress,
     ) -> Result<(), Fault> {
-        let entries = stream::streams(reply).flat_map(|(_, entries)| stream::entries(entries));
-        let calls = entries.filter_map(|(entry, payload)| self.decode(entry, 1, &payload, holder));
+        let command = Command::plain("XREADGROUP")
+            .arg(("GROUP", "workers", &**holder, "COUNT", count, "BLOCK", TICK.as_millis() as u64))
+            .arg(("STREAMS", &self.queue.key, &self.queue.turns, ">", ">"));
+        let reply = consumer.connection.send(&command, TICK + progress.backoff.timeout()).await?;
+        let mut calls = Vec::new();
+        for (key, entries) in stream::streams(reply) {
+            if key == self.queue.key.as_bytes() {
+                calls = self.decode_all(entries, holder, &mut progress.window);
+            } else {
+                consumer.has_turns = true;
+            }
+        }
+
+        let last = calls.last().map(|(receipt, _)| receipt.entry).unwrap_or_default();
         // An entry that is not past all earlier ones was delivered before, and Redis has forgotten that.
-        let (repeated, calls): (Vec<_>, Vec<_>) =
-            calls.partition(|(receipt, call)| receipt.entry <= highest && !call.retry_safe);
-        let last = repeated.iter().chain(&calls).map(|(receipt, _)| receipt.entry).max();
+        let is_repeat =
+            |(receipt, call): &mut (Receipt, Call)| receipt.entry <= progress.highest && !call.retry_safe;
+        let repeated: Vec<_> = calls.extract_if(.., is_repeat).collect();
         self.start(consumer, calls).await?;
         for (receipt, call) in repeated {
             recovery::abandon(&self.queue, &receipt, &call);
         }
-        if let Some(last) = last {
-            consumer.last_received = last;
-        }
+        progress.highest = progress.highest.max(last);
         Ok(())
+    }
+
+    async fn take_turns(
+        &self,
+        consumer: &mut ConsumerConnection,
+        holder: &Arc<str>,
+        count: usize,
+        progress: &mut Progress,
+    ) -> Result<(), Fault> {
+        let queue = &self.queue;
+        progress.takings += 1;
+        progress.is_taking = true;
+        let command = script::TAKE_TURNS
+            .on([
+                &queue.key,
+                &queue.leases,
+                &queue.line,
+                &queue.turns,
+                &queue.shard().keys.taken(&self.lease.name),
+            ])
+            .arg((&self.lease.name, &**holder, count, progress.takings));
+        let taken: Option<(Value, bool)> =
+            consumer.connection.send(&command, TICK + progress.backoff.timeout()).await?;
+        let (entries, has_more) = taken.ok_or_else(lease_lost)?;
+        consumer.has_turns = has_more;
+
+        let calls = self.decode_all(entries, holder, &mut progress.window);
+        let last = calls.iter().map(|(receipt, _)| receipt.entry).max().unwrap_or_default();
+        self.start(consumer, calls).await?;
+        progress.is_taking = false;
+        progress.highest = progress.highest.max(last);
+        Ok(())
+    }
+
+    fn decode_all(&self, entries: Value, holder: &Arc<str>, window: &mut Window) -> Vec<(Receipt, Call)> {
+        let entries: Vec<(EntryId, Vec<u8>)> = stream::entries(entries).collect();
+        window.note_read(entries.len(), entries.iter().map(|(_, payload)| payload.len()).sum());
+        entries.into_iter().filter_map(|(entry, payload)| self.decode(entry, 1, &payload, holder)).collect()
     }
 
     fn decode(
@@ -198,8 +260,8 @@ impl QueueReader {
         holder: &Arc<str>,
     ) -> Option<(Receipt, Call)> {
         // One that cannot be read stays where it is, until its gateway withdraws it at its deadline.
-        let (id, call): (CallId, Call) = self.queue.seal.decode(payload)?;
-        Some((Receipt { call: id, entry, holder: holder.clone(), attempt }, call))
+        let Enqueued(id, call, parcel) = self.queue.decode(payload)?;
+        Some((Receipt { call: id, entry, holder: holder.clone(), attempt, parcel }, call))
     }
 
     /// Starts all of the calls, or none.
@@ -228,7 +290,20 @@ impl QueueReader {
         self.queue.held.lock().extend(holds);
         for (receipt, call) in calls {
             let waited = now.saturating_sub(Duration::from_millis(receipt.entry.0));
-            self.slots.deliver(Arc::new(call), receipt, waited, self.queue.clone());
+            let (queue, slot) = (self.queue.clone(), self.slots.take());
+            if let Some(parcel) = receipt.parcel {
+                let budget = self.process.budgets.calls.clone();
+                tokio::spawn(Download { queue, budget, slot, receipt, call, waited }.run(parcel));
+            } else {
+                self.slots.deliver(ClaimedCall {
+                    call: Arc::new(call),
+                    receipt,
+                    waited,
+                    outbox: queue,
+                    slot,
+                    charge: None,
+                });
+            }
         }
         Ok(())
     }
@@ -237,16 +312,20 @@ impl QueueReader {
     async fn recover_and_collect(&self) {
         // A connection of its own, because `WAIT` blocks.
         let mut consumer = None;
+        let mut window = Window::default();
         while !self.is_done() {
-            let recovered = recovery::recover_orphans(&self.queue, self.process, Some(&self.lease)).await;
+            let recovered = recovery::recover_orphans(&self.queue, self.process.id, Some(&self.lease)).await;
             if recovered.unwrap_or(0) == 0 {
                 let _ = tokio::time::timeout(TICK, self.slots.collect.notified()).await;
                 continue;
             }
-            match self.collect(&mut consumer).await {
+            match self.collect(&mut consumer, &mut window).await {
                 Ok(true) => continue,
                 Ok(false) => {}
-                Err(_) => consumer = None,
+                Err(_) => {
+                    consumer = None;
+                    window.note_failure();
+                }
             }
             tokio::select! {
                 () = self.slots.collect.notified() => {}
@@ -257,7 +336,11 @@ impl QueueReader {
     }
 
     /// Says whether it got any.
-    async fn collect(&self, consumer: &mut Option<ConsumerConnection>) -> Result<bool, Fault> {
+    async fn collect(
+        &self,
+        consumer: &mut Option<ConsumerConnection>,
+        window: &mut Window,
+    ) -> Result<bool, Fault> {
         if self.slots.capacity() == 0 {
             return Ok(false);
         }
@@ -273,23 +356,34 @@ impl QueueReader {
         consumer.renewal = Some(Renewal { sent, redis_time, slots: 0 });
 
         let holder = self.lease.new_holder();
-        let collected = self.collect_as(&holder, consumer).await;
+        let collected = self.collect_as(&holder, consumer, window).await;
         if collected.is_err() {
             self.lease.note_broken(holder, EntryId::default());
         }
         collected
     }
 
-    async fn collect_as(&self, holder: &Arc<str>, consumer: &mut ConsumerConnection) -> Result<bool, Fault> {
+    async fn collect_as(
+        &self,
+        holder: &Arc<str>,
+        consumer: &mut ConsumerConnection,
+        window: &mut Window,
+    ) -> Result<bool, Fault> {
         // At least one, or a worker that new calls keep full would never take an older one.
         let least = usize::from(!self.slots.is_overfull());
-        let room = self.slots.room().clamp(least, BATCH_CALLS);
-        let command = script::COLLECT.on([&self.queue.key]).arg((&**holder, self.process.to_string(), room));
+        let room = self.slots.room().clamp(least, window.count());
+        let command =
+            script::COLLECT.on([&self.queue.key]).arg((&**holder, self.process.id.to_string(), room));
         let rows: Vec<(String, u32, Vec<u8>)> = consumer.connection.send(&command, REPLY_TIMEOUT * 2).await?;
+        window.note_read(rows.len(), rows.iter().map(|(.., payload)| payload.len()).sum());
         let calls = rows.iter().filter_map(|(entry, attempt, payload)| {
             self.decode(entry.parse().ok()?, *attempt, payload, holder)
         });
         self.start(consumer, calls.collect()).await?;
         Ok(!rows.is_empty())
     }
+}
+
+fn lease_lost() -> Fault {
+    Fault::refused("the lease was lost")
 }

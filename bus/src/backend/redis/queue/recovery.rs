@@ -9,13 +9,13 @@ use mcpq_protocol::{Failure, Outcome, Reason};
 use super::batch::BATCH_CALLS;
 use super::handle::QueueHandle;
 use super::lease::Lease;
-use crate::backend::outbox::{Outbox, Receipt, Report};
+use crate::backend::outbox::{EventReport, Log, Outbox, Receipt, Report};
 use crate::backend::redis::connection::fault::{Fault, REPLY_TIMEOUT};
 use crate::backend::redis::connection::script::{self, Command};
 use crate::backend::redis::connection::stream;
 use crate::backend::redis::shards::{Inbox, Shards};
 use crate::routing::Router;
-use crate::stored::{Call, CallId, EntryId, Event, InboxMessage, Keep, Position, ProcessId, wire};
+use crate::stored::{Call, Enqueued, EntryId, Event, InboxMessage, Keep, Position, ProcessId, wire};
 
 /// A call that has lost this many workers may be what kills them.
 const MAX_ATTEMPTS: u32 = 3;
@@ -33,7 +33,7 @@ pub(crate) async fn recover_orphans(
     lease: Option<&Lease>,
 ) -> Result<usize, Fault> {
     let arguments = (lease.map_or("", |lease| &lease.name), process.to_string(), GRACE.as_millis() as u64);
-    let command = script::RECOVER.on([&queue.key, &queue.leases]).arg(arguments);
+    let command = script::RECOVER.on([&queue.key, &queue.leases, &queue.line, &queue.turns]).arg(arguments);
     let (mut waiting, orphans): (usize, Vec<(String, String, u32)>) =
         queue.shard().send(&command, REPLY_TIMEOUT).await?;
     for (holder, entry, attempt) in orphans {
@@ -41,14 +41,14 @@ pub(crate) async fn recover_orphans(
         if queue.held.lock().get(&entry).is_some_and(|mine| **mine == *holder) {
             continue;
         }
-        let Some((id, call)) = load(queue, entry).await? else {
+        let Some(Enqueued(id, call, parcel)) = load(queue, entry).await? else {
             drop_if_stale(queue, entry).await?;
             continue;
         };
         let was_handed_over = holder.starts_with("for.");
         let never_started =
             was_handed_over || lease.is_some_and(|lease| lease.never_received(&holder, entry));
-        let receipt = Receipt { call: id, entry, holder: holder.into(), attempt };
+        let receipt = Receipt { call: id, entry, holder: holder.into(), attempt, parcel };
         queue.held.lock().insert(entry, receipt.holder.clone());
         if never_started {
             queue.report(&receipt, Report::Release { attempt });
@@ -71,16 +71,16 @@ pub(crate) async fn recover_orphans(
 async fn drop_if_stale(queue: &QueueHandle, entry: EntryId) -> Result<(), Fault> {
     let now = queue.inbox.now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
     if now > Duration::from_millis(entry.0) + QUEUE_LIFE {
-        let command = script::WITHDRAW.on([&queue.key]).arg(entry.to_string());
+        let command = script::WITHDRAW.on([&queue.key, &queue.line]).arg(entry.to_string());
         queue.shard().send::<()>(&command, REPLY_TIMEOUT).await?;
     }
     Ok(())
 }
 
-async fn load(queue: &QueueHandle, entry: EntryId) -> Result<Option<(CallId, Call)>, Fault> {
+async fn load(queue: &QueueHandle, entry: EntryId) -> Result<Option<Enqueued>, Fault> {
     let command = Command::plain("XRANGE").arg((&queue.key, entry.to_string(), entry.to_string()));
     let reply = queue.shard().send(&command, REPLY_TIMEOUT * 2).await?;
-    Ok(stream::entries::<EntryId>(reply).next().and_then(|(_, payload)| queue.seal.decode(&payload)))
+    Ok(stream::entries::<EntryId>(reply).next().and_then(|(_, payload)| queue.decode(&payload)))
 }
 
 /// Ends a call that may have started, and must not run again.
@@ -95,12 +95,17 @@ pub(crate) fn abandon(queue: &QueueHandle, receipt: &Receipt, call: &Call) {
 
 /// Ends a call that no task of this process is running.
 pub(crate) fn end(queue: &QueueHandle, receipt: &Receipt, call: &Call, outcome: Outcome) {
-    let keep = (call.keep != Keep::Never).then_some(call.keep.life());
-    let audit = call.audit_entry(&outcome, None);
-    queue.report(
-        receipt,
-        Report::Event { position: Position::LAST, event: Event::Outcome(outcome), keep, audit },
-    );
+    let report = EventReport {
+        position: Position::LAST,
+        log: (call.keep != Keep::Never).then_some(Log { life: call.keep.life(), keep: call.keep }),
+        key: call.key().cloned().map(Box::new),
+        audit: call.audit_entry(&outcome, None),
+        event: Event::Outcome(outcome),
+        time_left: Duration::ZERO,
+        may_go_apart: false,
+        charge: None,
+    };
+    queue.report(receipt, Report::Event(report));
 }
 
 fn outcome_unknown(message: &str) -> Outcome {

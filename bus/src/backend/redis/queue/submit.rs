@@ -19,17 +19,19 @@ use crate::backend::redis::connection::script::{self, Command, KeyList};
 use crate::backend::redis::shards::admission::{self, Checks};
 use crate::backend::redis::shards::{BRIEF_OUTAGE, RETRY_BUDGET, Shards};
 use crate::error::Unavailable;
+use crate::room::Purpose;
+use crate::stored::{Enqueued, EntryId, KeyedCall, Parcel};
 
 pub(crate) async fn run(
     shards: Arc<Shards>,
     queue: Arc<QueueHandle>,
-    mut submitted: mpsc::Receiver<Submission>,
+    mut submitted: mpsc::Receiver<(Submission, Option<Parcel>)>,
 ) {
     let mut batch = Batch { shards: &shards, queue: &queue, number: 0, calls: Vec::new(), bytes: 0 };
     let mut previous_size = 0;
     while let Some(first) = submitted.recv().await {
         batch::fill(previous_size, || submitted.len()).await;
-        let mut arguments = arguments_of(&first);
+        let mut arguments = arguments_of(&first.0);
         batch.add(first);
         // Half, which leaves room for a last call under any number of rate limits that a person would write.
         while batch.calls.len() < BATCH_CALLS
@@ -37,7 +39,7 @@ pub(crate) async fn run(
             && batch.bytes < BATCH_BYTES
             && let Ok(next) = submitted.try_recv()
         {
-            arguments += arguments_of(&next);
+            arguments += arguments_of(&next.0);
             batch.add(next);
         }
         previous_size = batch.calls.len();
@@ -45,25 +47,66 @@ pub(crate) async fn run(
     }
 }
 
-/// At most: its two checks and its payload, and the keys of its session and its buckets.
+/// At most: its five arguments, and the keys of its session, its idempotency key and its buckets.
 fn arguments_of(submission: &Submission) -> usize {
-    4 + submission.admission.buckets.len()
+    7 + submission.admission.buckets.len()
 }
 
 struct Batch<'a> {
     shards: &'a Shards,
     queue: &'a QueueHandle,
     number: u64,
-    /// Each with its encoded form.
-    calls: Vec<(Submission, Vec<u8>)>,
+    calls: Vec<Encoded>,
     bytes: usize,
 }
 
+struct Encoded {
+    submission: Submission,
+    payload: Vec<u8>,
+    parcel: Option<Parcel>,
+}
+
+impl Encoded {
+    fn conclude(&self, queue: &QueueHandle, entry: Result<EntryId, Refusal>) {
+        let may_be_queued = match &entry {
+            Ok(_) => true,
+            Err(Refusal::Failed(failure)) => failure.may_have_run,
+            Err(Refusal::NoSession | Refusal::KeyTaken(_)) => false,
+        };
+        if let Some(parcel) = self.parcel.filter(|_| !may_be_queued) {
+            queue.parcels.discard(parcel);
+        }
+        self.submission.replies.set_entry(entry);
+    }
+
+    /// The meaning of the script's word for this call.
+    fn read_verdict(&self, word: &str) -> Result<EntryId, Refusal> {
+        word.parse().map_err(|()| {
+            let earlier = self.submission.call.key().and_then(|key| KeyedCall::from_header(key.id, word));
+            earlier.map_or_else(|| admission::refusal(word), |earlier| Refusal::KeyTaken(earlier.into()))
+        })
+    }
+
+    /// Its idempotency key, as the script takes it.
+    fn key_argument(&self, queue: &QueueHandle, keys: &mut KeyList) -> String {
+        let Submission { id, call, .. } = &self.submission;
+        let Some(key) = call.key() else { return String::new() };
+        let position = keys.position(queue.shard().keys.key(key.id));
+        let header = key.header(*id, call.timeout_ms, call.party(), &queue.id);
+        format!("{position} {} {header}", call.timeout_ms + key.life_ms)
+    }
+}
+
 impl Batch<'_> {
-    fn add(&mut self, submission: Submission) {
-        let payload = self.queue.seal.encode(&(submission.id, &submission.call));
+    fn add(&mut self, (mut submission, parcel): (Submission, Option<Parcel>)) {
+        let payload = self.queue.seal.encode(&Enqueued(submission.id, &submission.call, parcel));
+        submission.call.params = None;
+        // One that is too large must not take its batch with it.
+        if let Err(fault) = self.queue.shard().check_size(|| payload.len() + 2 * BATCH_BYTES) {
+            return submission.replies.set_entry(Err(Unavailable::from(fault).into()));
+        }
         self.bytes += payload.len();
-        self.calls.push((submission, payload));
+        self.calls.push(Encoded { submission, payload, parcel });
     }
 
     async fn submit(&mut self) {
@@ -74,13 +117,14 @@ impl Batch<'_> {
         let before = self.redis_identity();
         let verdicts = if self.calls.is_empty() { Ok(String::new()) } else { self.send().await };
         let mut words = verdicts.as_deref().unwrap_or_default().split(' ');
-        for (submission, _) in self.calls.drain(..) {
-            let word = words.next().unwrap_or_default();
-            submission.replies.set_entry(match &verdicts {
-                Ok(_) => word.parse().map_err(|()| admission::refusal(word)),
+        for call in self.calls.drain(..) {
+            let entry = match &verdicts {
+                Ok(_) => call.read_verdict(words.next().unwrap_or_default()),
                 Err(refusal) => Err(refusal.clone()),
-            });
+            };
+            call.conclude(self.queue, entry);
         }
+        self.queue.shard().headroom.note_written(self.bytes);
         // A search for lost calls that ran meanwhile could not see these calls, and the server that took
         // them may be gone.
         if self.redis_identity() != before {
@@ -95,12 +139,12 @@ impl Batch<'_> {
     }
 
     async fn admit_on_other_shards(&mut self) {
-        let admissions: Vec<_> = self.calls.iter().map(|(submission, _)| &submission.admission).collect();
+        let admissions: Vec<_> = self.calls.iter().map(|call| &call.submission.admission).collect();
         let mut verdicts =
             admission::admit(self.shards, &admissions, Some(self.queue.shard().index)).await.into_iter();
-        self.calls.retain(|(submission, _)| match verdicts.next() {
+        self.calls.retain(|call| match verdicts.next() {
             Some(Err(refusal)) => {
-                submission.replies.set_entry(Err(refusal));
+                call.conclude(self.queue, Err(refusal));
                 false
             }
             _ => true,
@@ -111,7 +155,8 @@ impl Batch<'_> {
         let (shard, inbox) = (self.queue.shard(), &self.queue.inbox);
         shard.check_outage()?;
         let (started, mut backoff) = (Instant::now(), Backoff::default());
-        let mut command = self.command();
+        let is_short_of_memory = !shard.usage().await.allows(Purpose::Waiting, 0);
+        let mut command = self.command(is_short_of_memory);
         let mut may_be_queued = false;
         loop {
             let fault = match shard.send(&command, timeout_for(self.bytes)).await {
@@ -120,7 +165,7 @@ impl Batch<'_> {
                 Ok(None) if may_be_queued => return Err(outcome_unknown()),
                 Ok(None) => {
                     let presence = inbox.register(false).await;
-                    command = self.command();
+                    command = self.command(is_short_of_memory);
                     presence.err().unwrap_or_else(|| Fault::refused("this gateway is not registered"))
                 }
                 Err(fault) => {
@@ -138,27 +183,38 @@ impl Batch<'_> {
         }
     }
 
-    fn command(&self) -> Command {
+    fn command(&self, is_short_of_memory: bool) -> Command {
         let (queue, shard) = (self.queue, self.queue.shard());
         let mut keys = KeyList::starting_with(&[
             &shard.keys.sessions(),
             &queue.inbox.process_key,
             &queue.key,
             &queue.leases,
+            &queue.line,
+            &queue.turns,
         ]);
-        let checks_of = |(submission, _): &(Submission, _)| {
-            Checks::of(&submission.admission, self.shards, shard, &mut keys)
+        let checks_of = |call: &Encoded| {
+            (
+                Checks::of(&call.submission.admission, self.shards, shard, &mut keys),
+                call.key_argument(queue, &mut keys),
+            )
         };
-        let checks: Vec<Checks> = self.calls.iter().map(checks_of).collect();
+        let checks: Vec<_> = self.calls.iter().map(checks_of).collect();
+
         let mut command = script::SUBMIT
             .on(keys.keys())
             .arg(self.shards.session_idle_ms)
             .arg(queue.inbox.epoch.load(Ordering::Acquire))
             .arg(self.number)
-            .arg(self.calls.last().map_or(0, |(submission, _)| submission.max_waiting));
-        for (checks, (_, payload)) in checks.iter().zip(&self.calls) {
+            .arg(self.calls.last().map_or(0, |call| call.submission.max_waiting))
+            .arg(is_short_of_memory);
+        for ((checks, key), Encoded { submission, payload, .. }) in checks.iter().zip(&self.calls) {
             checks.push_to(&mut command);
-            command.push(payload);
+            command.push((
+                format!("{} {}", submission.call.party(), submission.call.timeout_ms),
+                key,
+                payload,
+            ));
         }
         command
     }

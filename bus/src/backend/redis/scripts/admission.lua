@@ -24,8 +24,7 @@ local function session_lives(key)
     -- Renewing only now and then keeps a busy session from costing writes.
     if left > 0 and left < idle * 0.95 then
       redis.call('PEXPIRE', name, ARGV[1])
-      redis.call('ZADD', KEYS[1], math.floor(now() / 1000 + idle), name)
-      redis.call('PEXPIRE', KEYS[1], ARGV[1])
+      index_session(name, math.floor(now() / 1000 + idle))
     end
   end
   return sessions[key]

@@ -1,6 +1,6 @@
 #!lua flags=no-writes
 -- Measures a queue.
--- KEYS: the queue.
+-- KEYS: the queue, its line, its turns.
 -- Gives {calls waiting, calls running, the age in ms of the first that waits}.
 
 local queue = KEYS[1]
@@ -11,7 +11,12 @@ local running, delivered, first = 0, '0-0', nil
 local group = redis.call('XINFO', 'GROUPS', queue)[1]
 if group then
   local returned = redis.call('XPENDING', queue, 'workers', '-', '+', length, 'returned')
-  running, delivered, first = group[6] - #returned, group[8], returned[1]
+  local in_lanes = redis.call('HGET', KEYS[2], 'count') or 0
+  running, delivered, first = math.max(group[6] - #returned - in_lanes, 0), group[8], returned[1]
+  for _, turn in ipairs(redis.call('XRANGE', KEYS[3], '-', '+', 'COUNT', 64)) do
+    local head = redis.call('XPENDING', queue, 'workers', '-', '+', 1, 'for.0.' .. turn[2][2])[1]
+    if head and (not first or head[1] < first[1]) then first = head end
+  end
 end
 first = first or redis.call('XRANGE', queue, '(' .. delivered, '+', 'COUNT', 1)[1]
 

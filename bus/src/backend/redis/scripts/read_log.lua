@@ -1,10 +1,22 @@
 #!lua flags=no-writes
--- Reads a call's log and, in the same step, whether more may come.
--- KEYS: the log, the queue.
--- ARGV: the last position seen, the entry id.
+-- Reads a page of a call's log and, in the same step, whether more may come.
+-- KEYS: the log, the queue, and the call's idempotency key if it has one.
+-- ARGV: the last position seen, the entry id, the position to give to an outcome that only the key has.
 -- Gives {events, 1 if the call is still queued or running}.
 
-local events = redis.call('XRANGE', KEYS[1], '(' .. ARGV[1], '+', 'COUNT', 256)
+local events, bytes, last = {}, 0, ARGV[1]
+repeat
+  local page = redis.call('XRANGE', KEYS[1], '(' .. last, '+', 'COUNT', 8)
+  for _, event in ipairs(page) do
+    events[#events + 1], bytes, last = event, bytes + #event[2][2], event[1]
+  end
+until #page < 8 or #events >= 256 or bytes > 262144
+
+if #events == 0 and KEYS[3] and last ~= ARGV[3] then
+  local entry, outcome = string.match(redis.call('GET', KEYS[3]) or '', '^%a+,([^,]+),[^\n]*\n(.*)')
+  if entry == ARGV[2] then events[1] = { ARGV[3], { 'event', outcome } } end
+end
+
 local live = #events > 0
   or redis.pcall('XPENDING', KEYS[2], 'workers', ARGV[2], ARGV[2], 1)[1]
   or redis.call('XRANGE', KEYS[2], ARGV[2], ARGV[2])[1]

@@ -1,12 +1,12 @@
-#!lua flags=allow-oom
 -- Applies one holder's reports. A call leaves its queue in the same step as its outcome enters an inbox,
 -- so it is never both gone and unanswered. Safe to repeat: readers drop an event that they have seen.
--- KEYS: the queue, its leases, then inboxes, logs and audit streams.
+-- KEYS: the queue, its leases, then inboxes, logs, idempotency keys and audit streams.
 -- ARGV: the lease, the holder, the number of ended calls, the number of other calls, their entry ids,
 --       then steps of four words:
 --         post    key position  messages  the inbox's life
 --         log     key position  'id life'  event
---         audit   key position  'bound, key position of the losses'  record
+--         key     key position  'call state'  outcome
+--         audit   key position  'bound, key positions of the losses and of the shares, party or -'  record
 --         release entry id      attempt  -
 -- Gives the entry ids that now belong to another holder. If there is any, nothing was done.
 
@@ -17,6 +17,23 @@ local steps = 5 + ended + ARGV[4]
 local function owner(entry)
   local pending = redis.pcall('XPENDING', queue, 'workers', entry, entry, 1)[1]
   return pending and pending[2]
+end
+
+-- Records are counted by party only once the backlog is long. The rule is `has_share` in share/places.rs.
+local function add_record(trail, terms, record)
+  local bound, losses, shares, party = string.match(terms, '(%S+) (%S+) (%S+) (%S+)')
+  local length = redis.call('XLEN', trail)
+  local free, is_counted = bound - length, party ~= '-' and length >= bound / 8
+  shares = KEYS[tonumber(shares)]
+  local own = is_counted and tonumber(redis.call('HGET', shares, party)) or 0
+  if free <= 0 or own > 0 and own >= 4 * (free - 1) then
+    redis.call('HINCRBY', KEYS[tonumber(losses)], trail, 1)
+  elseif is_counted then
+    redis.call('XADD', trail, '*', 'record', record, 'party', party)
+    redis.call('HINCRBY', shares, party, 1)
+  else
+    redis.call('XADD', trail, '*', 'record', record)
+  end
 end
 
 -- No call is taken from a holder while a lease names it, so then none needs looking up.
@@ -49,13 +66,11 @@ for i = steps, #ARGV, 4 do
     if type(redis.pcall('XADD', log, id, 'event', ARGV[i + 3])) == 'string' then
       redis.call('PEXPIRE', log, life)
     end
+  elseif step == 'key' then
+    local call, state = string.match(ARGV[i + 2], '(%S+) (%S+)')
+    end_key(KEYS[tonumber(target)], call, state, ARGV[i + 3])
   elseif step == 'audit' then
-    local trail, bound, losses = KEYS[tonumber(target)], string.match(ARGV[i + 2], '(%S+) (%S+)')
-    if redis.call('XLEN', trail) < tonumber(bound) then
-      redis.call('XADD', trail, '*', 'record', ARGV[i + 3])
-    else
-      redis.call('HINCRBY', KEYS[tonumber(losses)], trail, 1)
-    end
+    add_record(KEYS[tonumber(target)], ARGV[i + 2], ARGV[i + 3])
   elseif owner(target) == holder then
     redis.call('XCLAIM', queue, 'workers', 'returned', 0, target, 'RETRYCOUNT', ARGV[i + 2], 'JUSTID')
   end

@@ -87,6 +87,7 @@ pub(crate) fn refusal(word: &str) -> Refusal {
     match word.strip_prefix("wait:").and_then(|micros| micros.parse().ok()) {
         Some(micros) => Failure::rate_limited(Duration::from_micros(micros)).into(),
         None if word == "session" => Refusal::NoSession,
+        None if word == "late" => Refusal::too_late(),
         None => Refusal::queue_full(),
     }
 }

@@ -4,7 +4,7 @@
 //! so one script can change them together, on Cluster too.
 
 use crate::stored::audit::Sink;
-use crate::stored::{CallId, ProcessId, QueueId, SessionId};
+use crate::stored::{CallId, Party, ProcessId, QueueId, SessionId, Token};
 
 const SLOTS: u32 = 16_384;
 
@@ -33,6 +33,30 @@ impl Keys {
         format!("{}leases:{queue}", self.stem)
     }
 
+    pub(crate) fn line(&self, queue: &QueueId) -> String {
+        format!("{}line:{queue}", self.stem)
+    }
+
+    pub(crate) fn turns(&self, queue: &QueueId) -> String {
+        format!("{}turns:{queue}", self.stem)
+    }
+
+    pub(crate) fn taken(&self, lease: &str) -> String {
+        format!("{}taken:{lease}", self.stem)
+    }
+
+    pub(crate) fn key(&self, key: Token) -> String {
+        format!("{}key:{key}", self.stem)
+    }
+
+    pub(crate) fn key_home(&self, key: Token) -> String {
+        format!("{}key-home:{key}", self.stem)
+    }
+
+    pub(crate) fn parcel(&self, parcel: Token) -> String {
+        format!("{}parcel:{parcel}", self.stem)
+    }
+
     pub(crate) fn process(&self, process: ProcessId) -> String {
         format!("{}process:{process}", self.stem)
     }
@@ -53,12 +77,20 @@ impl Keys {
         format!("{}sessions", self.stem)
     }
 
+    pub(crate) fn sessions_of(&self, party: Party) -> String {
+        format!("{}sessions:{party}", self.stem)
+    }
+
     pub(crate) fn notices(&self) -> String {
         format!("{}notices", self.stem)
     }
 
     pub(crate) fn audit(&self, sink: Sink) -> String {
         [&self.stem, "audit:", sink.as_str()].concat()
+    }
+
+    pub(crate) fn audit_shares(&self, sink: Sink) -> String {
+        [&self.stem, "audit-shares:", sink.as_str()].concat()
     }
 
     pub(crate) fn audit_losses(&self) -> String {

@@ -1,6 +1,7 @@
 //! The shards that keys are spread over, and which of them holds what.
 
 pub(super) mod admission;
+mod headroom;
 mod inbox;
 mod keys;
 mod shard;
@@ -8,6 +9,7 @@ mod survey;
 
 use std::sync::Arc;
 
+pub(super) use self::headroom::Reservation;
 pub(super) use self::inbox::Inbox;
 use self::keys::Keys;
 pub(super) use self::shard::{BRIEF_OUTAGE, DedicatedConnection, RETRY_BUDGET, Shard};
@@ -29,7 +31,8 @@ impl Shards {
         let locator = Arc::new(Locator::new(dialer, options.hosts.clone(), options.sentinel_master.clone()));
         let count = options.shards.max(1);
         let inbox = |index| {
-            let shard = Shard::new(index, Keys::of_shard(&options.prefix, index, count), locator.clone());
+            let shard =
+                Shard::new(index, Keys::of_shard(&options.prefix, index, count), locator.clone(), options);
             Arc::new(Inbox::new(shard, process, !options.ignores_replicas))
         };
         let inboxes = (0..count).map(inbox).collect();
@@ -54,6 +57,10 @@ impl Shards {
 
     pub(super) fn home(&self) -> &Shard {
         &self.inboxes[0].shard
+    }
+
+    pub(super) fn get(&self, index: u16) -> Option<&Shard> {
+        self.inboxes.get(usize::from(index)).map(|inbox| &inbox.shard)
     }
 
     pub(super) fn of_session(&self, session: SessionId) -> &Shard {

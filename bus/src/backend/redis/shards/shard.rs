@@ -8,14 +8,17 @@ use deadpool_redis::{Connection, Manager, Pool};
 use parking_lot::Mutex;
 use redis::FromRedisValue;
 use redis::aio::MultiplexedConnection;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
+use super::headroom::Headroom;
 use super::keys::Keys;
 use crate::backend::redis::connection::fault::{Backoff, Fault, Kind, REPLY_TIMEOUT, with_timeout};
 use crate::backend::redis::connection::script::Command;
-use crate::backend::redis::connection::{Address, Dialer, Layout, Locator};
+use crate::backend::redis::connection::{Address, Dialer, Layout, Locator, RedisOptions};
 use crate::error::{Fallible, Unavailable};
+use crate::room::Usage;
 
 /// How long a request waits for a reconnection before it is refused.
 pub(crate) const BRIEF_OUTAGE: Duration = Duration::from_secs(1);
@@ -27,6 +30,10 @@ const BULK_TIMEOUT: Duration = Duration::from_secs(15);
 pub(crate) struct Shard {
     pub(crate) index: u16,
     pub(crate) keys: Keys,
+    pub(crate) headroom: Headroom,
+    max_request: Option<usize>,
+    /// Turns at the pool, first come first served, so that no wait for a connection counts as silence.
+    bulk_turns: Semaphore,
     locator: Arc<Locator>,
     connections: Mutex<Option<Arc<Connections>>>,
     /// Held while connecting, so that a crowd of commands makes one connection. Holds the last failure.
@@ -69,13 +76,16 @@ impl DedicatedConnection {
 }
 
 impl Shard {
-    pub(crate) fn new(index: u16, keys: Keys, locator: Arc<Locator>) -> Self {
-        let outage = Mutex::new(Some((Instant::now(), Unavailable("Redis: not connected yet".into()))));
+    pub(crate) fn new(index: u16, keys: Keys, locator: Arc<Locator>, options: &RedisOptions) -> Self {
+        let outage = Mutex::new(Some((Instant::now(), Unavailable::new("Redis: not connected yet"))));
         Self {
             index,
             keys,
             locator,
             outage,
+            headroom: Headroom::new(options.max_memory),
+            max_request: options.max_request,
+            bulk_turns: Semaphore::new(BULK_CONNECTIONS),
             connections: Mutex::default(),
             dialing: Default::default(),
             master: Mutex::default(),
@@ -205,6 +215,7 @@ impl Shard {
         command: &Command,
         timeout: Duration,
     ) -> Result<T, Fault> {
+        self.check_size(|| command.size())?;
         let connections = self.connections().await?;
         let reply = with_timeout(timeout, command.send(&mut connections.shared.clone())).await;
         if reply.as_ref().is_err_and(|fault| fault.kind != Kind::Refused) {
@@ -225,7 +236,7 @@ impl Shard {
                 Err(fault) => fault,
             };
             let budget = if fault.kind == Kind::Silent { RETRY_BUDGET } else { BRIEF_OUTAGE };
-            if started.elapsed() > budget || self.check_outage().is_err() {
+            if fault.kind == Kind::TooLarge || started.elapsed() > budget || self.check_outage().is_err() {
                 return Err(fault.into());
             }
             backoff.pause(&fault).await;
@@ -234,10 +245,53 @@ impl Shard {
 
     /// Sends a command whose arguments or reply may run to megabytes.
     pub(crate) async fn query_bulk<T: FromRedisValue>(&self, command: &Command) -> Fallible<T> {
+        Ok(self.send_bulk(command, BULK_TIMEOUT).await?)
+    }
+
+    /// Sends a command once, by a connection on which no small one waits behind it.
+    pub(crate) async fn send_bulk<T: FromRedisValue>(
+        &self,
+        command: &Command,
+        timeout: Duration,
+    ) -> Result<T, Fault> {
+        self.check_size(|| command.size())?;
+        let _turn = self.bulk_turns.acquire().await;
         let connections = self.connections().await?;
         let mut connection =
             checkout(&connections.pool).await.inspect_err(|fault| self.reset_after(fault))?;
-        Ok(with_timeout(BULK_TIMEOUT, command.send(&mut connection)).await?)
+        let reply = with_timeout(timeout, command.send(&mut connection)).await;
+        if reply.as_ref().is_err_and(|fault| fault.kind != Kind::Refused) {
+            drop(Connection::take(connection));
+        }
+        reply
+    }
+
+    pub(crate) fn check_size(&self, size: impl FnOnce() -> usize) -> Result<(), Fault> {
+        match self.max_request.map(|limit| (size(), limit)) {
+            Some((size, limit)) if size > limit => Err(Fault::too_large(size, limit)),
+            _ => Ok(()),
+        }
+    }
+
+    /// Asks the master how full it is. After a failure the last answer stands.
+    pub(crate) async fn measure(&self) {
+        let written = self.headroom.written();
+        let Ok(connections) = self.connections().await else { return };
+        // Not by `send`, which would take a provider's refusal for a broken connection.
+        let (command, mut connection) = (Command::plain("INFO").arg("memory"), connections.shared.clone());
+        match with_timeout(REPLY_TIMEOUT, command.send::<String>(&mut connection)).await {
+            Ok(info) => self.headroom.note_measured(&info, written),
+            Err(fault) if fault.is_unsupported => self.headroom.note_measured("", written),
+            Err(_) => {}
+        }
+    }
+
+    /// How full the master is, measured anew if this process has written much since the last time.
+    pub(crate) async fn usage(&self) -> Usage {
+        if self.headroom.is_stale() {
+            Box::pin(self.measure()).await;
+        }
+        self.headroom.usage()
     }
 }
 

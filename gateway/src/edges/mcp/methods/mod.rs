@@ -17,7 +17,7 @@ pub(super) use self::one_way::request_key;
 use super::response::{CallMessages, Outgoing, Reply, parking, task_results};
 use super::session;
 use crate::pipeline::{Dispatcher, Pipeline, ReplyMode};
-use crate::request::{Client, ParsedRequest};
+use crate::request::{Client, KeySource, ParsedRequest};
 use crate::state::catalog::Catalog;
 use crate::state::refusals::Refusals;
 
@@ -94,10 +94,15 @@ impl Methods {
         client: &Client,
         message: Result<Message, Malformed>,
         mode: ReplyMode,
+        is_in_batch: bool,
     ) -> Result<Option<Reply>, Error> {
         match message {
             Ok(Message::Request(request)) => {
-                Ok(Some(self.request(client, &ParsedRequest::new(&request), mode).await))
+                let mut request = ParsedRequest::new(&request);
+                if is_in_batch {
+                    request.key_source = KeySource::HeaderAnd(request.id.as_str());
+                }
+                Ok(Some(self.request(client, &request, mode).await))
             }
             Ok(message) => {
                 self.one_way(client, message).await?;

@@ -1,10 +1,10 @@
 //! The messages that get no response: notifications, and answers to a server's questions.
 
 use mcpq_bus::{Bus, Notice, SessionId, Token};
-use mcpq_protocol::{Error, Id, Notification, Object, Request, Response, method};
+use mcpq_protocol::{Error, Id, Notification, Object, Request, Response, meta, method};
 
-use crate::pipeline::{Bookmark, Pipeline, ReplyMode};
-use crate::request::{Client, ParsedRequest};
+use crate::pipeline::{Bookmark, GivenKey, Pipeline, ReplyMode};
+use crate::request::{Client, KeySource, ParsedRequest};
 use crate::state::catalog::{Catalog, View};
 
 /// Queues a call for a notification that a server has a handler for. Nobody reads its outcome.
@@ -49,16 +49,26 @@ pub(super) async fn cancel_if_asked(
     client: &Client,
     notification: &Notification,
 ) -> Result<(), Error> {
-    if notification.method == method::CANCELLED
-        && let Some(session) = client.caller.session
-        && let Some(request) =
-            Object::or_empty(notification.params.as_ref()).raw("requestId").and_then(Id::from_raw)
+    if notification.method != method::CANCELLED {
+        return Ok(());
+    }
+    let params = Object::or_empty(notification.params.as_ref());
+    if let Some(session) = client.caller.session
+        && let Some(request) = params.raw("requestId").and_then(Id::from_raw)
     {
         bus.announce(Notice::Cancelled { session, request: request.clone() }).await?;
         // A streaming call's gateway may be gone, and nobody may have taken it up.
         if let Some(bookmark) = bus.take::<Bookmark>(&request_key(session, &request)).await? {
             bookmark.cancel(bus).await;
         }
+    }
+
+    // A call with an idempotency key survives its connection, so closing that does not cancel it.
+    let tags = params.nested(meta::KEY).unwrap_or_default();
+    if let Some(key) = GivenKey::of(client, &tags, KeySource::Header)?
+        && let Some(call) = bus.find_keyed(key.id(client, "")).await?
+    {
+        Bookmark::from(call).cancel(bus).await;
     }
     Ok(())
 }

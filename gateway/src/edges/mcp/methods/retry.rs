@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use mcpq_bus::Bus;
-use mcpq_protocol::{Error, Failure, meta};
+use mcpq_protocol::{Error, Failure};
 
 use crate::edges::mcp::response::parking::{self, Parked, QUESTION, RequestIdentity};
 use crate::edges::mcp::response::{CallMessages, ProgressToken, Reply};
@@ -19,19 +19,22 @@ pub(super) async fn take_up(
     let state = request.required("requestState")?;
     let key = RequestIdentity::new(client, request).key(&state);
     let answers = request.params.object("inputResponses").unwrap_or_default();
+    let parked: Parked = bus.get(&key).await?.ok_or_else(unknown_state)?;
     let Some(answer) = answers.json(QUESTION).filter(|answer| answer.object().is_some()) else {
         // The specification has a server ask again for what is missing.
-        let parked: Parked = bus.get(&key).await?.ok_or_else(unknown_state)?;
         return Ok(Reply::now(client, request.id, Ok(parking::input_required(&parked.question, &state))));
     };
-    let parked: Parked = bus.take(&key).await?.ok_or_else(unknown_state)?;
+
+    // Under an idempotency key the retry may be sent again, and then only the first answer counts.
+    if !parked.bookmark.ticket.is_keyed() {
+        bus.take::<Parked>(&key).await?.ok_or_else(unknown_state)?;
+    }
     let call = dispatcher.resume(client, request.id, &parked.bookmark, parked.position);
     if let Err(cause) = bus.answer(parked.question.id, None, Ok(answer)).await {
         return Err(Failure { may_have_run: true, ..cause.into() }.into());
     }
     let mut messages = CallMessages::new(bus, client, request, call);
-    messages.progress_token =
-        request.meta.json(meta::PROGRESS_TOKEN).map_or(ProgressToken::Absent, ProgressToken::Replaced);
+    messages.progress_token = ProgressToken::of(request);
     Ok(Reply::Later(messages))
 }
 

@@ -51,6 +51,12 @@ pub(crate) enum ProgressToken {
     Absent,
 }
 
+impl ProgressToken {
+    pub(crate) fn of(request: &ParsedRequest<'_>) -> Self {
+        request.meta.json(meta::PROGRESS_TOKEN).map_or(Self::Absent, Self::Replaced)
+    }
+}
+
 impl CallMessages {
     pub(crate) fn new(bus: &Bus, client: &Client, request: &ParsedRequest<'_>, call: InFlightCall) -> Self {
         let task_due = call.task_after.map(|delay| Box::new((Instant::now() + delay, client.clone())));
@@ -58,6 +64,11 @@ impl CallMessages {
         let is_merged_completion = request.method == method::COMPLETE && client.endpoint.server().is_none();
         Self {
             is_streaming: false,
+            progress_token: if call.has_joined() {
+                ProgressToken::of(request)
+            } else {
+                ProgressToken::Original
+            },
             parkable,
             task_due,
             is_merged_completion,
@@ -193,7 +204,7 @@ impl CallMessages {
                 (_, end) => Some(self.respond(end)),
             },
             CallStep::Leaving => {
-                let response = self.respond(Ok(InFlightCall::gateway_stopped().into()));
+                let response = self.respond(Ok(self.call.interruption().into()));
                 Some(Outgoing { kind: OutgoingKind::Interrupted, ..response })
             }
         }
@@ -201,6 +212,7 @@ impl CallMessages {
 
     async fn message_for_event(&mut self, Update { position, event }: Update) -> Option<Outgoing> {
         let is_stateless = self.revision.era() == Era::Stateless;
+        let is_expendable = matches!(event, Event::Progress(_) | Event::Log { .. });
         let text = match event {
             Event::Progress(params) => {
                 if self.task.is_some() && !self.task_progress.as_ref()?.is_for_result(position).await {
@@ -227,7 +239,7 @@ impl CallMessages {
             }
             Event::Answered(_) | Event::Detached | Event::Outcome(_) => return None,
         };
-        Some(Outgoing { text: Some(text), kind: OutgoingKind::Interim(position) })
+        Some(Outgoing { text: Some(text), kind: OutgoingKind::Interim { position, is_expendable } })
     }
 
     fn progress(&self, params: Json) -> Option<String> {

@@ -13,7 +13,9 @@ use mcpq_protocol::{Error, Id, Outcome, sse};
 
 pub(super) use self::call_messages::{CallMessages, ProgressToken};
 pub(super) use self::outgoing::{Outgoing, OutgoingKind};
+use crate::http::StreamFrame;
 use crate::request::Client;
+use crate::state::limits::Allowance;
 
 #[expect(clippy::large_enum_variant, reason = "a call takes the large variant, which a box would only slow")]
 pub(super) enum Reply {
@@ -26,20 +28,29 @@ impl Reply {
         Self::Now(Outgoing::response(id, client.caller.revision, end))
     }
 
-    /// The response alone.
-    pub(super) async fn response(self) -> Outgoing {
-        match self {
-            Self::Now(response) => response,
-            Self::Later(mut messages) => messages.response().await,
+    /// The response alone, which is to be gathered with others.
+    pub(super) async fn response_within(self, allowance: &Allowance) -> Outgoing {
+        let mut messages = match self {
+            Self::Now(response) => return response,
+            Self::Later(messages) => messages,
+        };
+        let response = messages.response().await;
+        match allowance.take(response.text.as_ref().map_or(0, String::len)) {
+            Ok(()) => response,
+            Err(failure) => Outgoing::response(&messages.id, messages.revision, Ok(failure.into())),
         }
     }
 
     /// Every message, as events without ids.
-    pub(super) fn frames(self) -> BoxStream<'static, String> {
+    pub(super) fn frames(self) -> BoxStream<'static, StreamFrame> {
         let messages = match self {
             Self::Now(response) => stream::once(ready(response)).left_stream(),
             Self::Later(messages) => messages.into_stream().right_stream(),
         };
-        messages.filter_map(|message| ready(message.text.map(|text| sse::message(None, &text)))).boxed()
+        let frame = |message: Outgoing| {
+            let is_expendable = message.is_expendable();
+            message.text.map(|text| StreamFrame { text: sse::message(None, &text), is_expendable })
+        };
+        messages.filter_map(move |message| ready(frame(message))).boxed()
     }
 }

@@ -11,7 +11,7 @@ pub(crate) struct Outgoing {
 
 pub(crate) enum OutgoingKind {
     /// Progress, a log line or a question, at this position in its call. More follows.
-    Interim(Position),
+    Interim { position: Position, is_expendable: bool },
     /// The response, with the HTTP status that it has when nothing has gone before it, and mcpq's own error
     /// if it is one.
     Response { status: u16, error: Option<Box<Error>> },
@@ -42,7 +42,11 @@ impl Outgoing {
     }
 
     pub(crate) fn is_interim(&self) -> bool {
-        matches!(self.kind, OutgoingKind::Interim(_))
+        matches!(self.kind, OutgoingKind::Interim { .. })
+    }
+
+    pub(crate) fn is_expendable(&self) -> bool {
+        matches!(self.kind, OutgoingKind::Interim { is_expendable: true, .. })
     }
 
     fn last(text: Option<String>, status: u16) -> Self {

@@ -1,6 +1,8 @@
 //! A stateless-era caller on a handshake-era server. The server's question becomes `input_required`
 //! while the call stays parked in its worker, and the retry takes that same call up, on any gateway.
 
+use std::time::Duration;
+
 use mcpq_bus::{Bus, Position, Question, Token};
 use mcpq_protocol::{Abilities, Era, Error, Failure, Json, Object, Outcome};
 use serde::{Deserialize, Serialize};
@@ -66,7 +68,9 @@ pub(super) async fn park(
 ) -> Result<Outcome, Error> {
     let Some(bookmark) = call.bookmark().await else { return call.outcome().await };
     let state = format!("{PREFIX}{}", Token::random());
-    let life = bookmark.time_left(bus);
+    // Under an idempotency key, the retry can be repeated after the call has ended.
+    let life =
+        bookmark.time_left(bus) + if bookmark.ticket.is_keyed() { Bus::LOG_LIFE } else { Duration::ZERO };
     let parked = Parked { bookmark, position, question };
     if let Err(cause) = bus.put(&request.key(&state), &parked, life).await {
         return Ok(Failure { may_have_run: true, ..cause.into() }.into());

@@ -8,14 +8,14 @@ use axum::response::Response;
 use futures_util::future::ready;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
-use mcpq_bus::{Bus, Position, SessionId, Token};
+use mcpq_bus::{Bus, Party, Position, SessionId, Token};
 use mcpq_protocol::{Error, Id, headers, message, sse};
 use serde::{Deserialize, Serialize};
 
 use crate::edges::mcp::methods::request_key;
 use crate::edges::mcp::response::{CallMessages, Outgoing, OutgoingKind};
 use crate::edges::mcp::session;
-use crate::http::reply;
+use crate::http::{Backlogs, StreamFrame, reply};
 use crate::pipeline::{Bookmark, Dispatcher};
 use crate::request::Client;
 use crate::state::settings::LiveSettings;
@@ -26,6 +26,7 @@ const END: &str = "end";
 pub(crate) struct CallStreams {
     pub(crate) bus: Bus,
     pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) backlogs: Backlogs,
     pub(crate) settings: LiveSettings,
 }
 
@@ -43,9 +44,14 @@ fn key(token: Token) -> String {
 
 impl CallStreams {
     /// Streams a call, beginning with `first` if it has a message already.
-    pub(super) async fn start(&self, mut messages: CallMessages, first: Option<Outgoing>) -> Response {
+    pub(super) async fn start(
+        &self,
+        party: Party,
+        mut messages: CallMessages,
+        first: Option<Outgoing>,
+    ) -> Response {
         let token = self.make_resumable(&mut messages).await;
-        self.respond(messages, token, Position::default(), first)
+        self.respond(party, messages, token, Position::default(), first)
     }
 
     /// The rest of the stream that the client names, or `None` if there is nothing to resume.
@@ -62,7 +68,7 @@ impl CallStreams {
         };
         let call = self.dispatcher.resume(client, &record.request, &record.bookmark, position);
         let messages = CallMessages::resumed(&self.bus, client, record.request, call);
-        Ok(Some(self.respond(messages, Some(token), position, None)))
+        Ok(Some(self.respond(client.party, messages, Some(token), position, None)))
     }
 
     async fn make_resumable(&self, messages: &mut CallMessages) -> Option<Token> {
@@ -81,6 +87,7 @@ impl CallStreams {
 
     fn respond(
         &self,
+        party: Party,
         messages: CallMessages,
         token: Option<Token>,
         position: Position,
@@ -97,6 +104,7 @@ impl CallStreams {
         let frames = stream::iter(first)
             .chain(messages.into_stream())
             .filter_map(move |message| ready(framer.frame(message)));
+        let frames = self.backlogs.drained(party, frames);
         reply::stream(stream::iter(priming).chain(frames), self.settings.load().gateway.keep_alive)
     }
 }
@@ -109,7 +117,12 @@ struct Framer {
 }
 
 impl Framer {
-    fn frame(&mut self, Outgoing { text, kind }: Outgoing) -> Option<String> {
+    fn frame(&mut self, message: Outgoing) -> Option<StreamFrame> {
+        let is_expendable = message.is_expendable();
+        Some(StreamFrame { text: self.event(message)?, is_expendable })
+    }
+
+    fn event(&mut self, Outgoing { text, kind }: Outgoing) -> Option<String> {
         let Some(token) = self.token else { return Some(sse::message(None, &text?)) };
         let Some(text) = text else {
             // A client whose cancelled stream ends without a response would resume it again and again.
@@ -120,7 +133,7 @@ impl Framer {
         let id = match kind {
             OutgoingKind::Interrupted if self.has_sent_id => return None,
             OutgoingKind::Interrupted => None,
-            OutgoingKind::Interim(position) => Some(format!("{token}.{position}")),
+            OutgoingKind::Interim { position, .. } => Some(format!("{token}.{position}")),
             OutgoingKind::Response { .. } => Some(format!("{token}.{END}")),
         };
         self.has_sent_id = true;

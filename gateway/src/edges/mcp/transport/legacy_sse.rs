@@ -15,7 +15,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri};
 use mcpq_bus::{Bus, Relay, SessionId, Token};
 use mcpq_protocol::message::{self, Malformed};
 use mcpq_protocol::{
-    Abilities, Error, Failure, Json, Message, Outcome, Request, Revision, meta, method, sse,
+    Abilities, Error, Failure, Json, Message, Outcome, Request, Revision, headers, meta, method, sse,
 };
 use tokio::sync::mpsc;
 
@@ -23,7 +23,7 @@ use crate::edges::mcp::changes::{ChangeStream, ChangeStreams};
 use crate::edges::mcp::methods::Methods;
 use crate::edges::mcp::response::Reply;
 use crate::edges::mcp::session::{self, Handshake, Sessions};
-use crate::http::{PublicUrl, read_body, reply};
+use crate::http::{Backlogs, PublicUrl, StreamFrame, read_body, reply};
 use crate::pipeline::ReplyMode;
 use crate::request::{Client, ParsedRequest, Policy};
 use crate::state::catalog::Catalog;
@@ -33,7 +33,8 @@ use crate::state::settings::LiveSettings;
 
 const PARAMETER: &str = "sessionId=";
 /// The headers of a POST that go with it to the stream's gateway, besides those that servers take.
-const RELAYED_HEADERS: [&str; 4] = [meta::TRACEPARENT, meta::TRACESTATE, meta::BAGGAGE, "user-agent"];
+const RELAYED_HEADERS: [&str; 5] =
+    [headers::IDEMPOTENCY_KEY, meta::TRACEPARENT, meta::TRACESTATE, meta::BAGGAGE, "user-agent"];
 
 pub(crate) struct LegacySse {
     pub(crate) bus: Bus,
@@ -42,6 +43,7 @@ pub(crate) struct LegacySse {
     pub(crate) sessions: Arc<Sessions>,
     pub(crate) changes: Arc<ChangeStreams>,
     pub(crate) cancellations: Arc<Cancellations>,
+    pub(crate) backlogs: Backlogs,
     pub(crate) refusals: Arc<Refusals>,
     pub(crate) settings: LiveSettings,
 }
@@ -56,7 +58,7 @@ struct SseSession {
     is_closing: bool,
     is_initialized: bool,
     posts: mpsc::Receiver<Relay>,
-    replies: SelectAll<BoxStream<'static, String>>,
+    replies: SelectAll<BoxStream<'static, StreamFrame>>,
 }
 
 /// Messages run with the rights of the stream's opener, so only a caller with the same rights finds it.
@@ -80,6 +82,7 @@ impl LegacySse {
         let endpoint = sse::endpoint(&format!("{prefix}{}?{PARAMETER}{token}", uri.path()));
         // Each POST brings its own, and these would pin the connection's read buffer.
         client.headers = HeaderMap::new();
+        let party = client.party;
         let session = SseSession {
             transport: self.clone(),
             client,
@@ -92,6 +95,7 @@ impl LegacySse {
         };
         let frames =
             stream::unfold(session, async |mut session| Some((session.next_frame().await?, session)));
+        let frames = self.backlogs.drained(party, frames);
         Ok(reply::stream(stream::iter([endpoint]).chain(frames), settings.gateway.keep_alive))
     }
 
@@ -117,6 +121,12 @@ impl LegacySse {
         let body = Json::parse(text.trim_start_matches('\u{feff}'))
             .map_err(|cause| Error::Parse(cause.to_string()))?;
         let mut headers = client.forwarded(&RELAYED_HEADERS.map(String::from));
+        if client.headers.contains_key(headers::IDEMPOTENCY_KEY)
+            && client.header(headers::IDEMPOTENCY_KEY).is_none()
+        {
+            // One that is no text must still be refused, not left behind.
+            headers.push((headers::IDEMPOTENCY_KEY.into(), String::new()));
+        }
         headers.extend(client.forwarded(&self.catalog.current().forward_headers));
         match self.bus.relay(holder, Relay { session, body, address: client.address, headers }).await {
             Ok(true) => Ok(reply::empty(StatusCode::ACCEPTED)),
@@ -127,7 +137,7 @@ impl LegacySse {
 }
 
 impl SseSession {
-    async fn next_frame(&mut self) -> Option<String> {
+    async fn next_frame(&mut self) -> Option<StreamFrame> {
         loop {
             if self.is_closing && self.replies.is_empty() && self.posts.is_empty() {
                 return None;
@@ -138,7 +148,9 @@ impl SseSession {
                 // Boxed, so that an idle stream stays small.
                 Some(relay) = self.posts.recv() => Box::pin(self.take(relay)).await,
                 Some(change) = change => match change {
-                    Some(text) if self.is_initialized => return Some(sse::message(None, &text)),
+                    Some(text) if self.is_initialized => {
+                        return Some(StreamFrame { text: sse::message(None, &text), is_expendable: false });
+                    }
                     Some(_) => {}
                     None => self.is_closing = true,
                 },
@@ -159,6 +171,8 @@ impl SseSession {
             Ok(message::Body::Batch(messages)) => messages,
             Err(malformed) => vec![Err(malformed)],
         };
+        let is_in_batch = relay.body.as_str().starts_with('[');
+        drop(relay.body);
         for message in messages {
             let frames = match message {
                 Ok(Message::Request(request)) if request.method == method::INITIALIZE => {
@@ -168,7 +182,11 @@ impl SseSession {
                     self.subscribe(request)
                 }
                 message => {
-                    match self.transport.methods.start_message(&self.client, message, ReplyMode::Stream).await
+                    match self
+                        .transport
+                        .methods
+                        .start_message(&self.client, message, ReplyMode::Stream, is_in_batch)
+                        .await
                     {
                         Ok(Some(reply)) => reply.frames(),
                         // A notification has no way to be told that the bus is away.
@@ -193,7 +211,7 @@ impl SseSession {
     }
 
     /// Subscribing waits for a worker, which must not hold up the rest of the session.
-    fn subscribe(&self, request: Request) -> BoxStream<'static, String> {
+    fn subscribe(&self, request: Request) -> BoxStream<'static, StreamFrame> {
         let methods = self.transport.methods.clone();
         let client = self.client.clone();
         let reply =

@@ -23,9 +23,10 @@ use crate::edges::mcp::session::{self, Sessions};
 use crate::edges::mcp::stateless;
 use crate::edges::mcp::subscriptions::Subscriptions;
 use crate::http::accept::Accept;
-use crate::http::{read_body, reply};
+use crate::http::{Backlogs, read_body, reply};
 use crate::pipeline::ReplyMode;
 use crate::request::{Client, ParsedRequest};
+use crate::state::limits::Allowance;
 use crate::state::refusals::Refusals;
 use crate::state::settings::LiveSettings;
 
@@ -35,6 +36,7 @@ pub(crate) struct Streamable {
     pub(crate) sessions: Arc<Sessions>,
     pub(crate) subscriptions: Arc<Subscriptions>,
     pub(crate) call_streams: CallStreams,
+    pub(crate) backlogs: Backlogs,
     pub(crate) refusals: Arc<Refusals>,
     pub(crate) settings: LiveSettings,
 }
@@ -103,12 +105,17 @@ impl Streamable {
             Reply::Later(mut messages) if mode == ReplyMode::Single => {
                 single_response(messages.response().await, accept, client.era())
             }
-            Reply::Later(messages) => self.single_or_stream(messages, accept).await,
+            Reply::Later(messages) => self.single_or_stream(client, messages, accept).await,
         }
     }
 
     /// Answers a quick, silent call in one piece, and any other with a stream.
-    async fn single_or_stream(&self, mut messages: CallMessages, accept: Accept) -> Response {
+    async fn single_or_stream(
+        &self,
+        client: &Client,
+        mut messages: CallMessages,
+        accept: Accept,
+    ) -> Response {
         let era = messages.revision.era();
         let mut first = messages.next_before(Instant::now() + stream_delay(era)).await;
         // Slow to be queued: a refusal must still get its status, and quickness counts from the queueing.
@@ -122,7 +129,7 @@ impl Streamable {
         }
         match first {
             Some(response) if !response.is_interim() => single_response(response, accept, era),
-            first => Box::pin(self.call_streams.start(messages, first)).await,
+            first => Box::pin(self.call_streams.start(client.party, messages, first)).await,
         }
     }
 
@@ -174,7 +181,7 @@ impl Streamable {
             if Accept::of(&client.headers) == Accept::Json { ReplyMode::Single } else { ReplyMode::Stream };
         let mut replies = Vec::new();
         for message in messages {
-            if let Some(reply) = self.methods.start_message(client, message, mode).await? {
+            if let Some(reply) = self.methods.start_message(client, message, mode, true).await? {
                 replies.push(reply);
             }
         }
@@ -182,10 +189,13 @@ impl Streamable {
             return Ok(reply::empty(StatusCode::ACCEPTED));
         }
         if mode == ReplyMode::Stream {
-            let frames = stream::select_all(replies.into_iter().map(Reply::frames));
+            let frames = self
+                .backlogs
+                .drained(client.party, stream::select_all(replies.into_iter().map(Reply::frames)));
             return Ok(reply::stream(frames, self.settings.load().gateway.keep_alive));
         }
-        let responses = join_all(replies.into_iter().map(Reply::response)).await;
+        let allowance = Allowance::new(&self.settings.load().limits);
+        let responses = join_all(replies.into_iter().map(|reply| reply.response_within(&allowance))).await;
         let texts: Vec<String> = responses.into_iter().filter_map(|response| response.text).collect();
         Ok(reply::json(StatusCode::OK, format!("[{}]", texts.join(","))))
     }
@@ -205,7 +215,7 @@ fn stream_delay(era: Era) -> Duration {
 fn single_response(message: Outgoing, accept: Accept, era: Era) -> Response {
     let (status, error) = match message.kind {
         OutgoingKind::Response { status, error } => (StatusCode::from_u16(status).unwrap_or_default(), error),
-        OutgoingKind::Interim(_) | OutgoingKind::Interrupted => (StatusCode::OK, None),
+        OutgoingKind::Interim { .. } | OutgoingKind::Interrupted => (StatusCode::OK, None),
     };
     // Some clients of the handshake era read nothing but events.
     let prefers_events = accept == Accept::Events || (accept == Accept::Either && era == Era::Handshake);

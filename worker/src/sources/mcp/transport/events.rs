@@ -7,7 +7,9 @@ use mcpq_http_client::{Body, next_chunk};
 use mcpq_protocol::ValueSplitter;
 use mcpq_protocol::sse::{Decoder, Event};
 
-use crate::outbound::SourceError;
+use crate::outbound::{Intake, ResultLimits, SourceError};
+
+const MAX_COMMENT: usize = 256;
 
 /// The events of one HTTP body. Servers mislabel bodies, so its first byte decides how it is read.
 pub(super) struct Events {
@@ -15,6 +17,7 @@ pub(super) struct Events {
     pub(super) body: Option<Body>,
     framing: Option<Framing>,
     limit: usize,
+    intake: Intake,
     ready: VecDeque<Event>,
 }
 
@@ -31,18 +34,31 @@ pub(super) enum StreamEnd {
 }
 
 impl Events {
-    pub(super) fn new(body: Body, limit: usize) -> Self {
-        Self { body: Some(body), framing: None, limit, ready: VecDeque::new() }
+    pub(super) fn new(body: Body, limits: &ResultLimits) -> Self {
+        Self {
+            body: Some(body),
+            framing: None,
+            limit: limits.max,
+            intake: limits.intake(),
+            ready: VecDeque::new(),
+        }
     }
 
     pub(super) async fn next(&mut self) -> Result<Event, StreamEnd> {
         loop {
             if let Some(event) = self.ready.pop_front() {
+                self.intake.clear();
                 return Ok(event);
             }
             let body = self.body.as_mut().ok_or(StreamEnd::Closed)?;
             match next_chunk(body).await.map_err(|error| StreamEnd::Failed(error.into()))? {
-                Some(chunk) => self.feed(&chunk)?,
+                Some(chunk) => {
+                    // The comments that keep a stream alive come in small pieces, and add up to nothing.
+                    if !chunk.ends_with(b"\n") || chunk.len() > MAX_COMMENT {
+                        self.intake.grow(chunk.len()).await;
+                    }
+                    self.feed(&chunk)?;
+                }
                 None => self.finish()?,
             }
         }

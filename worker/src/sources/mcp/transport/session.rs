@@ -126,7 +126,7 @@ impl Session {
     ) -> Result<(), SourceError> {
         let mut resumption = Resumption::default();
         loop {
-            let mut events = Events::new(body, channel.profile.max_result);
+            let mut events = Events::new(body, &channel.profile.limits);
             let end = loop {
                 let event = match events.next().await {
                     Ok(event) => event,
@@ -202,8 +202,8 @@ impl Session {
 
 /// Passes on the messages of a GET stream.
 async fn read_to_end(body: Body, channel: &Weak<RpcChannel>, resumption: &mut Resumption) {
-    let Some(limit) = channel.upgrade().map(|channel| channel.profile.max_result) else { return };
-    let mut events = Events::new(body, limit);
+    let Some(limits) = channel.upgrade().map(|channel| channel.profile.limits.clone()) else { return };
+    let mut events = Events::new(body, &limits);
     while let Ok(event) = events.next().await {
         let Some(channel) = channel.upgrade() else { return };
         if event.is_message() {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::endpoint::{EVENT_STREAM, Endpoint, is_event_stream};
 use super::events::Events;
 use super::rejected::Rejected;
-use crate::outbound::{ErrorKind, Rejection, SourceError};
+use crate::outbound::{ErrorKind, Rejection, ResultLimits, SourceError};
 use crate::sources::mcp::channel::{Outgoing, RpcChannel, Transport};
 
 /// The body of a POST's response says nothing, so no more than this is read.
@@ -26,7 +26,7 @@ pub(crate) struct Sse {
 
 impl Sse {
     /// Opens the event stream, and reads it up to the event that says where to POST.
-    pub(crate) async fn connect(mut endpoint: Endpoint, limit: usize) -> Result<Self, SourceError> {
+    pub(crate) async fn connect(mut endpoint: Endpoint, limits: &ResultLimits) -> Result<Self, SourceError> {
         let add_headers = |headers: &mut HeaderMap| {
             headers.insert(ACCEPT, EVENT_STREAM);
         };
@@ -35,7 +35,7 @@ impl Sse {
             return Err(Rejection::of(&response).into());
         }
         let (head, body) = response.into_parts();
-        let mut events = Events::new(body, limit);
+        let mut events = Events::new(body, limits);
         loop {
             let event = events.next().await.map_err(|end| SourceError::new(ErrorKind::Refused, end))?;
             if event.name == "endpoint" {

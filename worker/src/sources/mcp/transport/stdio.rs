@@ -145,12 +145,12 @@ async fn write(stdin: ChildStdin, mut lines: mpsc::Receiver<String>) {
 }
 
 async fn read(stdout: ChildStdout, channel: &Weak<RpcChannel>, profile: &ServerProfile) {
-    let mut lines = Lines::new(stdout, profile.max_result);
+    let mut lines = Lines::new(stdout, profile.limits.max, Some(profile.limits.intake()));
     // The lines so far of a value that is printed with indentation.
     let mut spread = Vec::new();
     while let Some(line) = lines.next().await {
         let Some(channel) = channel.upgrade() else { return };
-        if !matches!(line, Line::Whole([b' ' | b'\t' | b'"' | b'}', ..])) || spread.len() > profile.max_result
+        if !matches!(line, Line::Whole([b' ' | b'\t' | b'"' | b'}', ..])) || spread.len() > profile.limits.max
         {
             spread.clear();
         }
@@ -191,7 +191,7 @@ fn log_stray_output(line: &[u8], profile: &ServerProfile) {
 
 /// Drains stderr, so that the child never blocks on it. Gives the last line.
 async fn log_stderr(stderr: ChildStderr, profile: Arc<ServerProfile>) -> Option<String> {
-    let mut lines = Lines::new(stderr, 16 * MAX_LOG_LINE);
+    let mut lines = Lines::new(stderr, 16 * MAX_LOG_LINE, None);
     let mut last = None;
     while let Some(Line::Whole(line) | Line::TooLong { head: line, .. }) = lines.next().await {
         if !line.trim_ascii().is_empty() {

@@ -8,7 +8,6 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use mcpq_http_client::read_body;
 use mcpq_protocol::{Era, Object, Outline, headers, method, sse};
 use tokio::sync::oneshot;
 
@@ -62,7 +61,7 @@ impl Transport for Streamable {
         if is_event_stream(&response) || response.body().known_length().is_none() {
             return Box::pin(session.read_stream(response.into_body(), id, channel)).await;
         }
-        match read_body(response.into_body(), channel.profile.max_result).await? {
+        match channel.profile.limits.read(response.into_body()).await? {
             Some(body) => receive_whole(&body, id, channel),
             None => channel.resolve_as_too_large(id),
         }
@@ -108,7 +107,7 @@ impl Transport for Streamable {
 fn receive_whole(body: &[u8], id: u64, channel: &Arc<RpcChannel>) {
     if !body.trim_ascii_start().starts_with(b"{") {
         let mut events = VecDeque::new();
-        let mut decoder = sse::Decoder::new(channel.profile.max_result);
+        let mut decoder = sse::Decoder::new(channel.profile.limits.max);
         let _ = decoder.feed(body, &mut events).and_then(|()| decoder.feed(b"\n\n", &mut events));
         events.retain(sse::Event::is_message);
         if !events.is_empty() {
