@@ -117,6 +117,35 @@ def test_each_role_gets_only_its_own_secrets():
     assert variables(OPEN, "mcpq-gateway")["MCPQ_ALLOW_ANONYMOUS"]["value"] == "true"
 
 
+@pytest.mark.parametrize(
+    ("values", "limits"),
+    [
+        ({}, {"max_streams": 8192, "max_calls_per_caller": 4096, "max_sessions": 262_144}),
+        (
+            {
+                "gateway": {"resources": {"limits": {"memory": "0.5G"}}},
+                "redis": {"bundled": {"maxMemory": "4gb"}},
+            },
+            {"max_streams": 3814, "max_calls_per_caller": 1907},
+        ),
+        (
+            {
+                "gateway": {"resources": {"limits": {"memory": "8Gi"}}},
+                "redis": {"urlSecret": {"name": "redis", "key": "url"}},
+            },
+            None,
+        ),
+        (
+            {"config": {"limits": {"maxStreams": 70_000, "max_sessions": 5}}},
+            {"maxStreams": 70_000, "max_sessions": 5, "max_calls_per_caller": 4096},
+        ),
+    ],
+)
+def test_limits_on_counts_fit_the_memory_that_is_given(values, limits):
+    config = yaml.safe_load(render(OPEN | values)["ConfigMap", "mcpq"]["data"]["mcpq.yaml"])
+    assert config.get("limits") == limits
+
+
 def test_a_pool_can_turn_defaults_off():
     pool = {"replicas": 0, "disruptionBudget": {"enabled": False}}
     manifests = render(OPEN | {"workers": {"idle": pool, "other": {}}})
