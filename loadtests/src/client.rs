@@ -1,6 +1,7 @@
 //! An MCP client of either era, on one kept connection.
 
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use mcpq_protocol::sse::{Decoder, Event};
@@ -17,6 +18,10 @@ const STATELESS_META: &str = concat!(
     r#""io.modelcontextprotocol/clientInfo":{"name":"mcpq-load","version":"1"}"#
 );
 
+/// How long a call is sent again while its connections break.
+const RETRY_TIMEOUT: Duration = Duration::from_secs(30);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
 pub struct Client {
     pub url: Url,
     era: Era,
@@ -28,6 +33,10 @@ pub struct Client {
     events: VecDeque<Event>,
     /// The id of the latest event of the current response.
     pub last_event: Option<String>,
+    /// Set if calls are to have idempotency keys: what tells this client's from those of others.
+    key_prefix: Option<u64>,
+    /// Whether the server has said that a call may be sent again under its key.
+    takes_keys: bool,
 }
 
 impl Client {
@@ -42,6 +51,8 @@ impl Client {
             decoder: None,
             events: VecDeque::new(),
             last_event: None,
+            key_prefix: None,
+            takes_keys: false,
         };
         let revision = era.latest();
         if era == Era::Handshake {
@@ -53,6 +64,11 @@ impl Client {
             client.finish().await?;
         }
         Ok(client)
+    }
+
+    /// Gives each call an idempotency key, which goes by its id.
+    pub fn with_keys(self) -> Self {
+        Self { key_prefix: Some(fastrand::u64(..)), ..self }
     }
 
     /// Sends `initialize`, and keeps the session id for later requests.
@@ -96,6 +112,7 @@ impl Client {
         let status = connection.send(&request).await?;
         let is_stream =
             connection.header("content-type").is_some_and(|value| value.starts_with("text/event-stream"));
+        self.takes_keys = connection.header(headers::TAKES_KEYS).is_some();
         self.connection = Some(connection);
         self.decoder = is_stream.then(|| Decoder::new(usize::MAX));
         self.events.clear();
@@ -111,7 +128,7 @@ impl Client {
         with_progress: bool,
     ) -> Result<u16> {
         let token = if with_progress { format!(r#""progressToken":{id}"#) } else { String::new() };
-        let (headers, meta) = match self.era {
+        let (mut headers, meta) = match self.era {
             Era::Handshake if with_progress => (String::new(), format!(r#","_meta":{{{token}}}"#)),
             Era::Handshake => (String::new(), String::new()),
             Era::Stateless => (
@@ -119,6 +136,9 @@ impl Client {
                 format!(r#","_meta":{{{token}{}{STATELESS_META}}}"#, if with_progress { "," } else { "" }),
             ),
         };
+        if let Some(prefix) = self.key_prefix {
+            headers += &format!("{}: {prefix:x}-{id}\r\n", headers::IDEMPOTENCY_KEY);
+        }
         let name = Json::of(tool);
         let body = format!(
             concat!(
@@ -131,10 +151,25 @@ impl Client {
         self.send("POST", &headers, &body).await
     }
 
-    /// Calls a tool, and gives its result.
+    /// Calls a tool, and gives its result. Under a key, it sends the call again if the connection breaks.
     pub async fn call(&mut self, id: u64, tool: &str, arguments: &str) -> Result<Json> {
-        self.start_call(id, tool, arguments, false).await?;
-        let response = self.response().await?;
+        let mut broke = None;
+        let response = loop {
+            let attempt = async {
+                self.start_call(id, tool, arguments, false).await?;
+                self.response().await
+            };
+            let attempt = attempt.await;
+            let may_repeat = self.key_prefix.is_some() && self.takes_keys;
+            if attempt.is_ok()
+                || !may_repeat
+                || broke.get_or_insert_with(Instant::now).elapsed() > RETRY_TIMEOUT
+            {
+                break attempt?;
+            }
+            self.hang_up();
+            tokio::time::sleep(RETRY_PAUSE).await;
+        };
         let result = response.body.map_err(|error| anyhow!("{}", describe(&error)))?;
         ensure!(
             response.id.is_some_and(|answered| answered.as_number() == Some(id)),
@@ -193,8 +228,7 @@ impl Client {
     /// Ends the session, if there is one.
     pub async fn close(mut self) {
         if self.headers.contains(headers::SESSION) {
-            let _ =
-                tokio::time::timeout(std::time::Duration::from_secs(5), self.send("DELETE", "", "")).await;
+            let _ = tokio::time::timeout(Duration::from_secs(5), self.send("DELETE", "", "")).await;
         }
     }
 }

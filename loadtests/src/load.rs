@@ -31,6 +31,8 @@ pub struct Plan {
     pub expect: String,
     /// Whole header lines.
     pub headers: String,
+    /// Whether calls have idempotency keys, and so can be sent again.
+    pub keys: bool,
     pub connections: usize,
     /// Calls a second. `None` sends each call when the last has come back.
     pub rate: Option<f64>,
@@ -60,6 +62,7 @@ impl Plan {
             arguments: r#"{"text":"call-{n}."}"#.into(),
             expect: "call-{n}.".into(),
             headers: String::new(),
+            keys: false,
             connections: 64,
             rate: None,
             duration,
@@ -131,7 +134,8 @@ pub async fn run(plan: &Plan) -> Result<Report> {
 }
 
 impl Run {
-    async fn drive(self: Arc<Self>, mut client: Client) -> Client {
+    async fn drive(self: Arc<Self>, client: Client) -> Client {
+        let mut client = if self.plan.keys { client.with_keys() } else { client };
         let end = self.began + self.plan.duration;
         if tokio::time::timeout_at(end + DRAIN_TIMEOUT, self.call_until(&mut client, end)).await.is_err() {
             self.fail("no answer by the end of the run".into());

@@ -41,7 +41,7 @@ enum Command {
     },
     /// Measure how mcpq's costs grow
     Scale(bench::Options),
-    /// Kill gateways, workers and Redis connections under load, and account for every call
+    /// Kill gateways, workers and Redis masters under load, and account for every call
     Faults(faults::Options),
     /// Serve the near-free MCP server that the benchmarks call, on loopback
     Upstream {
@@ -71,6 +71,9 @@ struct Run {
     /// May be repeated
     #[arg(long, value_name = "NAME: VALUE")]
     header: Vec<String>,
+    /// Send no idempotency keys, and so no call a second time
+    #[arg(long)]
+    no_keys: bool,
     #[arg(long, default_value_t = 64, value_parser = clap::value_parser!(u16).range(1..))]
     connections: u16,
     /// Calls a second, each timed from when it was due [default: a closed loop]
@@ -183,6 +186,7 @@ impl Run {
             arguments: self.arguments.clone(),
             expect: self.expect.clone(),
             headers: self.header.iter().map(|header| format!("{header}\r\n")).collect(),
+            keys: !self.no_keys,
             connections: self.connections.into(),
             rate: self.rate.map(f64::from),
             duration: self.duration,

@@ -9,24 +9,10 @@ use serde::Serialize;
 use tokio::time::Instant;
 use url::Url;
 
-use crate::rig::{Node, Redis, Rig, Signal, free_port};
+use crate::rig::{Node, Rig, Sentinel, Signal, free_port};
 
 const GATEWAYS: usize = 2;
 const WORKERS: usize = 3;
-
-/// A count for each gateway, which goes up before each kill and again after it.
-#[derive(Default)]
-pub(super) struct Generations([AtomicU64; GATEWAYS]);
-
-impl Generations {
-    pub(super) fn of(&self, gateway: usize) -> u64 {
-        self.0[gateway % GATEWAYS].load(Ordering::SeqCst)
-    }
-
-    pub(super) fn was_killed_since(&self, gateway: usize, generation: u64) -> bool {
-        !generation.is_multiple_of(2) || self.of(gateway) != generation
-    }
-}
 
 /// What the cluster holds at one moment.
 #[derive(Debug, Default, Serialize)]
@@ -37,9 +23,12 @@ pub struct Footprint {
 }
 
 pub(super) struct Cluster {
-    pub(super) generations: Arc<Generations>,
+    /// Goes up before each failover, and again after it.
+    pub(super) failovers: Arc<AtomicU64>,
+    /// The most memory that each node has held, of those that are gone.
+    peaks: Vec<u64>,
     rig: Rig,
-    redis: Redis,
+    redis: Sentinel,
     random: fastrand::Rng,
     /// Each keeps its address through restarts.
     gateways: Vec<(String, Node)>,
@@ -49,9 +38,10 @@ pub(super) struct Cluster {
 }
 
 impl Cluster {
-    pub(super) async fn start(rig: Rig, redis: Redis, seed: u64) -> Result<Self> {
+    pub(super) async fn start(rig: Rig, redis: Sentinel, seed: u64) -> Result<Self> {
         let mut cluster = Self {
-            generations: Arc::default(),
+            failovers: Arc::default(),
+            peaks: Vec::new(),
             rig,
             redis,
             random: fastrand::Rng::with_seed(seed),
@@ -79,29 +69,39 @@ impl Cluster {
     pub(super) async fn inject_fault(&mut self, interval: Duration) -> Result<&'static str> {
         tokio::time::sleep(interval.mul_f64(0.5 + self.random.f64())).await;
         self.resume_frozen(Instant::now());
-        match self.random.u8(0..10) {
-            0..3 => self.replace_gateway().await.map(|()| "gateway killed"),
-            3..5 => self.replace_worker(Signal::KILL).await.map(|()| "worker killed"),
-            5 => self.replace_worker(Signal::STOP).await.map(|()| "worker frozen"),
-            6 => self.replace_worker(Signal::TERM).await.map(|()| "worker drained"),
-            _ => self.redis.command("CLIENT KILL TYPE normal").await.map(|_| "Redis connections cut"),
+        match self.random.u8(0..20) {
+            0..6 => self.replace_gateway().await.map(|()| "gateway killed"),
+            6..10 => self.replace_worker(Signal::KILL).await.map(|()| "worker killed"),
+            10..12 => self.replace_worker(Signal::STOP).await.map(|()| "worker frozen"),
+            12..14 => self.replace_worker(Signal::TERM).await.map(|()| "worker drained"),
+            14 => self.fail_over(Sentinel::kill_master).await.map(|()| "Redis master killed"),
+            15 => self.fail_over(Sentinel::fail_over).await.map(|()| "Redis failed over"),
+            _ => self.redis.master.command("CLIENT KILL TYPE normal").await.map(|_| "Redis connections cut"),
         }
+    }
+
+    async fn fail_over(&mut self, how: impl AsyncFnOnce(&mut Sentinel) -> Result<()>) -> Result<()> {
+        self.failovers.fetch_add(1, Ordering::SeqCst);
+        how(&mut self.redis).await?;
+        // Workers count the replicas once a second, and wait only for those that they know.
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        self.failovers.fetch_add(1, Ordering::SeqCst);
+        Ok(())
     }
 
     async fn replace_gateway(&mut self) -> Result<()> {
         let index = self.random.usize(0..GATEWAYS);
         let (address, gateway) = &mut self.gateways[index];
-        let generation = &self.generations.0[index];
-        generation.fetch_add(1, Ordering::SeqCst);
+        self.peaks.push(gateway.process.peak_memory());
         gateway.process.signal(Signal::KILL);
         gateway.process.exit().await?;
-        generation.fetch_add(1, Ordering::SeqCst);
         *gateway = self.rig.start(&["gateway", "--listen", address]).await?;
         Ok(())
     }
 
     async fn replace_worker(&mut self, signal: Signal) -> Result<()> {
         let mut worker = self.workers.swap_remove(self.random.usize(0..WORKERS));
+        self.peaks.push(worker.process.peak_memory());
         worker.process.signal(signal);
         // Some freezes end before the lease does, and some after.
         let frozen_until = (signal == Signal::STOP)
@@ -130,12 +130,20 @@ impl Cluster {
         Ok(())
     }
 
+    fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.gateways.iter().map(|(_, node)| node).chain(&self.workers)
+    }
+
+    /// The most memory that each node has held, up to its fault if it had one.
+    pub(super) fn peaks(&self) -> Vec<u64> {
+        self.nodes().map(|node| node.process.peak_memory()).chain(self.peaks.iter().copied()).collect()
+    }
+
     pub(super) async fn footprint(&self) -> Result<Footprint> {
         // Unlike DBSIZE, this leaves out keys that have expired and not been swept yet.
-        let redis_keys = self.redis.command("KEYS *").await?.lines().count() as u64;
-        let redis_bytes = self.redis.figure("used_memory").await?;
-        let nodes = self.gateways.iter().map(|(_, node)| node).chain(&self.workers);
-        let nodes_bytes: u64 = nodes.map(|node| node.process.memory()).sum();
+        let redis_keys = self.redis.master.command("KEYS *").await?.lines().count() as u64;
+        let redis_bytes = self.redis.master.figure("used_memory").await?;
+        let nodes_bytes: u64 = self.nodes().map(|node| node.process.memory()).sum();
         Ok(Footprint {
             redis_keys,
             redis_mb: megabytes(redis_bytes),
@@ -145,6 +153,6 @@ impl Cluster {
 }
 
 /// To one decimal place.
-fn megabytes(bytes: f64) -> f64 {
+pub(super) fn megabytes(bytes: f64) -> f64 {
     (bytes / 1e5).round() / 10.
 }

@@ -1,9 +1,10 @@
-//! The fault run: steady load while gateways, workers and Redis connections are killed at random.
+//! The fault run: steady load while gateways, workers, Redis's connections and its master are killed at random.
 //! Afterwards, what the callers saw is reconciled with the upstream's own ledger.
 
 mod caller;
 mod cluster;
 mod report;
+mod work;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,18 +12,24 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Result;
-use parking_lot::Mutex;
-use serde_json::json;
+use mcpq_protocol::sha256;
+use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use self::caller::{CALL_TIMEOUT, Shared};
-use self::cluster::Cluster;
 pub use self::cluster::Footprint;
-pub use self::report::{Report, Violations};
-use crate::rig::{Redis, Rig};
+use self::cluster::{Cluster, megabytes};
+pub use self::report::{Outcomes, Report, Violations};
+use crate::rig::{Rig, Sentinel};
 use crate::upstream::Upstream;
+
+/// The principals that the callers are spread over. The flood has one more.
+const PRINCIPALS: u64 = 16;
+/// What each gateway and worker may take. Its budget is what it would choose under a control group of this size.
+const NODE_MEMORY: u64 = 384 << 20;
+const REDIS_MEMORY: u64 = 512 << 20;
 
 #[derive(Clone, clap::Args)]
 #[group(id = "faults-options")]
@@ -33,13 +40,14 @@ pub struct Options {
     /// Decides which fault hits what, and when
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
-    /// Go on until there have been this many calls
+    /// Go on until there have been this many results
     #[arg(long, default_value_t = 1_000_000)]
     pub calls: u64,
     /// …and this many faults
     #[arg(long, default_value_t = 100)]
     pub faults: u64,
-    #[arg(long, default_value_t = 256)]
+    /// Callers at once. One further principal floods the server with as many again
+    #[arg(long, default_value_t = 768)]
     pub callers: u64,
     /// The mean time between faults
     #[arg(long, default_value = "1500ms", value_parser = humantime::parse_duration)]
@@ -55,40 +63,40 @@ pub struct Options {
 pub async fn run(options: &Options) -> Result<Report> {
     let upstream = Upstream::new(0);
     let listener = TcpListener::bind("127.0.0.1:0").await?;
-    let server = json!({
-        "url": format!("http://{}/mcp", listener.local_addr()?),
-        "prefix": "",
-        "timeout": format!("{CALL_TIMEOUT:?}"),
-    });
+    let url = format!("http://{}/mcp", listener.local_addr()?);
     let mut serving = JoinSet::new();
     serving.spawn(upstream.clone().serve(listener));
-    let redis = Redis::start().await?;
-    let config = json!({ "servers": { "ledger": server }, "gateway": { "session_idle": "2m" } });
-    let rig = Rig::new(&options.mcpq, &config, Some(redis.url()))?;
+    let redis = Sentinel::start(REDIS_MEMORY).await?;
+    let keys: Vec<String> = (0..=PRINCIPALS).map(|_| format!("{:032x}", fastrand::u128(..))).collect();
+    let rig = Rig::new(&options.mcpq, &configuration(&url, &keys, options.callers), Some(redis.url()))?;
     let mut cluster = Cluster::start(rig, redis, options.seed).await?;
     let mut report =
         Report { seed: options.seed, idle_before: cluster.footprint().await?, ..Report::default() };
 
     let shared = Arc::new(Shared {
         gateways: cluster.urls()?,
-        generations: cluster.generations.clone(),
-        next_call: 0.into(),
-        resumed: 0.into(),
-        stop: false.into(),
-        observed: Mutex::default(),
+        failovers: cluster.failovers.clone(),
+        ..Shared::default()
     });
     let mut callers = JoinSet::new();
-    for index in 0..options.callers {
-        callers.spawn(caller::drive(shared.clone(), index));
+    for index in 0..options.callers as usize {
+        callers.spawn(caller::drive(
+            shared.clone(),
+            index,
+            keys[1 + index / 4 % PRINCIPALS as usize].clone(),
+            false,
+        ));
+        callers.spawn(caller::drive(shared.clone(), index, keys[0].clone(), true));
     }
+
     let began = Instant::now();
     for faults in 0.. {
-        let calls = shared.next_call.load(Ordering::Relaxed);
+        let calls = shared.results.load(Ordering::Relaxed);
         if (calls >= options.calls && faults >= options.faults) || began.elapsed() > options.limit {
             break;
         }
         let fault = cluster.inject_fault(options.interval).await?;
-        eprintln!("{:>4} s {calls:>9} calls   fault {}: {fault}", began.elapsed().as_secs(), faults + 1);
+        eprintln!("{:>4} s {calls:>9} results   fault {}: {fault}", began.elapsed().as_secs(), faults + 1);
         *report.faults.entry(fault).or_default() += 1;
     }
     shared.stop.store(true, Ordering::Relaxed);
@@ -108,6 +116,28 @@ pub async fn run(options: &Options) -> Result<Report> {
             report.idle_after.redis_keys.saturating_sub(report.idle_before.redis_keys);
     }
     report.resumed = shared.resumed.load(Ordering::Relaxed);
-    report.reconcile(&shared.observed.lock(), &upstream.ledger.lock());
+    report.sent_again = shared.sent_again.load(Ordering::Relaxed);
+    let peaks = cluster.peaks();
+    report.peak_node_mb = megabytes(peaks.iter().copied().max().unwrap_or(0) as f64);
+    report.violations.over_budget = peaks.iter().filter(|peak| **peak > NODE_MEMORY).count() as u64;
+    report.reconcile(&shared.seen.lock(), &upstream.ledger.lock());
     Ok(report)
+}
+
+/// Three workers have slots for the callers and half of the flood, and the queue has room for less than the rest.
+fn configuration(url: &str, keys: &[String], callers: u64) -> Value {
+    let key = |(index, key): (usize, &String)| json!({ "name": format!("caller-{index}"), "sha256": sha256(key.as_bytes()) });
+    let server = json!({
+        "url": url,
+        "prefix": "",
+        "timeout": format!("{CALL_TIMEOUT:?}"),
+        "concurrency": callers.div_ceil(2),
+        "max_queue": callers.div_ceil(3),
+    });
+    json!({
+        "servers": { "ledger": server },
+        "auth": { "keys": keys.iter().enumerate().map(key).collect::<Vec<_>>() },
+        "gateway": { "session_idle": "2m", "idempotency_ttl": "1m" },
+        "limits": { "max_bytes_in_flight": NODE_MEMORY / 12, "max_body": "4MiB", "max_result": "4MiB" },
+    })
 }

@@ -1,5 +1,6 @@
 //! A `redis-server` of one's own.
 
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -18,10 +19,16 @@ impl Redis {
     }
 
     pub async fn start_on(port: u16) -> Result<Self> {
+        Self::start_with(port, &std::env::temp_dir(), &[]).await
+    }
+
+    /// With further arguments. It reads and writes its snapshots in `folder`.
+    pub async fn start_with(port: u16, folder: &Path, arguments: &[&str]) -> Result<Self> {
         let mut command = Command::new("redis-server");
         command
             .args(["--bind", "127.0.0.1", "--save", "", "--port", &port.to_string()])
-            .current_dir(std::env::temp_dir());
+            .args(arguments)
+            .current_dir(folder);
         let mut process =
             Process::spawn(&mut command).context("Redis is needed: scripts/setup installs it")?;
         process.line_after("Ready to accept connections").await?;
