@@ -21,7 +21,7 @@ pub(crate) use self::slots::{ClaimedCall, ConsumerSlots, Slot};
 use crate::admission::{Admission, Refusal};
 use crate::concern::Concern;
 use crate::error::Fallible;
-use crate::room::{Purpose, Usage};
+use crate::room::Usage;
 use crate::routing::{ReplyBuffer, Router};
 use crate::stored::audit::{self, Backlog, Sink};
 use crate::stored::{
@@ -56,6 +56,11 @@ pub(crate) trait Backend: Queues + Store + AuditLog {
     /// Whether every running process reads this release's format.
     async fn is_cluster_current(&self) -> Fallible<bool> {
         Ok(true)
+    }
+
+    /// Over how many parts the store is spread.
+    fn shards(&self) -> usize {
+        1
     }
 
     /// Takes the user names and passwords of `options`.
@@ -174,8 +179,8 @@ pub(crate) enum RecordAction {
     Get,
     Take,
     Put(Vec<u8>, Duration),
-    /// Puts the value if there is room for its purpose, and fails otherwise.
-    Offer(Vec<u8>, Duration, Purpose),
+    /// Puts the value if there is room for what is optional, and fails otherwise.
+    Offer(Vec<u8>, Duration),
     PutIfAbsent(Vec<u8>, Duration),
     /// Puts the value, unless the record has another.
     Hold(Vec<u8>, Duration),

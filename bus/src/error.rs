@@ -23,12 +23,18 @@ impl Unavailable {
     }
 
     pub(crate) fn no_room() -> Self {
-        Self::refusing(Reason::Overloaded, "the gateway's queue is short of memory")
+        Self::refusing(
+            Reason::Overloaded,
+            "the gateway's queue is short of memory, or this caller has its share",
+        )
     }
 
     /// What a caller is told.
     pub fn failure() -> Failure {
-        Failure::not_run(Reason::Unavailable, "the gateway cannot reach its queue")
+        Failure::not_run(
+            Reason::Unavailable,
+            "the gateway cannot reach its queue, or the queue is out of memory",
+        )
     }
 }
 

@@ -16,10 +16,12 @@ use crate::error::{Fallible, Unavailable};
 use crate::room::Purpose;
 use crate::share::{Budget, Budgets};
 use crate::stored::{
-    Call, CallId, Carried, Depth, Event, InboxMessage, Keep, KeyedCall, Notice, Position, ProcessId,
+    Call, CallId, Carried, Depth, Event, InboxMessage, Keep, KeyedCall, Notice, Party, Position, ProcessId,
     QuestionId, QueueId, Relay, Seal, SessionId, Terms, Ticket, Token,
 };
 
+/// A smaller call is bounded well enough by `max_queue` and the workers' slots.
+const COUNTED_CALL: usize = 4 << 10;
 /// How long a read of a large event waits out an outage.
 const READ_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -77,13 +79,16 @@ impl Bus {
         &self.backend().router().budgets
     }
 
-    /// Whether the bus has the memory to take on another task.
-    pub fn has_room_for_task(&self) -> Fallible<()> {
-        self.check_room(Purpose::Promise, 0)
+    /// Finds room for `bytes` that are to stay for `life`, within the party's share of the bus's memory.
+    pub fn make_room(&self, party: Party, bytes: usize, life: Duration) -> Fallible<()> {
+        self.check_room(Purpose::Promise, party, bytes)?;
+        self.backend().router().tally.add_for(party, bytes, life);
+        Ok(())
     }
 
-    pub(crate) fn check_room(&self, purpose: Purpose, bytes: usize) -> Fallible<()> {
-        if self.backend().usage().allows(purpose, bytes) { Ok(()) } else { Err(Unavailable::no_room()) }
+    pub(crate) fn check_room(&self, purpose: Purpose, party: Party, bytes: usize) -> Fallible<()> {
+        let usage = self.backend().usage().for_party(self.backend().router().tally.of(party));
+        if usage.allows(purpose, bytes) { Ok(()) } else { Err(Unavailable::no_room()) }
     }
 
     /// Why calls cannot be taken just now, if they cannot.
@@ -135,7 +140,15 @@ impl Bus {
                 .and_then(|session| self.backend().partition_near(&queue, partitions, session));
             queue.partition = near.unwrap_or((id.1 % u64::from(partitions)) as u16);
         }
-        let pending = Pending::submitted(self.0.backend.clone(), id, &call, queue);
+        let mut pending = Pending::submitted(self.0.backend.clone(), id, &call, queue);
+        if call.size() > COUNTED_CALL {
+            let purpose = if call.size() > Budget::SMALL { Purpose::Transit } else { Purpose::Waiting };
+            if let Err(cause) = self.check_room(purpose, call.party(), call.size()) {
+                pending.replies().set_entry(Err(cause.into()));
+                return pending;
+            }
+            pending.hold(self.backend().router().tally.add(call.party(), call.size()));
+        }
         let max_waiting = terms.max_queue.div_ceil(partitions.into());
         self.backend().submit(Submission { id, call, admission, max_waiting, replies: pending.replies() });
         pending

@@ -5,10 +5,9 @@
 pub(crate) enum Purpose {
     /// A log for resuming, or a cached result: no call fails for want of it.
     Extra,
-    /// A new task, or a request for approval.
+    /// What must stay once it is taken on: a task or an idempotency key with its outcome, a subscription, or a request
+    /// for approval.
     Promise,
-    /// The outcome of a task, or of a call with an idempotency key.
-    Outcome,
     /// A call that queues behind others of its party.
     Waiting,
     /// A large value on its way.
@@ -23,16 +22,30 @@ pub(crate) struct Usage {
 }
 
 impl Usage {
+    /// For a party that has stored `own` bytes, which then count twice. So it may have no more than it leaves free
+    /// below a mark, and one that has little finds room.
+    pub(crate) fn for_party(self, own: usize) -> Self {
+        Self { used: self.used + own.min(self.used), ..self }
+    }
+
+    /// How many audit records of this size may wait for a sink: once memory is short, a sixteenth of it.
+    pub(crate) fn bound_on_backlog(self, max_backlog: usize, size: usize) -> usize {
+        if self.allows(Purpose::Extra, size) {
+            max_backlog
+        } else {
+            max_backlog.min(self.limit / 16 / size.max(1))
+        }
+    }
+
     pub(crate) fn allows(self, purpose: Purpose, bytes: usize) -> bool {
         let sixteenths = match purpose {
             Purpose::Extra => 8,
-            Purpose::Promise => 10,
-            Purpose::Outcome => 11,
+            Purpose::Promise => 11,
             Purpose::Waiting => 12,
             Purpose::Transit => 14,
         };
         // What stays for long may take no more than it leaves, so that large values never keep small ones out.
-        let needed = if purpose <= Purpose::Outcome { 2 * bytes } else { bytes };
+        let needed = if purpose <= Purpose::Promise { 2 * bytes } else { bytes };
         self.used + needed <= self.limit / 16 * sixteenths
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use serde::de::{MapAccess, Visitor};
+use serde::de::{IgnoredAny, MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::value::RawValue;
 
@@ -54,6 +54,11 @@ impl Json {
     /// The members of this value, if it is an object.
     pub fn object(&self) -> Option<Object<'_>> {
         self.read()
+    }
+
+    /// How many items this value has, if it is an array. Counting them takes no memory.
+    pub fn item_count(&self) -> Option<usize> {
+        self.read::<Vec<IgnoredAny>>().map(|items| items.len())
     }
 
     /// The same for any two texts that differ only in white space, escapes or the order of keys. Numbers

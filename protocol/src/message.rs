@@ -1,5 +1,6 @@
 //! The JSON-RPC envelope: reading it strictly and writing it on one line.
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -94,14 +95,17 @@ impl Body {
         if !text.trim_start().starts_with('[') {
             return Message::parse(text).map(Self::One);
         }
-        let items: Vec<&RawValue> =
-            serde_json::from_str(text).map_err(|cause| without_id(Error::Parse(cause.to_string())))?;
-        match items.len() {
+        let malformed = |cause: serde_json::Error| without_id(Error::Parse(cause.to_string()));
+        // Counted first, which takes no memory.
+        match serde_json::from_str::<Vec<IgnoredAny>>(text).map_err(malformed)?.len() {
             0 => Err(without_id(Error::InvalidRequest("the batch is empty".into()))),
             n if n > max_batch => {
                 Err(without_id(Error::too_large(format!("a batch may hold {max_batch} messages, not {n}"))))
             }
-            _ => Ok(Self::Batch(items.iter().map(|item| Message::parse(item.get())).collect())),
+            _ => {
+                let items: Vec<&RawValue> = serde_json::from_str(text).map_err(malformed)?;
+                Ok(Self::Batch(items.iter().map(|item| Message::parse(item.get())).collect()))
+            }
         }
     }
 }

@@ -27,6 +27,28 @@ pub fn nests_deeper_than(text: &[u8], limit: usize) -> bool {
     false
 }
 
+/// Whether an object that lies within fewer than `levels` others has more than `limit` members. `text` need not be
+/// valid JSON.
+pub fn has_wider_object_than(text: &[u8], levels: usize, limit: usize) -> bool {
+    if text.len() <= limit {
+        return false;
+    }
+    let (mut members, mut at) = (Vec::new(), 0);
+    while let Some(offset) = text[at..].iter().position(|byte| matches!(byte, b'"' | b'{' | b'}' | b':')) {
+        at += offset + 1;
+        let is_outer = members.len() <= levels;
+        match (text[at - 1], members.last_mut()) {
+            (b'"', _) => at = end_of_string(text, at).unwrap_or(text.len()),
+            (b'{', _) => members.push(0),
+            (b'}', _) => drop(members.pop()),
+            (_, Some(count)) if is_outer && *count == limit => return true,
+            (_, Some(count)) => *count += 1,
+            (_, None) => {}
+        }
+    }
+    false
+}
+
 /// A key that parsers disagree on, so that mcpq could check one thing and a server act on another.
 #[derive(Debug, PartialEq, Eq)]
 pub enum AmbiguousKey<'a> {
@@ -95,6 +117,15 @@ mod tests {
     fn brackets_in_strings_do_not_count_as_depth() {
         assert!(!nests_deeper_than(br#"[["[[\"[["],[]]"#, 2));
         assert!(nests_deeper_than(br#"[["\\",{}]]"#, 2));
+    }
+
+    #[test]
+    fn only_the_outer_objects_are_held_to_a_width() {
+        let text = br#"[{"a":"::}","b":{"c":1,"d":2,"e":3}}]"#;
+        assert_eq!(
+            [(1, 2), (1, 1), (2, 2)].map(|(levels, limit)| has_wider_object_than(text, levels, limit)),
+            [false, true, true]
+        );
     }
 
     #[test]

@@ -69,6 +69,18 @@ def test_unfinished_bodies_are_refused_past_the_callers_share_and_leave_room_for
     )
 
 
+def test_small_unfinished_bodies_count_too(cluster):
+    node = start(cluster, max_body="1MiB", max_bytes_in_flight="2MiB")
+
+    with ExitStack() as stack:
+        connections = [
+            stack.enter_context(post(node, "Content-Length: 64000", b" " * 63_000)) for _ in range(96)
+        ]
+
+        wait_for("most to be refused", lambda: len(select.select(connections, [], [], 0)[0]) > 70)
+        assert text_of(call(f"{node.url}/mcp", "s_measure", key("bob"), text="b" * 63_000)).strip() == "63000"
+
+
 def test_the_largest_body_fits_in_a_budget_that_is_set_too_low(cluster):
     node = start(cluster, max_body="1MiB", max_bytes_in_flight="1KiB")
 

@@ -48,6 +48,17 @@ def test_unanswered_questions_do_not_open_the_breaker(cluster):
     assert text_of(call(url, "probe_echo", named, text="b")) == "b"
 
 
+def test_one_callers_timeouts_open_the_breaker_for_that_caller_alone(cluster):
+    tools = {"wait": {"description": "Waits.", "command": ["sleep", "{seconds}"]}}
+    server = {"tools": tools, "timeout": "2s", "breaker": {"failures": 2, "cooldown": "5m"}}
+    url = f"{run(cluster, {'servers': {'s': server}, 'auth': {'keys': keys(ann={}, bob={})}}).url}/mcp"
+
+    reasons = [reason_of(call(url, "s_wait", key("ann"), seconds="60")) for _ in range(3)]
+
+    assert reasons == ["timeout", "timeout", "unavailable"]
+    assert "result" in call(url, "s_wait", key("bob"), seconds="0").json()
+
+
 def test_arguments_that_no_command_line_holds_do_not_open_the_breaker(cluster):
     words = {"type": "array", "items": {"type": "string"}}
     tool = {"description": "Says words.", "command": ["echo", "{words}"], "arguments": {"words": words}}

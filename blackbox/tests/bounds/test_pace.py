@@ -130,6 +130,14 @@ def test_the_limit_is_each_tools_own_and_counts_from_the_start_of_the_run(site):
 
 
 @in_memory
+def test_one_callers_quick_calls_do_not_shorten_the_time_of_another(site):
+    site.start(ADAPTIVE | {"min_timeout": "200ms"})
+    slower = 4 * record(site, [0] * 10) + 1
+
+    assert site.send("bob", "sleep", seconds=slower).outcome == "ok"
+
+
+@in_memory
 def test_a_tool_that_has_become_slower_recovers(site):
     site.start(ADAPTIVE | {"min_timeout": "200ms"})
     slower = 4 * record(site, [0] * 10) + 1

@@ -94,9 +94,9 @@ def test_past_half_nothing_is_logged_or_cached_until_there_is_room_again(site):
     session = open_session(site.url)
 
     def is_logged():
-        before = set(keys(site, "log"))
+        before = {*keys(site, "log"), *keys(site, "record:stream")}
         assert Job(size=200 * KB, ms=300).run(site.url, session) == WHOLE
-        return bool(set(keys(site, "log")) - before)
+        return bool({*keys(site, "log"), *keys(site, "record:stream")} - before)
 
     wait_for("a call to be logged", is_logged)
 
@@ -109,7 +109,7 @@ def test_past_half_nothing_is_logged_or_cached_until_there_is_room_again(site):
     wait_for("logging and caching to come back", lambda: is_logged() and is_cached(site))
 
 
-def test_past_five_eighths_new_tasks_are_refused_and_past_three_quarters_a_second_waiting_call(site):
+def test_past_eleven_sixteenths_new_tasks_are_refused_and_then_a_second_waiting_call(site):
     start(site, server={"concurrency": 1})
     other, first, second = endpoint(site.gateway, "other"), Job(), Job()
 
@@ -120,7 +120,7 @@ def test_past_five_eighths_new_tasks_are_refused_and_past_three_quarters_a_secon
             ended(other, response["result"]["taskId"])
         return job.outcome(response) == REFUSED
 
-    fill(site, 11 / 16)
+    fill(site, 23 / 32)
 
     wait_for("a new task to be refused", is_task_refused)
     empty(site)

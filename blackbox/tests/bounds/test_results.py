@@ -17,12 +17,14 @@ from tests.bounds.bulk_support import (
     Job,
     Site,
     SseClient,
+    endpoint,
     open_session,
     run_all,
     tally,
 )
 from tests.bounds.support import MIB, Capped
 from tests.operations.support import samples
+from tests.tasks.support import bearer
 
 LIMITS = {"max_body": "1MiB", "max_result": "1MiB", "max_bytes_in_flight": "4MiB"}
 BOUND = 8 * 4 * MIB
@@ -224,3 +226,18 @@ def test_deep_arguments_of_a_cached_tool_cost_little_more_than_flat_ones(site, b
 
     assert capped.growth() < BOUND
     assert deep < 4 * flat + 0.1
+
+
+def test_a_call_larger_than_a_workers_budget_does_not_keep_out_the_large_call_of_another(tmp_path):
+    with Site(tmp_path) as site:
+        site.start_redis()
+        site.prepare(server={"timeout": "10m"}, limits={"max_bytes_in_flight": "4MiB"})
+        site.start()
+        huge = Job(sent=5 * MB, gate=site.gate)
+        running = site.send(huge.request)
+        site.await_started([huge])
+
+        assert Job(sent=200_000).run(endpoint(site.gateway, "other"), bearer("bob")) == WHOLE
+
+        site.gate.touch()
+        assert huge.outcome(running.answer()) == WHOLE

@@ -8,8 +8,10 @@ use mcpq_protocol::{Failure, Reason};
 
 use crate::error::Fallible;
 use crate::room::{Purpose, Usage};
-use crate::share::Charge;
-use crate::stored::{CallId, EntryId, Event, IdempotencyKey, Keep, Parcel, Position, ProcessId, audit};
+use crate::share::{Charge, Tally};
+use crate::stored::{
+    CallId, EntryId, Event, IdempotencyKey, Keep, Parcel, Party, Position, ProcessId, audit,
+};
 
 /// An outcome of up to this size is kept however short memory is, since its stand-in would be no smaller.
 const TINY: usize = 1024;
@@ -50,6 +52,8 @@ pub(crate) struct EventReport {
     /// The call's idempotency key, if the event is its outcome.
     pub(crate) key: Option<Box<IdempotencyKey>>,
     pub(crate) audit: Option<Box<audit::Entry>>,
+    /// Whose share of the store it takes.
+    pub(crate) party: Party,
     /// Until the call's deadline.
     pub(crate) time_left: Duration,
     /// Whether the call's gateway is of a release that reads parcels.
@@ -74,15 +78,28 @@ pub(crate) enum Kept {
 }
 
 impl EventReport {
-    /// What to keep of the event, in a store that is this full.
-    pub(crate) fn kept(&self, usage: Usage) -> Kept {
-        let is_promised = self.key.is_some() || self.log.is_some_and(|log| log.keep != Keep::UnlessQuick);
-        if self.log.is_none() && !is_promised {
+    /// What to keep of the event, in a store that is this full. It is added to the party's tally.
+    pub(crate) fn kept(&self, usage: Usage, tally: &Tally) -> Kept {
+        if self.log.is_none() && self.key.is_none() {
             return Kept::Nothing;
         }
+        let kept = self.kept_within(usage.for_party(tally.of(self.party)));
+        if matches!(kept, Kept::Whole) {
+            tally.add_for(self.party, self.event.size(), self.life());
+        }
+        kept
+    }
+
+    /// How long it is kept, if it is.
+    pub(crate) fn life(&self) -> Duration {
+        self.log.map(|log| log.life).max(self.key.as_ref().map(|key| key.life())).unwrap_or_default()
+    }
+
+    fn kept_within(&self, usage: Usage) -> Kept {
+        let is_promised = self.key.is_some() || self.log.is_some_and(|log| log.keep != Keep::UnlessQuick);
         let size = self.event.size();
         let is_needed = is_promised && self.event.expendable_size().is_none();
-        let purpose = if is_needed { Purpose::Outcome } else { Purpose::Extra };
+        let purpose = if is_needed { Purpose::Promise } else { Purpose::Extra };
         if usage.allows(purpose, size) || (is_needed && size <= TINY) {
             return Kept::Whole;
         }

@@ -264,7 +264,17 @@ impl Handle {
         // Under the lock, so that events enter the outbox in the order of their positions.
         let position = Position(held.receipt.attempt, sent.events);
         let may_go_apart = call.origin.is_some();
-        let report = EventReport { position, event, log, key, audit, time_left, may_go_apart, charge };
+        let report = EventReport {
+            position,
+            event,
+            log,
+            key,
+            audit,
+            party: call.party(),
+            time_left,
+            may_go_apart,
+            charge,
+        };
         held.outbox.report(&held.receipt, Report::Event(report));
     }
 

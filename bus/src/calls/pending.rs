@@ -10,7 +10,7 @@ use super::large;
 use crate::admission::Refusal;
 use crate::backend::{Backend, Withdrawal};
 use crate::routing::{Buffered, ReplyBuffer};
-use crate::share::{Budget, Charge};
+use crate::share::{Budget, Charge, Tallied};
 use crate::stored::{Call, CallId, Carried, Event, InboxMessage, Position, QueueId, Ticket};
 
 /// A log is polled, quickly at first. Following is rare, and polling needs no state in any other process.
@@ -38,6 +38,8 @@ pub struct Pending {
     arriving: Option<AbortOnDropHandle<Arrived>>,
     /// For the last large event, which the reader has until it asks for the next.
     charge: Option<Charge>,
+    /// For what the call takes of the store.
+    _tallied: Option<Tallied>,
 }
 
 impl Pending {
@@ -69,7 +71,12 @@ impl Pending {
             followed,
             arriving: None,
             charge: None,
+            _tallied: None,
         }
+    }
+
+    pub(crate) fn hold(&mut self, tallied: Tallied) {
+        self._tallied = Some(tallied);
     }
 
     pub(crate) fn replies(&self) -> Arc<ReplyBuffer> {

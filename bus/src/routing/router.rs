@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 
 use super::reply_buffer::{Buffered, ReplyBuffer};
-use crate::share::Budgets;
+use crate::share::{Budgets, Tally};
 use crate::stored::{
     CallId, Carried, EntryId, InboxMessage, Notice, ProcessId, QueueId, Relay, SessionId, Token,
 };
@@ -29,6 +29,7 @@ pub(crate) trait Cancellable: Send + Sync {
 pub(crate) struct Router {
     pub(crate) id: ProcessId,
     pub(crate) budgets: Budgets,
+    pub(crate) tally: Tally,
     pub(crate) notices: broadcast::Sender<Notice>,
     /// The calls that this process submitted, by serial number.
     submitted: Mutex<foldhash::HashMap<u64, Arc<ReplyBuffer>>>,
@@ -53,6 +54,7 @@ impl Router {
         Arc::new(Self {
             id: ProcessId::random(),
             budgets: Budgets::default(),
+            tally: Tally::default(),
             notices: broadcast::Sender::new(NOTICE_BACKLOG),
             submitted: Mutex::default(),
             followed: Mutex::default(),

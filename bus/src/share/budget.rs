@@ -42,6 +42,8 @@ struct Shared {
 struct Ledger {
     total: usize,
     held: usize,
+    /// What accounts hold beyond half of the total. One huge value is not to keep all others out, so this is not counted.
+    excess: usize,
     accounts: HashMap<Party, Account>,
 }
 
@@ -60,7 +62,8 @@ pub struct Charge {
 
 impl Default for Budget {
     fn default() -> Self {
-        let ledger = Ledger { total: Self::default_total(), held: 0, accounts: HashMap::default() };
+        let ledger =
+            Ledger { total: Self::default_total(), held: 0, excess: 0, accounts: HashMap::default() };
         Self(Arc::new(Shared { ledger: Mutex::new(ledger), released: Notify::new() }))
     }
 }
@@ -82,7 +85,10 @@ impl Budget {
     }
 
     pub fn set_total(&self, total: usize) {
-        self.0.ledger.lock().total = total;
+        let mut ledger = self.0.ledger.lock();
+        ledger.total = total;
+        ledger.excess = ledger.accounts.values().map(|account| account.held.saturating_sub(total / 2)).sum();
+        drop(ledger);
         self.0.released.notify_waiters();
     }
 
@@ -99,7 +105,7 @@ impl Budget {
     /// A party's first value gets in while there is any room at all, or one larger than its share never could.
     pub fn try_charge(&self, party: Party, bytes: usize) -> Option<Charge> {
         let mut ledger = self.0.ledger.lock();
-        let is_first = !ledger.accounts.contains_key(&party) && ledger.held < ledger.total;
+        let is_first = !ledger.accounts.contains_key(&party) && ledger.free() > 0;
         (is_first || ledger.has_share(party, bytes)).then(|| {
             ledger.add(party, bytes);
             Charge { budget: self.clone(), party, bytes }
@@ -145,9 +151,13 @@ impl Budget {
 }
 
 impl Ledger {
+    fn free(&self) -> usize {
+        self.total.saturating_sub(self.held - self.excess)
+    }
+
     fn has_share(&self, party: Party, bytes: usize) -> bool {
         let own = self.accounts.get(&party).map_or(0, |account| account.held);
-        own + bytes <= self.total.saturating_sub(self.held + bytes)
+        own + bytes <= self.free().saturating_sub(bytes)
     }
 
     fn has_stalled(&self, party: Party) -> bool {
@@ -156,10 +166,24 @@ impl Ledger {
 
     fn add(&mut self, party: Party, bytes: usize) {
         if bytes > 0 {
-            self.held += bytes;
-            self.accounts.entry(party).or_insert_with(|| Account { held: 0, moved: Instant::now() }).held +=
-                bytes;
+            let (own, moved) =
+                self.accounts.get(&party).map_or_else(|| (0, Instant::now()), |it| (it.held, it.moved));
+            self.set(party, Account { held: own + bytes, moved });
         }
+    }
+
+    fn subtract(&mut self, party: Party, bytes: usize) {
+        let own = self.accounts.get(&party).map_or(0, |account| account.held);
+        self.set(party, Account { held: own - bytes, moved: Instant::now() });
+    }
+
+    fn set(&mut self, party: Party, account: Account) {
+        let (half, after) = (self.total / 2, account.held);
+        let before =
+            if after > 0 { self.accounts.insert(party, account) } else { self.accounts.remove(&party) };
+        let before = before.map_or(0, |account| account.held);
+        self.held = self.held + after - before;
+        self.excess = self.excess + after.saturating_sub(half) - before.saturating_sub(half);
     }
 }
 
@@ -195,15 +219,7 @@ impl Charge {
 
 impl Drop for Charge {
     fn drop(&mut self) {
-        let mut ledger = self.budget.0.ledger.lock();
-        ledger.held -= self.bytes;
-        if let Some(account) = ledger.accounts.remove(&self.party).filter(|account| account.held > self.bytes)
-        {
-            ledger
-                .accounts
-                .insert(self.party, Account { held: account.held - self.bytes, moved: Instant::now() });
-        }
-        drop(ledger);
+        self.budget.0.ledger.lock().subtract(self.party, self.bytes);
         self.budget.0.released.notify_waiters();
     }
 }

@@ -7,10 +7,8 @@ use std::time::Duration;
 
 use mcpq_protocol::{Json, ServerName, digest};
 
-use crate::backend::RecordAction;
 use crate::error::Fallible;
 use crate::handle::Bus;
-use crate::room::Purpose;
 use crate::stored::{CacheKey, CacheTerms, Token};
 
 /// As long as the longest `ttl`, so that no entry outlives the generation that ended it.
@@ -45,9 +43,7 @@ impl Bus {
 
     /// Fails where the bus has no memory to spare.
     pub async fn cache(&self, key: &CacheKey, result: &Json, life: Duration) -> Fallible<()> {
-        let entry = self.seal().encode(&(key.digest, result));
-        self.backend().record(&key.slot, RecordAction::Offer(entry, life, Purpose::Extra)).await?;
-        Ok(())
+        self.offer(&key.slot, &(key.digest, result), life).await
     }
 
     /// Forgets the results of one tool, or of a whole server.

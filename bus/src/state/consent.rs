@@ -85,7 +85,7 @@ impl Bus {
         let parties = self.table::<Option<Party>>("approval-parties");
         let party = request.scope.principal.as_deref().map(Party::named);
         if !ids.contains_key(&id) {
-            self.check_room(Purpose::Promise, request.arguments.len())?;
+            self.check_room(Purpose::Promise, party.unwrap_or_default(), request.arguments.len())?;
             let is_own = |(id, owner): &(String, Option<Party>)| *owner == party && ids.contains_key(id);
             let may_be_past_share = party.is_some() && !has_share(MAX_REQUESTS, ids.len(), ids.len());
             let own =

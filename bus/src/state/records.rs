@@ -29,6 +29,12 @@ impl Bus {
         Ok(())
     }
 
+    /// Stores a record that no call fails without. It fails where the bus has no memory to spare.
+    pub async fn offer(&self, key: &str, value: &impl Serialize, life: Duration) -> Fallible<()> {
+        self.backend().record(key, RecordAction::Offer(self.seal().encode(value), life)).await?;
+        Ok(())
+    }
+
     /// Stores a record unless there is one, and gives the one that was there.
     pub async fn claim<T: Serialize + DeserializeOwned>(
         &self,

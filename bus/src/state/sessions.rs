@@ -8,6 +8,8 @@ use crate::error::Fallible;
 use crate::handle::Bus;
 use crate::stored::{Notice, Party, SessionId, Token};
 
+/// About what a session takes. Together they may have a quarter of the memory.
+const SESSION_BYTES: usize = 512;
 const LEVEL: &str = "level";
 const SUBSCRIPTION: &str = "uri:";
 const LISTED: &str = "listed:";
@@ -51,7 +53,9 @@ impl Bus {
         party: Option<Party>,
         max_sessions: usize,
     ) -> Fallible<bool> {
-        self.backend().open_session(id, party, max_sessions).await
+        let by_memory =
+            (self.backend().usage().limit / 4 / SESSION_BYTES).saturating_mul(self.backend().shards());
+        self.backend().open_session(id, party, max_sessions.min(by_memory)).await
     }
 
     /// Reads a session, which counts as using it.

@@ -11,6 +11,8 @@ use crate::error::Fallible;
 use crate::handle::Bus;
 use crate::stored::Notice;
 
+const WATCHES_AT_ONCE: usize = 100;
+
 impl Bus {
     /// How long a watch lasts. Gateways renew those of their open streams, so one that nobody
     /// listens to lapses without anyone having to count subscribers.
@@ -25,7 +27,10 @@ impl Bus {
         let table = self.watch_table(server);
         let edits =
             uris.iter().map(|uri| Edit { life: Some(Self::WATCH_LIFE), ..table.edit(uri, Some(&())) });
-        self.backend().edit_tables(&edits.collect::<Vec<_>>()).await?;
+        // A script takes only so many arguments.
+        for edits in edits.collect::<Vec<_>>().chunks(WATCHES_AT_ONCE) {
+            self.backend().edit_tables(edits).await?;
+        }
         self.announce(Notice::WatchesChanged(server.clone())).await
     }
 

@@ -198,7 +198,7 @@ impl Call {
     }
 
     /// The bytes of its parameters, beside which the rest is small.
-    pub(crate) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.params.as_ref().map_or(0, |params| params.as_str().len())
     }
 

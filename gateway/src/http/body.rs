@@ -8,13 +8,17 @@ use futures_util::FutureExt;
 use http::HeaderMap;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use mcpq_config::Limits;
-use mcpq_protocol::{Error, Failure, Reason, nests_deeper_than};
+use mcpq_protocol::{Error, Failure, Reason, has_wider_object_than, nests_deeper_than};
 
 use super::metered::NoRoom;
 
 /// How long a refused body is read and thrown away. Closing at once would reset the connection, and a
 /// client that is still sending would never see the refusal.
 const LINGER: Duration = Duration::from_secs(2);
+
+/// The message, its parameters, and their arguments and `_meta`: the objects that are taken apart, at ten times their size.
+const OUTER_LEVELS: usize = 3;
+pub(crate) const MAX_OUTER_MEMBERS: usize = 100_000;
 
 pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Result<Bytes, Error> {
     if body.size_hint().lower() > limits.max_body as u64 {
@@ -42,6 +46,12 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
     };
     if nests_deeper_than(&bytes, limits.max_depth) {
         return Err(Error::too_large(format!("JSON may nest {} levels deep", limits.max_depth)));
+    }
+    if has_wider_object_than(&bytes, OUTER_LEVELS, MAX_OUTER_MEMBERS) {
+        let message = format!(
+            "an object in the {OUTER_LEVELS} outer levels of a request may have {MAX_OUTER_MEMBERS} members"
+        );
+        return Err(Error::too_large(message));
     }
     Ok(bytes)
 }

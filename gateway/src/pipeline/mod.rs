@@ -21,7 +21,7 @@ mod validate;
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Admission, Bus, KeyedCall, Token};
+use mcpq_bus::{Admission, Bus, Keep, KeyedCall, Token};
 use mcpq_protocol::{Abilities, Error, Json, ServerName, adapt, method};
 
 pub(crate) use self::bookmark::Bookmark;
@@ -39,6 +39,9 @@ use crate::state::audit::Auditor;
 use crate::state::catalog::{Catalog, LinkEditor};
 use crate::state::limits::Limiter;
 use crate::state::settings::LiveSettings;
+
+/// About what an idempotency key or a task takes of the bus, with a small outcome.
+const KEPT_CALL_BYTES: usize = 768;
 
 pub(crate) struct Pipeline {
     pub(crate) bus: Bus,
@@ -103,17 +106,18 @@ impl Pipeline {
             task_after,
         });
 
-        // The enqueue finds a repeat too, but these stages could end one before it gets there.
         let is_task = task_after == Some(Duration::ZERO);
-        if (target.rules.needs_approval || target.rules.cached || is_task)
+        let life =
+            if is_task { Some(Keep::TASK) } else { call.key().map(|key| Duration::from_millis(key.life_ms)) };
+        let room = life.map_or(Ok(()), |life| self.bus.make_room(client.party, KEPT_CALL_BYTES, life));
+        // The enqueue finds a repeat too, but these stages could end one before it gets there.
+        if (room.is_err() || target.rules.needs_approval || target.rules.cached)
             && let Some(repeat) = repeat
             && let Some(earlier) = Box::pin(self.find_earlier(client, repeat.key)).await?
         {
             return Box::pin(self.join(client, request, repeat, earlier)).await;
         }
-        if is_task {
-            self.bus.has_room_for_task()?;
-        }
+        room?;
         if target.rules.needs_approval {
             Box::pin(approve::find_or_request(&self.bus, client, &target, &mut call)).await?;
         }

@@ -14,7 +14,7 @@ use http::{HeaderValue, Method, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use mcpq_bus::Party;
+use mcpq_bus::{HUGE, Party, apart};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
@@ -109,6 +109,11 @@ impl Listener {
         let mut response = match &checked {
             Err(error) => self.routes.refuse(request.map(Body::new), peer.ip(), error),
             Ok(Some(_)) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
+            Ok(_) if request.body().size_hint().upper().is_none_or(|size| size > HUGE as u64) => {
+                let (routes, router) = (self.routes.clone(), self.router.clone());
+                Box::pin(apart(async move { routes.respond(&router, request.map(Body::new), peer).await }))
+                    .await
+            }
             Ok(_) => self.routes.respond(&self.router, request.map(Body::new), peer).await,
         };
         let (backlogs, party) =

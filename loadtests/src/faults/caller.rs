@@ -84,7 +84,9 @@ pub(super) async fn drive(shared: Arc<Shared>, index: usize, key: String, is_flo
             timeout(ANSWER_TIMEOUT, caller.call(Work::new(number))).await.unwrap_or(Observed::Unanswered);
         match observed {
             Observed::Result => _ = shared.results.fetch_add(1, Ordering::Relaxed),
-            _ => sleep(5 * PAUSE).await,
+            Observed::Error { .. } => sleep(5 * PAUSE).await,
+            Observed::Unanswered => eprintln!("call {number} got no answer"),
+            Observed::Misrouted => eprintln!("call {number} got a wrong answer, or wrong progress"),
         }
         shared.seen.lock().push(Seen { number, is_flood, observed });
     }

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use mcpq_bus::Handle;
+use mcpq_bus::{Handle, Party};
 use mcpq_protocol::{Failure, Outcome, Reason};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
@@ -12,12 +12,16 @@ use tokio::time::{Instant, timeout};
 const MIN_RUNS: usize = 10;
 const RECENT_RUNS: usize = 100;
 const MARGIN: u32 = 4;
+/// Past this, one is forgotten for each that is new.
+const MAX_USES: usize = 10_000;
 
 pub(super) struct AdaptiveTimeouts {
     least: Duration,
-    /// By tool. Only listed tools come here, so callers do not choose its size.
-    runs: Mutex<HashMap<String, VecDeque<Duration>>>,
+    runs: Mutex<HashMap<Use, VecDeque<Duration>>>,
 }
+
+/// A tool and its principal, so that one's quick calls do not shorten another's time.
+type Use = (String, Option<Party>);
 
 impl AdaptiveTimeouts {
     pub(super) fn new(least: Duration) -> Self {
@@ -31,6 +35,7 @@ impl AdaptiveTimeouts {
         call: &Handle,
         run: impl Future<Output = Outcome>,
     ) -> Result<Outcome, Failure> {
+        let tool = &(tool.to_owned(), call.call().caller.party());
         let (began, questions, limit) = (Instant::now(), call.questions(), self.limit_of(tool));
         // A caller's time is no measure of the tool.
         let has_asked = || call.questions() > questions;
@@ -53,15 +58,18 @@ impl AdaptiveTimeouts {
         Ok(outcome)
     }
 
-    fn limit_of(&self, tool: &str) -> Duration {
+    fn limit_of(&self, tool: &Use) -> Duration {
         let runs = self.runs.lock();
         let slowest = runs.get(tool).filter(|runs| runs.len() >= MIN_RUNS).and_then(|runs| runs.iter().max());
         slowest.map_or(Duration::MAX, |slowest| self.least.max(*slowest * MARGIN))
     }
 
-    fn note(&self, tool: &str, took: Duration) {
+    fn note(&self, tool: &Use, took: Duration) {
         let mut runs = self.runs.lock();
-        let runs = runs.entry(tool.into()).or_default();
+        if runs.len() >= MAX_USES && !runs.contains_key(tool) {
+            runs.extract_if(|_, _| true).next();
+        }
+        let runs = runs.entry(tool.clone()).or_default();
         runs.truncate(RECENT_RUNS - 1);
         runs.push_front(took);
     }

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use mcpq_bus::{Call, Definition};
+use mcpq_bus::{Call, Definition, Party};
 use mcpq_config::Server;
 use mcpq_protocol::{Error, ServerName};
 use parking_lot::Mutex;
@@ -114,21 +114,25 @@ impl Health {
     }
 
     /// Whether the circuit breaker lets a call through.
-    pub(super) fn admit(&self) -> bool {
-        self.breaker.lock().admit(Instant::now())
+    pub(super) fn admit(&self, party: Option<Party>) -> bool {
+        self.breaker.lock().admit(party, Instant::now())
     }
 
     pub(super) fn record_answer(&self) {
-        self.record(true);
+        self.record(true, None);
     }
 
     pub(super) fn record_failure(&self) {
-        self.record(false);
+        self.record(false, None);
     }
 
-    fn record(&self, answered: bool) {
+    pub(super) fn record_timeout(&self, call: &Call) {
+        self.record(false, call.caller.party());
+    }
+
+    fn record(&self, answered: bool, suspect: Option<Party>) {
         let mut breaker = self.breaker.lock();
-        if breaker.record(answered, Instant::now()) {
+        if breaker.record(answered, suspect, Instant::now()) {
             tracing::warn!(server = %self.server, open = breaker.is_open(), "the circuit breaker has switched");
             self.metrics.breaker_open.set(breaker.is_open().into());
             self.announce_change();

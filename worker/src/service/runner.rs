@@ -228,7 +228,7 @@ impl Runner {
         let call = handle.call();
         // A call that spent most of its time in the queue, or may have waited for a person, says nothing about the server.
         if may_have_run && handle.questions() == 0 && began.elapsed() > call.timeout() / 2 {
-            self.health.record_failure();
+            self.health.record_timeout(call);
         }
         let message = format!("the call did not end within {:?}", call.timeout());
         Failure { may_have_run, ..Failure::not_run(Reason::Timeout, message) }
@@ -300,14 +300,14 @@ impl Runner {
         let limited =
             Box::pin(async { adaptive.limit(tool, handle, self.attempt_with_retries(run)).await }).await;
         limited.unwrap_or_else(|timeout| {
-            self.health.record_failure();
+            self.health.record_timeout(call);
             Failure { may_have_run: run.may_have_run, ..timeout }.into()
         })
     }
 
     /// Tries the call until the source answers, or another try would be unsafe or futile.
     async fn attempt_with_retries(&self, run: &mut Run<'_>) -> Outcome {
-        if !self.health.admit() {
+        if !self.health.admit(run.handle.call().caller.party()) {
             let refusal =
                 Failure::not_run(Reason::Unavailable, "the server keeps failing, and is being given a rest");
             return Failure { may_have_run: run.may_have_run, ..refusal }.into();

@@ -9,13 +9,12 @@ use super::audit::Backlogs;
 use super::expiring::Expiring;
 use super::meter::{Counted, Meter};
 use crate::backend::outbox::{EventReport, Kept};
-use crate::room::Usage;
 use crate::routing::Router;
 use crate::stored::{CallId, Carried, Event, KeyedCall, Position, ProcessId, Ticket, Token};
 
 const LOG_PAGE: usize = 256;
 /// About what a key takes, beside its outcome.
-const KEY_BYTES: usize = 256;
+const KEY_BYTES: usize = 768;
 
 type Log = Vec<(Position, Event, Counted)>;
 
@@ -70,15 +69,15 @@ impl Destinations {
     }
 
     /// Stores what is to be kept of an event.
-    pub(super) fn keep(&self, call: CallId, report: &EventReport, usage: impl FnOnce() -> Usage) {
+    pub(super) fn keep(&self, call: CallId, report: &EventReport, worker: &Router) {
         if let Some(entry) = &report.audit {
-            self.audit.append(entry);
+            self.audit.append(entry, &self.meter, worker);
         }
         if report.log.is_none() && report.key.is_none() {
             return;
         }
         self.sweep();
-        let event = match report.kept(usage()) {
+        let event = match report.kept(self.meter.usage(worker), &worker.tally) {
             Kept::Nothing => return,
             Kept::Whole => report.event.clone(),
             Kept::StandIn(event) => event,

@@ -193,8 +193,8 @@ impl Store for MemoryBackend {
     }
 
     async fn record(&self, key: &str, action: RecordAction) -> Fallible<Option<Vec<u8>>> {
-        if let RecordAction::Offer(value, _, purpose) = &action
-            && !self.usage().allows(*purpose, value.len())
+        if let RecordAction::Offer(value, _) = &action
+            && !self.usage().allows(Purpose::Extra, value.len())
         {
             return Err(Unavailable::no_room());
         }
@@ -218,7 +218,8 @@ impl Store for MemoryBackend {
 impl AuditLog for MemoryBackend {
     async fn append_audit(&self, entries: &[Entry]) -> Fallible<()> {
         for entry in entries {
-            self.shared.destinations.audit.append(entry);
+            let destinations = &self.shared.destinations;
+            destinations.audit.append(entry, &destinations.meter, &self.router);
         }
         Ok(())
     }

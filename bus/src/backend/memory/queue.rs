@@ -16,10 +16,9 @@ use crate::admission::{Admission, Line, Refusal};
 use crate::backend::outbox::{Outbox, Receipt, Report};
 use crate::backend::slots::{ClaimedCall, ConsumerSlots};
 use crate::backend::{Submission, Withdrawn};
-use crate::error::{Fallible, Unavailable};
+use crate::error::Fallible;
 use crate::room::{Purpose, Usage};
 use crate::routing::{Buffered, Router};
-use crate::share::Budget;
 use crate::stored::{Call, CallId, Carried, Depth, EntryId, Event, KeyedCall, ProcessId};
 
 #[derive(Default)]
@@ -154,9 +153,6 @@ impl State {
     }
 
     fn admit(&self, call: &Call, max_waiting: usize, usage: Usage) -> Result<(), Refusal> {
-        if call.size() > Budget::SMALL && !usage.allows(Purpose::Transit, call.size()) {
-            return Err(Unavailable::no_room().into());
-        }
         if self.waiting.is_empty() {
             return Ok(());
         }
@@ -212,8 +208,7 @@ impl Outbox for MemoryConsumer {
     fn report(&self, receipt: &Receipt, report: Report) {
         match report {
             Report::Event(report) => {
-                self.destinations
-                    .keep(receipt.call, &report, || self.destinations.meter.usage(&self.process));
+                self.destinations.keep(receipt.call, &report, &self.process);
                 if matches!(report.event, Event::Outcome(_)) {
                     self.queue.state.lock().running.remove(&receipt.entry);
                 }

@@ -96,7 +96,7 @@ impl Contents {
         let is_put = matches!(action, RecordAction::Put(..) | RecordAction::Offer(..));
         let before = self.records.get(&key).filter(|_| !is_put).map(|((value, _), _)| value.clone());
         let (value, life) = match action {
-            RecordAction::Put(value, life) | RecordAction::Offer(value, life, _) => (value, life),
+            RecordAction::Put(value, life) | RecordAction::Offer(value, life) => (value, life),
             RecordAction::PutIfAbsent(value, life) if before.is_none() => (value, life),
             RecordAction::Hold(value, life) if before.as_ref().is_none_or(|held| *held == value) => {
                 (value, life)

@@ -59,6 +59,11 @@ impl Parcels {
         Ok(answer)
     }
 
+    /// The same, by an answer that is still good.
+    pub(super) fn were_known_to_all(&self) -> bool {
+        self.are_known.lock().is_some_and(|(answer, until)| answer && Instant::now() < until)
+    }
+
     /// The bytes that a value of this size takes in Redis.
     pub(super) fn stored_size(&self, size: usize) -> usize {
         if self.seal.has_key() { size / 3 * 5 } else { size }

@@ -21,6 +21,8 @@ use crate::state::events::{StreamRegistration, watch_resources};
 use crate::state::settings::LiveSettings;
 
 const MAX_URI: usize = 8192;
+/// How long a subscription counts towards its caller's share of the bus, since its end may be on another gateway.
+const COUNTED_FOR: Duration = Duration::from_secs(3600);
 /// How long an acknowledgement waits for the servers to subscribe. Those that are later still do.
 const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -78,6 +80,10 @@ impl Subscriptions {
         let Some(filter) = request.params.object("notifications") else {
             return Err(Error::InvalidParams("Invalid params: `notifications` must be an object".into()));
         };
+        let limit = self.settings.load().limits.max_subscriptions;
+        if filter.json("resourceSubscriptions").and_then(|uris| uris.item_count()) > Some(limit) {
+            return Err(Error::too_large(format!("a stream may subscribe to {limit} resources")));
+        }
         let uris: Vec<String> = match filter.read::<Option<_>>("resourceSubscriptions") {
             None if filter.has("resourceSubscriptions") => {
                 return Err(Error::InvalidParams(
@@ -86,10 +92,6 @@ impl Subscriptions {
             }
             uris => uris.flatten().unwrap_or_default(),
         };
-        let limit = self.settings.load().limits.max_subscriptions;
-        if uris.len() > limit {
-            return Err(Error::too_large(format!("a stream may subscribe to {limit} resources")));
-        }
         let mut changes = self.changes.open(client).await?;
         changes.subscription = Some(request.id.clone());
         changes.lists.retain(|(kind, _)| filter.read(kind.filter()) == Some(true));
@@ -151,6 +153,8 @@ impl Subscriptions {
         let request = subscribe_request(id, uri)?;
         let request = ParsedRequest::new(&request);
         let server = self.pipeline.authorised_server(client, &request).await?;
+        // The session, the watch and a notice each have the URI.
+        self.bus.make_room(client.party, 3 * uri.len(), COUNTED_FOR)?;
         // The watch reaches every worker. The call reaches one, and tells when it has taken effect.
         self.bus.watch(&server, &[uris::at_server(uri, &server).into()]).await?;
         let mut call = self.pipeline.dispatch(client, &request, ReplyMode::Single).await?;

@@ -3,12 +3,14 @@
 use axum::response::Response;
 use futures_util::future::join_all;
 use mcpq_config::Limits;
-use mcpq_protocol::{Error, Json, Object, exposed_name, nests_deeper_than};
+use mcpq_protocol::{Error, Json, Object, exposed_name, has_wider_object_than, nests_deeper_than};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::problem::Problem;
 use super::request::{PlainRequest, call_params, ok, query};
 use super::vendors::{Form, FunctionCall, Vendor};
+use crate::http::MAX_OUTER_MEMBERS;
 use crate::request::KeySource;
 use crate::state::catalog::Audience;
 use crate::state::limits::Allowance;
@@ -33,7 +35,7 @@ pub(super) async fn call(
     vendor: Vendor,
     limits: &Limits,
 ) -> Result<Response, Problem> {
-    let calls = calls_in(&request.body, vendor).map_err(|error| request.refuse(error))?;
+    let calls = calls_in(&request.body, vendor, limits.max_batch).map_err(|error| request.refuse(error))?;
     if calls.len() > limits.max_batch {
         return Err(
             request.refuse(Error::too_large(format!("a request may hold {} calls", limits.max_batch)))
@@ -61,7 +63,7 @@ pub(super) async fn call(
 }
 
 /// Takes the calls as a list, or the message or response that holds them.
-fn calls_in(body: &Json, vendor: Vendor) -> Result<Vec<FunctionCall>, Error> {
+fn calls_in(body: &Json, vendor: Vendor, max_calls: usize) -> Result<Vec<FunctionCall>, Error> {
     let keys = if vendor == Vendor::OpenAi { &["tool_calls", "output"][..] } else { &["content"] };
     let no_list = || {
         Error::InvalidRequest(format!(
@@ -78,8 +80,18 @@ fn calls_in(body: &Json, vendor: Vendor) -> Result<Vec<FunctionCall>, Error> {
             None => return Err(no_list()),
         },
     };
-    let items: Option<Vec<Object<'_>>> = list.read().ok_or_else(no_list)?;
-    Ok(items.iter().flatten().filter_map(|item| FunctionCall::read(item, vendor)).collect())
+    // Text and reasoning may stand between the calls.
+    let max_items = max_calls.saturating_mul(10).max(1000);
+    if list.item_count() > Some(max_items) {
+        return Err(Error::too_large(format!(
+            "a request may hold {max_calls} calls, among {max_items} items"
+        )));
+    }
+    let items: Option<Vec<&RawValue>> = list.read().ok_or_else(no_list)?;
+    let read = |item: &RawValue| {
+        Ok(FunctionCall::read(&serde_json::from_str(item.get()).map_err(|_| no_list())?, vendor))
+    };
+    items.into_iter().flatten().map(read).filter_map(Result::transpose).collect()
 }
 
 /// One server's endpoint keeps its own names, which a model API may refuse. Gives each that was respelt,
@@ -134,6 +146,9 @@ fn parse_arguments(text: &str, max_depth: usize) -> Result<Json, Error> {
     let text = if text.trim().is_empty() { "{}" } else { text };
     if nests_deeper_than(text.as_bytes(), max_depth) {
         return Err(Error::too_large("the arguments nest too deep"));
+    }
+    if has_wider_object_than(text.as_bytes(), 1, MAX_OUTER_MEMBERS) {
+        return Err(Error::too_large(format!("a call may have {MAX_OUTER_MEMBERS} arguments")));
     }
     Json::parse(text)
         .map_err(|cause| Error::InvalidParams(format!("the arguments are not valid JSON: {cause}")))

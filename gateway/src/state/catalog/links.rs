@@ -48,10 +48,14 @@ impl<'a> Links<'a> {
             }
             None
         });
-        let checks = uris.iter().enumerate().map(|(index, (uri, mention))| async move {
+        let mut checks = uris.iter().enumerate().map(|(index, (uri, mention))| async move {
             (uri.clone(), self.leads_back(uri, *mention, giver, index < MAX_CLAIMS).await)
         });
-        leads_back.extend(join_all(checks).await);
+        // Only the first ones wait for the bus.
+        leads_back.extend(join_all(checks.by_ref().take(MAX_CLAIMS)).await);
+        for check in checks {
+            leads_back.extend([check.await]);
+        }
         let qualified =
             |uri: &str, _| (leads_back.get(uri) == Some(&false)).then(|| uris::qualify(&giver.name, uri));
         links::replace_in_result(&result, revision, qualified).unwrap_or(result)

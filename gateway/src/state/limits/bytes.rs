@@ -12,6 +12,9 @@ use parking_lot::Mutex;
 use crate::http::{Backlogs, metered};
 use crate::request::Client;
 
+/// A body of up to this size fits in the buffer that its connection has anyway.
+const FREE_BODY: u64 = 8 << 10;
+
 pub(crate) struct ByteLimits {
     requests: Budget,
     pub(crate) backlogs: Backlogs,
@@ -38,7 +41,7 @@ impl ByteLimits {
 
     /// Has a large body charged as it arrives, so that announcing one costs others nothing.
     pub(crate) fn meter(&self, client: &Client, body: Body) -> (Body, RequestCharge) {
-        if body.size_hint().upper().is_some_and(|size| size <= Budget::SMALL as u64) {
+        if body.size_hint().upper().is_some_and(|size| size <= FREE_BODY) {
             return (body, None);
         }
         let charge = Arc::new(Mutex::new(self.requests.charge(client.party, 0)));

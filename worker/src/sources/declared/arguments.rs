@@ -4,7 +4,7 @@ use mcpq_config::Template;
 use mcpq_protocol::{Json, Object};
 use serde_json::Value;
 
-use crate::sources::encode::text_of;
+use crate::sources::encode::{check_spread, text_of};
 
 /// A call's arguments, with the defaults of their schema behind them.
 pub(super) struct Arguments<'a> {
@@ -29,10 +29,15 @@ impl Arguments<'_> {
 
     /// What a template stands for: one text, or for a lone placeholder each item of a list, or nothing
     /// if an argument was left out.
-    pub(super) fn texts(&self, template: &Template) -> Vec<String> {
-        match template.sole_argument().and_then(|name| self.json(name)?.read::<Vec<Json>>()) {
-            Some(items) => items.iter().map(text_of).collect(),
-            None => self.fill(template).into_iter().collect(),
-        }
+    pub(super) fn texts(&self, template: &Template) -> Result<Vec<String>, String> {
+        let Some((name, list)) = template
+            .sole_argument()
+            .and_then(|name| Some((name, self.json(name)?)))
+            .filter(|(_, value)| value.as_str().starts_with('['))
+        else {
+            return Ok(self.fill(template).into_iter().collect());
+        };
+        check_spread(name, &list)?;
+        Ok(list.read::<Vec<Json>>().unwrap_or_default().iter().map(text_of).collect())
     }
 }

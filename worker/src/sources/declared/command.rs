@@ -93,7 +93,7 @@ fn words(command: &Command, arguments: &Arguments<'_>) -> Result<Vec<String>, St
     for word in command.process.args.expose() {
         let template = Template::parse(word);
         let name = template.arguments().next().unwrap_or_default();
-        for text in arguments.texts(&template) {
+        for text in arguments.texts(&template)? {
             if text.starts_with('-') && template.head().is_empty() && !options_ended {
                 return Err(format!("{name} cannot begin with `-`: the command would take it for an option"));
             }

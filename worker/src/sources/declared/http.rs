@@ -15,7 +15,7 @@ pub(super) fn request(http: &Http, arguments: &Arguments<'_>) -> Result<ApiReque
     let mut request = ApiRequest::new(http.method.clone(), url(http, arguments)?);
     for (name, template) in &http.headers {
         let argument = template.arguments().next().unwrap_or(name.as_str());
-        for value in arguments.texts(template) {
+        for value in arguments.texts(template)? {
             request.headers.append(name, header_value(argument, &value)?);
         }
     }
@@ -40,7 +40,7 @@ fn url(http: &Http, arguments: &Arguments<'_>) -> Result<String, String> {
     }
     let mut url = http.url.fill(|name| Some(escape(&text(name)))).unwrap_or_default();
     for (name, template) in &http.query {
-        for value in arguments.texts(template) {
+        for value in arguments.texts(template)? {
             let separator = if url.contains('?') { '&' } else { '?' };
             url += &format!("{separator}{}={}", escape(name), escape(&value));
         }

@@ -11,7 +11,7 @@ use super::document::{Document, OperationEntry, list};
 use super::location::Location;
 use super::schema::{Converter, includes_type};
 use super::style::Style;
-use crate::sources::encode::text_of;
+use crate::sources::encode::{check_spread, text_of};
 
 const JSON: &str = "application/json";
 const OCTET_STREAM: &str = "application/octet-stream";
@@ -183,13 +183,16 @@ impl Body {
     /// `None` if there is nothing to send.
     pub(super) fn encode(&self, arguments: &Object<'_>) -> Result<Option<EncodedBody>, String> {
         let Some(value) = self.value(arguments) else { return Ok(None) };
-        let object = Object::or_empty(Some(&value));
+        if self.is_form() || self.is_multipart() {
+            check_spread("the body", &value)?;
+        }
+        let object = || Object::or_empty(Some(&value));
         let bytes = if self.is_json() {
             value.as_str().as_bytes().to_vec()
         } else if self.is_form() {
-            encode_form(&self.members(&object)).into_bytes()
+            encode_form(&self.members(&object())).into_bytes()
         } else if self.is_multipart() {
-            return encode_multipart(&self.media_type, self.members(&object)).map(Some);
+            return encode_multipart(&self.media_type, self.members(&object())).map(Some);
         } else if self.is_binary {
             decode_base64("body", &value)?
         } else {

@@ -9,7 +9,7 @@ use url::{Position, Url};
 use super::location::Location;
 use super::operation::{Operation, Parameter};
 use crate::sources::api::ApiRequest;
-use crate::sources::encode::{check_segment, escape, header_value};
+use crate::sources::encode::{check_segment, check_spread, escape, header_value};
 
 /// The parts of a request that parameters go in.
 struct Parts {
@@ -57,7 +57,10 @@ impl Parts {
         }
         for parameter in &operation.parameters {
             let mut written = match arguments.json(&parameter.argument) {
-                Some(value) if value.as_str() != "null" => write(parameter, &value),
+                Some(value) if value.as_str() != "null" => {
+                    check_spread(&parameter.argument, &value)?;
+                    write(parameter, &value)
+                }
                 _ => Vec::new(),
             };
             // An exploded object's members could repeat the key's name.

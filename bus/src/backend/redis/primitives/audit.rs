@@ -35,6 +35,8 @@ impl AuditLog for RedisBackend {
                 .flat_map(|(entry, record)| outbox::audit_steps(entry, record, home, &mut keys))
                 .collect();
             home.query::<()>(&script::SETTLE.on(keys.keys()).arg(("", "", 0, 0)).arg(steps)).await?;
+            home.headroom.note_written(bytes);
+            home.usage().await;
         }
         Ok(())
     }

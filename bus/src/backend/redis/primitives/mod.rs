@@ -39,7 +39,13 @@ impl RedisBackend {
         let shards = Arc::new(Shards::new(options, router.id)?);
         let stop = CancellationToken::new();
         let parcels = Arc::new(Parcels::new(shards.clone(), seal.clone()));
-        let queues = Arc::new(OpenQueues::new(shards.clone(), seal.clone(), parcels.clone(), stop.clone()));
+        let queues = Arc::new(OpenQueues::new(
+            shards.clone(),
+            seal.clone(),
+            parcels.clone(),
+            router.tally.clone(),
+            stop.clone(),
+        ));
         for inbox in &shards.inboxes {
             let reader = InboxReader {
                 inbox: inbox.clone(),
@@ -89,6 +95,10 @@ impl Backend for RedisBackend {
 
     async fn is_cluster_current(&self) -> Fallible<bool> {
         self.parcels.are_known_to_all().await
+    }
+
+    fn shards(&self) -> usize {
+        self.shards.count().into()
     }
 
     fn incarnation(&self) -> u64 {

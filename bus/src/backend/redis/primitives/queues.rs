@@ -101,7 +101,11 @@ impl Queues for RedisBackend {
 
     async fn read_log(&self, ticket: &Ticket, after: Position) -> Fallible<LogPage> {
         let queue = self.queues.get(&ticket.queue);
-        let mut keys = vec![queue.shard().keys.log(ticket.call), queue.key.clone()];
+        let mut keys = vec![
+            queue.shard().keys.log(ticket.call),
+            queue.key.clone(),
+            queue.shard().keys.outcome(ticket.call),
+        ];
         keys.extend(ticket.key.map(|key| queue.shard().keys.key(key)));
         let arguments = (after.to_string(), ticket.entry.to_string(), Position::LAST.to_string());
         let (events, live): (Value, bool) =

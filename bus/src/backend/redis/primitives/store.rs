@@ -82,14 +82,14 @@ impl Store for RedisBackend {
         let command = match action {
             RecordAction::Get => Command::plain("GET").arg(&key),
             RecordAction::Take => Command::plain("GETDEL").arg(&key),
-            RecordAction::Put(value, life) => set(value, life, Purpose::Outcome).await?,
-            RecordAction::Offer(value, life, purpose) => {
-                if !shard.usage().await.allows(purpose, value.len()) {
+            RecordAction::Put(value, life) => set(value, life, Purpose::Promise).await?,
+            RecordAction::Offer(value, life) => {
+                if !shard.usage().await.allows(Purpose::Extra, value.len()) {
                     return Err(Unavailable::no_room());
                 }
-                set(value, life, purpose).await?
+                set(value, life, Purpose::Extra).await?
             }
-            RecordAction::PutIfAbsent(value, life) => set(value, life, Purpose::Outcome).await?.arg("NX"),
+            RecordAction::PutIfAbsent(value, life) => set(value, life, Purpose::Promise).await?.arg("NX"),
             RecordAction::Hold(value, life) => {
                 script::HOLD.on([&key]).arg((value, life.as_millis().max(1) as u64))
             }
@@ -119,6 +119,8 @@ impl Store for RedisBackend {
             let life_ms = life.map_or(0, |life| life.as_millis().max(1) as u64);
             command.push((row, action, life_ms, value.as_deref().unwrap_or_default()));
         }
+        home.headroom.note_written(command.size());
+        home.usage().await;
         let bulky = edits.iter().any(|edit| edit.value.as_ref().is_some_and(|value| value.len() > BULKY));
         if bulky { home.query_bulk(&command).await } else { home.query(&command).await }
     }

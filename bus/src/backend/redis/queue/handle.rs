@@ -10,6 +10,7 @@ use crate::backend::Submission;
 use crate::backend::outbox::{Receipt, Report};
 use crate::backend::redis::parcels::Parcels;
 use crate::backend::redis::shards::{Inbox, Shard};
+use crate::share::Tally;
 use crate::stored::{Enqueued, EntryId, Parcel, QueueId, Seal};
 
 pub(crate) struct QueueHandle {
@@ -17,6 +18,7 @@ pub(crate) struct QueueHandle {
     pub(crate) inbox: Arc<Inbox>,
     pub(crate) seal: Arc<Seal>,
     pub(crate) parcels: Arc<Parcels>,
+    pub(crate) tally: Tally,
     /// The keys of the stream, of its consumers' leases, and of the lanes' counts and order (see `line.lua`).
     pub(crate) key: String,
     pub(crate) leases: String,
@@ -38,6 +40,7 @@ impl QueueHandle {
         inbox: Arc<Inbox>,
         seal: Arc<Seal>,
         parcels: Arc<Parcels>,
+        tally: Tally,
         submissions: mpsc::Sender<(Submission, Option<Parcel>)>,
         reports: mpsc::UnboundedSender<(Receipt, Report)>,
     ) -> Self {
@@ -49,6 +52,7 @@ impl QueueHandle {
             turns: inbox.shard.keys.turns(id),
             inbox,
             parcels,
+            tally,
             seal,
             submissions,
             reports,

@@ -4,9 +4,9 @@ use mcpq_protocol::{Failure, Reason};
 
 use crate::backend::outbox::{EventReport, Kept, Log, Receipt, Report};
 use crate::room::Usage;
-use crate::share::Charge;
+use crate::share::{Charge, Tally};
 use crate::stored::audit::Entry;
-use crate::stored::{Event, InboxMessage, Parcel, Position, Seal, Token};
+use crate::stored::{Event, InboxMessage, Keep, Parcel, Position, Seal, Token};
 
 pub(super) struct Item {
     pub(super) receipt: Receipt,
@@ -41,6 +41,13 @@ pub(super) struct Address {
 }
 
 impl Address {
+    /// Whether it is all that a stream could be resumed for.
+    pub(super) fn is_lone_outcome(self) -> bool {
+        self.is_outcome
+            && self.position == Position(1, 1)
+            && self.log.is_some_and(|log| log.keep == Keep::UnlessQuick)
+    }
+
     pub(super) fn of(report: &EventReport) -> Self {
         let state = if report.frees_key() { "free" } else { "done" };
         Self {
@@ -53,13 +60,13 @@ impl Address {
 }
 
 impl Item {
-    pub(super) fn new(seal: &Seal, usage: Usage, receipt: Receipt, report: Report) -> Self {
+    pub(super) fn new(seal: &Seal, usage: Usage, tally: &Tally, receipt: Receipt, report: Report) -> Self {
         let report = match report {
             Report::Release { attempt } => return Self { receipt, step: Step::Release { attempt } },
             Report::Event(report) => report,
         };
         let address = Address::of(&report);
-        let kept = encode_kept(seal, report.kept(usage), || seal.encode(&report.event));
+        let kept = encode_kept(seal, report.kept(usage, tally), || seal.encode(&report.event));
         let message = InboxMessage::Event(receipt.call, report.position, report.event);
         Self::of_message(seal, receipt, address, &message, kept, report.audit, report.charge)
     }
@@ -131,6 +138,10 @@ impl Item {
         let copies = usize::from(address.log.is_some()) + usize::from(address.key.is_some());
         let audit = audit.as_ref().map_or(0, |(record, entry)| record.len() * entry.sinks.len());
         message.len() + kept.as_ref().map_or(0, Vec::len) * copies + audit
+    }
+
+    pub(super) fn is_lone_outcome(&self) -> bool {
+        matches!(&self.step, Step::Event(event) if event.address.is_lone_outcome())
     }
 
     pub(super) fn ends_call(&self) -> bool {

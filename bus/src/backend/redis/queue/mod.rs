@@ -18,7 +18,6 @@ pub(super) mod outbox;
 pub(super) mod prepare;
 mod reader;
 pub(super) mod recovery;
-mod replicas;
 mod submit;
 mod uploads;
 
@@ -36,6 +35,7 @@ use super::TICK;
 use super::parcels::Parcels;
 use super::shards::Shards;
 use crate::routing::Router;
+use crate::share::Tally;
 use crate::stored::{QueueId, Seal};
 
 /// Submissions that may wait for their batch. Past it, calls are refused as `overloaded`.
@@ -47,6 +47,7 @@ pub(super) struct OpenQueues {
     shards: Arc<Shards>,
     seal: Arc<Seal>,
     parcels: Arc<Parcels>,
+    tally: Tally,
     /// Ends the tasks of every queue.
     stop: CancellationToken,
 }
@@ -56,9 +57,10 @@ impl OpenQueues {
         shards: Arc<Shards>,
         seal: Arc<Seal>,
         parcels: Arc<Parcels>,
+        tally: Tally,
         stop: CancellationToken,
     ) -> Self {
-        Self { handles: RwLock::default(), shards, seal, parcels, stop }
+        Self { handles: RwLock::default(), shards, seal, parcels, tally, stop }
     }
 
     pub(super) fn get(&self, id: &QueueId) -> Arc<QueueHandle> {
@@ -77,6 +79,7 @@ impl OpenQueues {
             inbox,
             self.seal.clone(),
             self.parcels.clone(),
+            self.tally.clone(),
             submissions,
             reports,
         ));

@@ -70,6 +70,10 @@ pub(crate) async fn run(queue: Arc<QueueHandle>, reported: mpsc::UnboundedReceiv
             items.push(item);
         }
         previous_size = items.len();
+        if items.iter().any(Item::is_lone_outcome) {
+            // Failing that, it goes in the form that every release reads.
+            let _ = queue.parcels.are_known_to_all().await;
+        }
         // Nearly always there is one holder. A call has one, so its reports stay in order.
         while let Some(holder) = items.first().map(|item| item.receipt.holder.clone()) {
             let of_holder: Vec<Item> = items.extract_if(.., |item| item.receipt.holder == holder).collect();
@@ -161,9 +165,16 @@ fn command(queue: &QueueHandle, holder: &str, items: &[&Item]) -> Command {
             posts.push(Post { gateway, key_position, messages: event.message.clone() });
         }
         let Some(kept) = &event.kept else { continue };
-        if let Some(log) = event.address.log {
-            let place = format!("{} {}", event.address.position, log.life.as_millis());
-            logs.push(("log", keys.position(shard.keys.log(receipt.call)), place, kept));
+        match event.address.log.map(|log| log.life.as_millis()) {
+            // A stream takes over 4 KiB, however little it holds.
+            Some(life) if event.address.is_lone_outcome() && queue.parcels.were_known_to_all() => {
+                logs.push(("lone", keys.position(shard.keys.outcome(receipt.call)), life.to_string(), kept));
+            }
+            Some(life) => {
+                let place = format!("{} {life}", event.address.position);
+                logs.push(("log", keys.position(shard.keys.log(receipt.call)), place, kept));
+            }
+            None => {}
         }
         if let Some((key, state)) = event.address.key {
             logs.push(("key", keys.position(shard.keys.key(key)), format!("{} {state}", receipt.call), kept));
@@ -197,13 +208,10 @@ pub(crate) fn audit_steps<'a>(
     keys: &mut KeyList,
 ) -> Vec<(&'static str, usize, String, &'a [u8])> {
     let losses = keys.position(shard.keys.audit_losses());
+    let bound = shard.headroom.usage().bound_on_backlog(entry.max_backlog, record.len());
     let party = entry.party().map_or_else(|| "-".into(), |party| party.to_string());
     let step = |&sink| {
-        let terms = format!(
-            "{} {losses} {} {party}",
-            entry.max_backlog,
-            keys.position(shard.keys.audit_shares(sink))
-        );
+        let terms = format!("{bound} {losses} {} {party}", keys.position(shard.keys.audit_shares(sink)));
         ("audit", keys.position(shard.keys.audit(sink)), terms, record)
     };
     entry.sinks.iter().map(step).collect()

@@ -11,7 +11,6 @@ use super::download::Download;
 use super::handle::QueueHandle;
 use super::lease::Lease;
 use super::recovery;
-use super::replicas::Replicas;
 use crate::backend::outbox::Receipt;
 use crate::backend::redis::TICK;
 use crate::backend::redis::connection::fault::{Backoff, Fault, REPLY_TIMEOUT};
@@ -39,7 +38,6 @@ pub(crate) struct QueueReader {
 /// A connection on which calls are claimed, and what is known through it.
 struct ConsumerConnection {
     connection: DedicatedConnection,
-    replicas: Replicas,
     /// `None` until the lease has been renewed on it.
     renewal: Option<Renewal>,
     /// Whether calls may be waiting in lanes.
@@ -70,7 +68,7 @@ struct Renewal {
 impl ConsumerConnection {
     async fn open(shard: &Shard) -> Result<Self, Fault> {
         let connection = shard.dedicated().await?;
-        Ok(Self { connection, replicas: Replicas::default(), renewal: None, has_turns: false })
+        Ok(Self { connection, renewal: None, has_turns: false })
     }
 }
 
@@ -177,7 +175,12 @@ impl QueueReader {
             // The previous connection may have left calls behind.
             self.slots.collect.notify_one();
         }
-        consumer.replicas.count(&mut consumer.connection).await
+        self.count_replicas(consumer).await
+    }
+
+    async fn count_replicas(&self, consumer: &mut ConsumerConnection) -> Result<(), Fault> {
+        let inbox = &self.queue.inbox;
+        inbox.replicas.count(&inbox.shard, &mut consumer.connection, &self.queue.leases).await
     }
 
     /// Waits for calls that nobody has read and starts them, or for word that calls are waiting in lanes.
@@ -278,7 +281,7 @@ impl QueueReader {
                     recovery::end(&self.queue, &receipt, &call, refusal.into());
                 }
             } else {
-                consumer.replicas.confirm(&mut consumer.connection, &self.queue).await?;
+                inbox.replicas.confirm(&inbox.shard, &mut consumer.connection, &self.queue.leases).await?;
             }
         }
         // After a freeze, their callers may have been told that the worker is gone.
@@ -348,7 +351,7 @@ impl QueueReader {
             Some(consumer) => consumer,
             None => consumer.insert(ConsumerConnection::open(self.queue.shard()).await?),
         };
-        consumer.replicas.count(&mut consumer.connection).await?;
+        self.count_replicas(consumer).await?;
         let sent = Instant::now();
         let (seconds, micros): (u64, u64) =
             consumer.connection.send(&Command::plain("TIME"), REPLY_TIMEOUT).await?;

@@ -101,6 +101,7 @@ pub(crate) fn end(queue: &QueueHandle, receipt: &Receipt, call: &Call, outcome: 
         key: call.key().cloned().map(Box::new),
         audit: call.audit_entry(&outcome, None),
         event: Event::Outcome(outcome),
+        party: call.party(),
         time_left: Duration::ZERO,
         may_go_apart: false,
         charge: None,

@@ -94,7 +94,7 @@ impl Uploads {
 
 fn whole(queue: &QueueHandle, receipt: Receipt, report: Report) -> Item {
     let headroom = &queue.shard().headroom;
-    let item = Item::new(&queue.seal, headroom.usage(), receipt, report);
+    let item = Item::new(&queue.seal, headroom.usage(), &queue.tally, receipt, report);
     headroom.note_written(item.bytes());
     item
 }
@@ -115,12 +115,8 @@ async fn upload(queue: &QueueHandle, receipt: Receipt, report: EventReport) -> O
         return Item::too_large(&queue.seal, receipt, address, size, report.audit);
     };
     let usage = shard.headroom.usage();
-    let kept = report.kept(Usage { used: usage.used.saturating_sub(size), ..usage });
-    let mut life = report.time_left + Inbox::LIFE;
-    if matches!(kept, Kept::Whole) {
-        let lives = report.log.map(|log| log.life).max(report.key.as_ref().map(|key| key.life()));
-        life = lives.unwrap_or_default() + Inbox::LIFE;
-    }
+    let kept = report.kept(Usage { used: usage.used.saturating_sub(size), ..usage }, &queue.tally);
+    let life = Inbox::LIFE + if matches!(kept, Kept::Whole) { report.life() } else { report.time_left };
 
     let EventReport { event, audit, charge: _charge, .. } = report;
     let value = wire::encode_sized(&event, size);

@@ -1,7 +1,7 @@
 #!lua flags=no-writes
 -- Reads a page of a call's log and, in the same step, whether more may come.
--- KEYS: the log, the queue, and the call's idempotency key if it has one.
--- ARGV: the last position seen, the entry id, the position to give to an outcome that only the key has.
+-- KEYS: the log, the queue, the call's lone outcome, and its idempotency key if it has one.
+-- ARGV: the last position seen, the entry id, the position to give to an outcome that is not in the log.
 -- Gives {events, 1 if the call is still queued or running}.
 
 local events, bytes, last = {}, 0, ARGV[1]
@@ -12,9 +12,10 @@ repeat
   end
 until #page < 8 or #events >= 256 or bytes > 262144
 
-if #events == 0 and KEYS[3] and last ~= ARGV[3] then
-  local entry, outcome = string.match(redis.call('GET', KEYS[3]) or '', '^%a+,([^,]+),[^\n]*\n(.*)')
-  if entry == ARGV[2] then events[1] = { ARGV[3], { 'event', outcome } } end
+if #events == 0 and last ~= ARGV[3] then
+  local entry, of_key = string.match(KEYS[4] and redis.call('GET', KEYS[4]) or '', '^%a+,([^,]+),[^\n]*\n(.*)')
+  local outcome = entry == ARGV[2] and of_key or redis.call('GET', KEYS[3])
+  if outcome then events[1] = { ARGV[3], { 'event', outcome } } end
 end
 
 local live = #events > 0

@@ -5,6 +5,7 @@
 --       then steps of four words:
 --         post    key position  messages  the inbox's life
 --         log     key position  'id life'  event
+--         lone    key position  life  the outcome of a call that has no other event
 --         key     key position  'call state'  outcome
 --         audit   key position  'bound, key positions of the losses and of the shares, party or -'  record
 --         release entry id      attempt  -
@@ -66,6 +67,8 @@ for i = steps, #ARGV, 4 do
     if type(redis.pcall('XADD', log, id, 'event', ARGV[i + 3])) == 'string' then
       redis.call('PEXPIRE', log, life)
     end
+  elseif step == 'lone' then
+    redis.call('SET', KEYS[tonumber(target)], ARGV[i + 3], 'PX', ARGV[i + 2])
   elseif step == 'key' then
     local call, state = string.match(ARGV[i + 2], '(%S+) (%S+)')
     end_key(KEYS[tonumber(target)], call, state, ARGV[i + 3])

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
 
+use super::replicas::Replicas;
 use super::shard::{DedicatedConnection, Shard};
 use super::survey::Survey;
 use crate::backend::redis::connection::fault::{Fault, REPLY_TIMEOUT};
@@ -21,6 +22,7 @@ pub(crate) struct Inbox {
     pub(crate) needs_resync: AtomicBool,
     pub(crate) cursors: Mutex<Cursors>,
     pub(crate) waits_for_replicas: bool,
+    pub(crate) replicas: Replicas,
     /// What the shard's master was last found to be.
     pub(crate) survey: Mutex<Survey>,
     /// What its clock said, and when.
@@ -53,6 +55,7 @@ impl Inbox {
             needs_resync: AtomicBool::new(false),
             cursors: Mutex::default(),
             waits_for_replicas,
+            replicas: Replicas::default(),
             survey: Mutex::default(),
             clock: Mutex::default(),
         }

@@ -69,6 +69,10 @@ impl Keys {
         format!("{}log:{call}", self.stem)
     }
 
+    pub(crate) fn outcome(&self, call: CallId) -> String {
+        format!("{}outcome:{call}", self.stem)
+    }
+
     pub(crate) fn session(&self, session: SessionId) -> String {
         format!("{}session:{}", self.stem, session.0)
     }

@@ -4,6 +4,7 @@ pub(super) mod admission;
 mod headroom;
 mod inbox;
 mod keys;
+mod replicas;
 mod shard;
 mod survey;
 

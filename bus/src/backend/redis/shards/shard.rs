@@ -64,6 +64,10 @@ pub(crate) struct DedicatedConnection {
 }
 
 impl DedicatedConnection {
+    pub(crate) fn check_master(&self) -> Result<(), Fault> {
+        if self.moved.is_cancelled() { Err(Fault::unreachable("the master has changed")) } else { Ok(()) }
+    }
+
     pub(crate) async fn send<T: FromRedisValue>(
         &mut self,
         command: &Command,

@@ -79,8 +79,8 @@ impl CallStreams {
         let (by_token, by_request) = (key(token), request_key(session, &record.request));
         let time_left = record.bookmark.time_left(&self.bus);
         let stored = tokio::try_join!(
-            self.bus.put(&by_token, &record, time_left + Bus::LOG_LIFE),
-            self.bus.put(&by_request, &record.bookmark, time_left)
+            self.bus.offer(&by_token, &record, time_left + Bus::LOG_LIFE),
+            self.bus.offer(&by_request, &record.bookmark, time_left)
         );
         stored.is_ok().then_some(token)
     }
