@@ -5,6 +5,8 @@
 pub(crate) enum Purpose {
     /// A log for resuming, or a cached result: no call fails for want of it.
     Extra,
+    /// A small event of a stream that may have been given event ids while there was room for that.
+    Sequel,
     /// What must stay once it is taken on: a task or an idempotency key with its outcome, a subscription, or a request
     /// for approval.
     Promise,
@@ -40,6 +42,7 @@ impl Usage {
     pub(crate) fn allows(self, purpose: Purpose, bytes: usize) -> bool {
         let sixteenths = match purpose {
             Purpose::Extra => 8,
+            Purpose::Sequel => 9,
             Purpose::Promise => 11,
             Purpose::Waiting => 12,
             Purpose::Transit => 14,

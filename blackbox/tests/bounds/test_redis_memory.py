@@ -109,6 +109,22 @@ def test_past_half_nothing_is_logged_or_cached_until_there_is_room_again(site):
     wait_for("logging and caching to come back", lambda: is_logged() and is_cached(site))
 
 
+def test_a_stream_that_was_given_an_event_id_is_resumed_without_gaps_just_past_half(site):
+    start(site)
+    session, job = open_session(site.url), Job(reports=3, gate=site.gate)
+    with Exchange(site.url, job.request, session) as exchange:
+        resuming = session | {"Last-Event-ID": exchange.field("id")}
+
+    fill(site, 17 / 32)
+
+    site.gate.touch()
+    site.await_queued(0)
+    with Exchange(site.url, None, resuming) as resumed:
+        *reports, answer = resumed.messages()
+    assert [it["params"]["progress"] for it in reports] == [0, 1, 2, 3]
+    assert job.outcome(answer) == WHOLE
+
+
 def test_past_eleven_sixteenths_new_tasks_are_refused_and_then_a_second_waiting_call(site):
     start(site, server={"concurrency": 1})
     other, first, second = endpoint(site.gateway, "other"), Job(), Job()

@@ -83,9 +83,15 @@ impl EventReport {
         if self.log.is_none() && self.key.is_none() {
             return Kept::Nothing;
         }
-        let kept = self.kept_within(usage.for_party(tally.of(self.party)));
+        let size = self.event.size();
+        // Event ids are given whatever the party has stored, so here its tally does not count either.
+        let kept = if size <= TINY && usage.allows(Purpose::Sequel, size) {
+            Kept::Whole
+        } else {
+            self.kept_within(usage.for_party(tally.of(self.party)))
+        };
         if matches!(kept, Kept::Whole) {
-            tally.add_for(self.party, self.event.size(), self.life());
+            tally.add_for(self.party, size, self.life());
         }
         kept
     }
