@@ -69,7 +69,8 @@ def test_an_audit_backlog_that_has_filled_redis_is_written_out(store, restart):
     if restart:
         gateway = cluster.node("gateway")
     wait_for("calls to run again", lambda: "result" in note().json())
-    assert trail.read_text().count("a" * 30_000) >= 200
+    # Calls run again as soon as a part of the backlog has made room.
+    wait_for("the whole backlog to be written", lambda: trail.read_text().count("a" * 30_000) >= 200)
 
 
 @pytest.mark.parametrize("setting", ["proto-max-bulk-len", "client-query-buffer-limit"])
