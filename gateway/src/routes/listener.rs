@@ -14,7 +14,7 @@ use http::{HeaderValue, Method, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use mcpq_bus::{HUGE, Party, apart};
+use mcpq_bus::Party;
 use tokio::net::{TcpListener, TcpStream};
 use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 
 use super::origin;
 use super::router::Routes;
-use crate::http::compress;
+use crate::http::{apart_if_huge, compress, may_be_huge};
 use crate::state::drain::Drain;
 use crate::state::settings::LiveSettings;
 
@@ -109,10 +109,13 @@ impl Listener {
         let mut response = match &checked {
             Err(error) => self.routes.refuse(request.map(Body::new), peer.ip(), error),
             Ok(Some(_)) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
-            Ok(_) if request.body().size_hint().upper().is_none_or(|size| size > HUGE as u64) => {
+            Ok(_) if may_be_huge(request.body()) => {
                 let (routes, router) = (self.routes.clone(), self.router.clone());
-                Box::pin(apart(async move { routes.respond(&router, request.map(Body::new), peer).await }))
-                    .await
+                let (head, body) = request.into_parts();
+                let respond = move |body| async move {
+                    routes.respond(&router, Request::from_parts(head, body), peer).await
+                };
+                Box::pin(apart_if_huge(Body::new(body), respond)).await
             }
             Ok(_) => self.routes.respond(&self.router, request.map(Body::new), peer).await,
         };
