@@ -37,17 +37,13 @@ impl Default for Tally {
 impl Tally {
     pub(crate) fn of(&self, party: Party) -> usize {
         let mut counts = self.0.lock();
-        let now = counts.step_after(Duration::ZERO);
-        while let Some(due) = counts.expiring.first_entry().filter(|due| *due.key() < now) {
-            for (party, bytes) in due.remove() {
-                counts.subtract(party, bytes);
-            }
-        }
+        counts.drop_expired();
         counts.by_party.get(&party).copied().unwrap_or(0)
     }
 
     pub(crate) fn add_for(&self, party: Party, bytes: usize, life: Duration) {
         let mut counts = self.0.lock();
+        counts.drop_expired();
         let step = counts.step_after(life);
         *counts.by_party.entry(party).or_default() += bytes;
         *counts.expiring.entry(step).or_default().entry(party).or_default() += bytes;
@@ -64,6 +60,15 @@ impl Counts {
         self.began.elapsed().saturating_add(time).as_secs() / STEP.as_secs()
     }
 
+    fn drop_expired(&mut self) {
+        let now = self.step_after(Duration::ZERO);
+        while let Some(due) = self.expiring.first_entry().filter(|due| *due.key() < now) {
+            for (party, bytes) in due.remove() {
+                self.subtract(party, bytes);
+            }
+        }
+    }
+
     fn subtract(&mut self, party: Party, bytes: usize) {
         if let Some(own) = self.by_party.remove(&party).filter(|own| *own > bytes) {
             self.by_party.insert(party, own - bytes);
@@ -74,5 +79,22 @@ impl Counts {
 impl Drop for Tallied {
     fn drop(&mut self) {
         self.0.0.lock().subtract(self.1, self.2);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_has_expired_is_dropped_even_if_nobody_asks() {
+        let tally = Tally::default();
+        tally.add_for(Party::default(), 100, Duration::ZERO);
+        tally.0.lock().began -= 2 * STEP;
+
+        tally.add_for(Party::default(), 7, Duration::ZERO);
+
+        let counts = tally.0.lock();
+        assert_eq!((counts.expiring.len(), counts.by_party[&Party::default()]), (1, 7));
     }
 }
