@@ -36,10 +36,6 @@ pub(crate) struct StreamFrame {
 }
 
 impl Backlogs {
-    pub(crate) fn may_be_large(body: &Body) -> bool {
-        body.size_hint().upper().is_none_or(|size| size > Budget::SMALL as u64)
-    }
-
     /// Charges each large frame to `party` until its last byte has been written.
     pub(crate) fn charged(&self, party: Party, body: Body) -> Body {
         Body::new(Charged { body, budget: self.large.clone(), party, rest: None })

@@ -20,6 +20,11 @@ const LINGER: Duration = Duration::from_secs(2);
 const OUTER_LEVELS: usize = 3;
 pub(crate) const MAX_OUTER_MEMBERS: usize = 100_000;
 
+/// Whether a body is longer than `bytes`, or does not say how long it is.
+pub(crate) fn may_exceed(body: &impl HttpBody, bytes: usize) -> bool {
+    body.size_hint().upper().is_none_or(|size| size > bytes as u64)
+}
+
 pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Result<Bytes, Error> {
     if body.size_hint().lower() > limits.max_body as u64 {
         return Err(refuse_as_too_large(body, headers, limits));

@@ -13,10 +13,6 @@ use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
 use mcpq_bus::{HUGE, apart};
 
-pub(crate) fn may_be_huge(body: &impl HttpBody) -> bool {
-    body.size_hint().upper().is_none_or(|size| size > HUGE as u64)
-}
-
 pub(crate) async fn apart_if_huge<W>(body: Body, work_on: impl FnOnce(Body) -> W) -> W::Output
 where
     W: Future<Output: Send + 'static> + Send + 'static,

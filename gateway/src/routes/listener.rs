@@ -14,7 +14,7 @@ use http::{HeaderValue, Method, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use mcpq_bus::Party;
+use mcpq_bus::{HUGE, Party};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 
 use super::origin;
 use super::router::Routes;
-use crate::http::{apart_if_huge, compress, may_be_huge};
+use crate::http::{apart_if_huge, compress, may_exceed};
 use crate::state::drain::Drain;
 use crate::state::settings::LiveSettings;
 
@@ -109,7 +109,7 @@ impl Listener {
         let mut response = match &checked {
             Err(error) => self.routes.refuse(request.map(Body::new), peer.ip(), error),
             Ok(Some(_)) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
-            Ok(_) if may_be_huge(request.body()) => {
+            Ok(_) if may_exceed(request.body(), HUGE) => {
                 let (routes, router) = (self.routes.clone(), self.router.clone());
                 let (head, body) = request.into_parts();
                 let respond = move |body| async move {

@@ -14,14 +14,14 @@ use futures_util::future::BoxFuture;
 use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, AUTHORIZATION, CACHE_CONTROL, WWW_AUTHENTICATE};
 use http::request::Parts;
 use http::{HeaderName, HeaderValue, Method, StatusCode};
-use mcpq_bus::Caller;
+use mcpq_bus::{Budget, Caller};
 use mcpq_protocol::{Error, headers, message};
 use tower::Service;
 
 use crate::edges::mcp::{LegacySse, Streamable};
 use crate::edges::plain::{self, Plain};
 use crate::http::reply::Challenge;
-use crate::http::{Backlogs, PublicUrl, discard_body, reply};
+use crate::http::{PublicUrl, discard_body, may_exceed, reply};
 use crate::request::{Client, Endpoint, Principal};
 use crate::state::access::{Authenticator, bearer_token, metadata, remove_credential};
 use crate::state::drain::Readiness;
@@ -137,7 +137,7 @@ impl Routes {
         if self.takes_keys.load(Ordering::Relaxed) {
             response.headers_mut().insert(TAKES_KEYS, HeaderValue::from_static("keys"));
         }
-        if Backlogs::may_be_large(response.body()) {
+        if may_exceed(response.body(), Budget::SMALL) {
             // The listener charges the body, once it has its final form.
             response.extensions_mut().insert(client.party);
         }

@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use mcpq_bus::{Budget, Budgets, Charge};
 use mcpq_config::Limits;
 use mcpq_protocol::{Failure, Reason};
 use parking_lot::Mutex;
 
-use crate::http::{Backlogs, metered};
+use crate::http::{Backlogs, may_exceed, metered};
 use crate::request::Client;
 
 /// A body of up to this size fits in the buffer that its connection has anyway.
-const FREE_BODY: u64 = 8 << 10;
+const FREE_BODY: usize = 8 << 10;
 
 pub(crate) struct ByteLimits {
     requests: Budget,
@@ -41,7 +41,7 @@ impl ByteLimits {
 
     /// Has a large body charged as it arrives, so that announcing one costs others nothing.
     pub(crate) fn meter(&self, client: &Client, body: Body) -> (Body, RequestCharge) {
-        if body.size_hint().upper().is_some_and(|size| size <= FREE_BODY) {
+        if !may_exceed(&body, FREE_BODY) {
             return (body, None);
         }
         let charge = Arc::new(Mutex::new(self.requests.charge(client.party, 0)));
