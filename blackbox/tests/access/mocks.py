@@ -49,7 +49,19 @@ class Handler(BaseHTTPRequestHandler):
         pass
 
 
-class Mock(ThreadingHTTPServer):
+class InBackground:
+    """Makes a `socketserver` serve on a thread of its own, for as long as a `with` lasts."""
+
+    def __enter__(self):
+        threading.Thread(target=self.serve_forever, args=[0.02]).start()
+        return self
+
+    def __exit__(self, *_):
+        self.shutdown()
+        self.server_close()
+
+
+class Mock(InBackground, ThreadingHTTPServer):
     """`answer` gives the status, JSON body and headers for a request. Use it in a `with`."""
 
     request_queue_size = 64
@@ -60,14 +72,6 @@ class Mock(ThreadingHTTPServer):
         self.requests = []
         if answer:
             self.answer = answer
-
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=[0.02]).start()
-        return self
-
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
 
     def answer(self, request):
         return 200, None, {}

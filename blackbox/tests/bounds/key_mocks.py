@@ -100,7 +100,7 @@ class Relay(socketserver.StreamRequestHandler):
         hang_up(self.connection)
 
 
-class Proxy(socketserver.ThreadingTCPServer):
+class Proxy(mocks.InBackground, socketserver.ThreadingTCPServer):
     """Stands before one URL. `keys` has the key of each `tools/call`, or `None`.
 
     While `is_losing`, such a call is passed on and no byte of its answer is.
@@ -114,14 +114,6 @@ class Proxy(socketserver.ThreadingTCPServer):
         self.target = parts.hostname, parts.port
         self.url = f"http://127.0.0.1:{self.server_address[1]}{parts.path}"
         self.keys, self.muted, self.is_losing = [], [], False
-
-    def __enter__(self):
-        threading.Thread(target=self.serve_forever, args=[0.02]).start()
-        return self
-
-    def __exit__(self, *_):
-        self.shutdown()
-        self.server_close()
 
     def cut(self, goes_on_losing=False):
         """Breaks the connections whose answers it has kept back."""
