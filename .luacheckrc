@@ -5,7 +5,7 @@ max_line_length = 120
 -- These are put in front of other scripts (see connection/script.rs), and declare helpers for them.
 local helpers = {
   admission = { "now", "session_lives", "charge", "save_buckets" },
-  keys = { "header_if_taken", "end_key" },
+  keys = { "obstacle_to", "end_key" },
   line = { "look_at_line", "refusal_of", "join_line" },
   session_index = { "index_session" },
 }

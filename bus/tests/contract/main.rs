@@ -1,5 +1,6 @@
 //! What every back end promises. Each case runs in memory, on Redis, and on Redis with three shards.
 
+mod keys;
 mod queues;
 mod store;
 

@@ -26,6 +26,8 @@ scripts! {
     ADMIT = "#!lua" ["session_index", "admission", "admit"];
     SETTLE = "#!lua flags=allow-oom" ["keys", "settle"];
     WITHDRAW = "#!lua flags=allow-oom" ["keys", "withdraw"];
+    CLAIM_KEY = "#!lua" ["claim_key"];
+    REVOKE_KEY = "#!lua" ["keys", "revoke_key"];
     OPEN_SESSION = "#!lua" ["session_index", "open_session"];
     SESSION = "#!lua flags=allow-oom" ["session_index", "session"];
     POST = ["post"];

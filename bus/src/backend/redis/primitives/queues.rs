@@ -12,7 +12,7 @@ use crate::admission::{Admission, Refusal};
 use crate::backend::redis::connection::fault::timeout_for;
 use crate::backend::redis::connection::script::{self, Command};
 use crate::backend::redis::connection::stream;
-use crate::backend::redis::queue::{QueueReader, prepare};
+use crate::backend::redis::queue::{Prepared, QueueReader, key_home, prepare};
 use crate::backend::redis::shards::{Inbox, admission};
 use crate::backend::slots::ConsumerSlots;
 use crate::backend::{LogPage, Queues, Submission, Withdrawal, Withdrawn};
@@ -34,7 +34,7 @@ impl Queues for RedisBackend {
         if let Err(cause) = queue.shard().check_outage() {
             submission.replies.set_entry(Err(cause.into()));
         } else {
-            prepare::submit(&self.shards, queue, submission);
+            prepare::submit(&self.shards, queue, Prepared::new(submission));
         }
     }
 
@@ -88,7 +88,7 @@ impl Queues for RedisBackend {
     }
 
     async fn find_key(&self, key: Token) -> Fallible<Option<KeyedCall>> {
-        prepare::find_key(&self.shards, key).await
+        key_home::find(&self.shards, key).await
     }
 
     async fn unpack(&self, parcel: Parcel, patience: Duration) -> Fallible<Option<Event>> {

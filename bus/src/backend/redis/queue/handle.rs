@@ -6,6 +6,8 @@ use std::sync::atomic::AtomicUsize;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
+use super::key_home::Claim;
+use crate::admission::Refusal;
 use crate::backend::Submission;
 use crate::backend::outbox::{Receipt, Report};
 use crate::backend::redis::parcels::Parcels;
@@ -24,14 +26,39 @@ pub(crate) struct QueueHandle {
     pub(crate) leases: String,
     pub(crate) line: String,
     pub(crate) turns: String,
-    /// Each with the parcel that its parameters have gone into, if they have.
-    pub(crate) submissions: mpsc::Sender<(Submission, Option<Parcel>)>,
+    pub(crate) submissions: mpsc::Sender<Prepared>,
     /// Bounded by the slots, which limit outcomes, and by `backlog`, which limits all else.
     pub(crate) reports: mpsc::UnboundedSender<(Receipt, Report)>,
     /// The bytes of progress and logging in `reports`.
     pub(crate) backlog: AtomicUsize,
     /// The calls that this process has taken, until Redis has confirmed their end, with their holders.
     pub(crate) held: Mutex<foldhash::HashMap<EntryId, Arc<str>>>,
+}
+
+/// A call on its way into the queue, with what has been done for it so far.
+pub(crate) struct Prepared {
+    pub(super) submission: Submission,
+    /// Where its parameters have gone, if they travel apart.
+    pub(super) parcel: Option<Parcel>,
+    pub(super) claim: Option<Claim>,
+}
+
+impl Prepared {
+    pub(crate) fn new(submission: Submission) -> Self {
+        Self { submission, parcel: None, claim: None }
+    }
+
+    pub(super) fn conclude(&self, queue: &QueueHandle, entry: Result<EntryId, Refusal>) {
+        let may_be_queued = match &entry {
+            Ok(_) => true,
+            Err(Refusal::Failed(failure)) => failure.may_have_run,
+            Err(Refusal::NoSession | Refusal::KeyTaken(_)) => false,
+        };
+        if let Some(parcel) = self.parcel.filter(|_| !may_be_queued) {
+            queue.parcels.discard(parcel);
+        }
+        self.submission.replies.set_entry(entry);
+    }
 }
 
 impl QueueHandle {
@@ -41,7 +68,7 @@ impl QueueHandle {
         seal: Arc<Seal>,
         parcels: Arc<Parcels>,
         tally: Tally,
-        submissions: mpsc::Sender<(Submission, Option<Parcel>)>,
+        submissions: mpsc::Sender<Prepared>,
         reports: mpsc::UnboundedSender<(Receipt, Report)>,
     ) -> Self {
         Self {

@@ -13,6 +13,7 @@ pub(super) mod batch;
 mod download;
 mod handle;
 mod item;
+pub(super) mod key_home;
 mod lease;
 pub(super) mod outbox;
 pub(super) mod prepare;
@@ -29,6 +30,7 @@ use parking_lot::RwLock;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+pub(super) use self::handle::Prepared;
 use self::handle::QueueHandle;
 pub(super) use self::reader::QueueReader;
 use super::TICK;

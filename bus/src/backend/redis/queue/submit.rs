@@ -11,7 +11,9 @@ use tokio::sync::mpsc;
 use tokio::time::Instant;
 
 use super::batch::{self, BATCH_ARGUMENTS, BATCH_BYTES, BATCH_CALLS};
-use super::handle::QueueHandle;
+use super::handle::{Prepared, QueueHandle};
+use super::key_home::Claim;
+use super::prepare;
 use crate::admission::Refusal;
 use crate::backend::Submission;
 use crate::backend::redis::connection::fault::{Backoff, Fault, timeout_for};
@@ -20,18 +22,18 @@ use crate::backend::redis::shards::admission::{self, Checks};
 use crate::backend::redis::shards::{BRIEF_OUTAGE, RETRY_BUDGET, Shards};
 use crate::error::Unavailable;
 use crate::room::Purpose;
-use crate::stored::{Enqueued, EntryId, KeyedCall, Parcel};
+use crate::stored::{Enqueued, EntryId, KeyedCall};
 
 pub(crate) async fn run(
     shards: Arc<Shards>,
     queue: Arc<QueueHandle>,
-    mut submitted: mpsc::Receiver<(Submission, Option<Parcel>)>,
+    mut submitted: mpsc::Receiver<Prepared>,
 ) {
     let mut batch = Batch { shards: &shards, queue: &queue, number: 0, calls: Vec::new(), bytes: 0 };
     let mut previous_size = 0;
     while let Some(first) = submitted.recv().await {
         batch::fill(previous_size, || submitted.len()).await;
-        let mut arguments = arguments_of(&first.0);
+        let mut arguments = arguments_of(&first.submission);
         batch.add(first);
         // Half, which leaves room for a last call under any number of rate limits that a person would write.
         while batch.calls.len() < BATCH_CALLS
@@ -39,7 +41,7 @@ pub(crate) async fn run(
             && batch.bytes < BATCH_BYTES
             && let Ok(next) = submitted.try_recv()
         {
-            arguments += arguments_of(&next.0);
+            arguments += arguments_of(&next.submission);
             batch.add(next);
         }
         previous_size = batch.calls.len();
@@ -53,60 +55,53 @@ fn arguments_of(submission: &Submission) -> usize {
 }
 
 struct Batch<'a> {
-    shards: &'a Shards,
-    queue: &'a QueueHandle,
+    shards: &'a Arc<Shards>,
+    queue: &'a Arc<QueueHandle>,
     number: u64,
     calls: Vec<Encoded>,
     bytes: usize,
 }
 
 struct Encoded {
-    submission: Submission,
+    prepared: Prepared,
     payload: Vec<u8>,
-    parcel: Option<Parcel>,
 }
 
 impl Encoded {
-    fn conclude(&self, queue: &QueueHandle, entry: Result<EntryId, Refusal>) {
-        let may_be_queued = match &entry {
-            Ok(_) => true,
-            Err(Refusal::Failed(failure)) => failure.may_have_run,
-            Err(Refusal::NoSession | Refusal::KeyTaken(_)) => false,
-        };
-        if let Some(parcel) = self.parcel.filter(|_| !may_be_queued) {
-            queue.parcels.discard(parcel);
-        }
-        self.submission.replies.set_entry(entry);
-    }
-
     /// The meaning of the script's word for this call.
     fn read_verdict(&self, word: &str) -> Result<EntryId, Refusal> {
         word.parse().map_err(|()| {
-            let earlier = self.submission.call.key().and_then(|key| KeyedCall::from_header(key.id, word));
+            let earlier =
+                self.prepared.submission.call.key().and_then(|key| KeyedCall::from_header(key.id, word));
             earlier.map_or_else(|| admission::refusal(word), |earlier| Refusal::KeyTaken(earlier.into()))
         })
     }
 
     /// Its idempotency key, as the script takes it.
     fn key_argument(&self, queue: &QueueHandle, keys: &mut KeyList) -> String {
-        let Submission { id, call, .. } = &self.submission;
+        let Submission { id, call, .. } = &self.prepared.submission;
         let Some(key) = call.key() else { return String::new() };
         let position = keys.position(queue.shard().keys.key(key.id));
         let header = key.header(*id, call.timeout_ms, call.party(), &queue.id);
-        format!("{position} {} {header}", call.timeout_ms + key.life_ms)
+        let claim = self.prepared.claim.unwrap_or(Claim::MAX);
+        format!("{position} {} {claim} {header}", call.timeout_ms + key.life_ms)
     }
 }
 
 impl Batch<'_> {
-    fn add(&mut self, (mut submission, parcel): (Submission, Option<Parcel>)) {
-        let payload = self.queue.seal.encode(&Enqueued(submission.id, &submission.call, parcel));
-        submission.call.params = None;
+    fn add(&mut self, mut prepared: Prepared) {
+        let Prepared { submission, parcel, claim } = &mut prepared;
+        let payload = self.queue.seal.encode(&Enqueued(submission.id, &submission.call, *parcel));
+        // A call whose claim is revoked is encoded again.
+        if claim.is_none() {
+            submission.call.params = None;
+        }
         // One that is too large must not take its batch with it.
         if let Err(fault) = self.queue.shard().check_size(|| payload.len() + 2 * BATCH_BYTES) {
-            return submission.replies.set_entry(Err(Unavailable::from(fault).into()));
+            return prepared.conclude(self.queue, Err(Unavailable::from(fault).into()));
         }
         self.bytes += payload.len();
-        self.calls.push(Encoded { submission, payload, parcel });
+        self.calls.push(Encoded { prepared, payload });
     }
 
     async fn submit(&mut self) {
@@ -118,11 +113,11 @@ impl Batch<'_> {
         let verdicts = if self.calls.is_empty() { Ok(String::new()) } else { self.send().await };
         let mut words = verdicts.as_deref().unwrap_or_default().split(' ');
         for call in self.calls.drain(..) {
-            let entry = match &verdicts {
-                Ok(_) => call.read_verdict(words.next().unwrap_or_default()),
-                Err(refusal) => Err(refusal.clone()),
-            };
-            call.conclude(self.queue, entry);
+            match (&verdicts, words.next().unwrap_or_default()) {
+                (Ok(_), "revoked") => prepare::submit(self.shards, self.queue.clone(), call.prepared),
+                (Ok(_), word) => call.prepared.conclude(self.queue, call.read_verdict(word)),
+                (Err(refusal), _) => call.prepared.conclude(self.queue, Err(refusal.clone())),
+            }
         }
         self.queue.shard().headroom.note_written(self.bytes);
         // A search for lost calls that ran meanwhile could not see these calls, and the server that took
@@ -139,12 +134,12 @@ impl Batch<'_> {
     }
 
     async fn admit_on_other_shards(&mut self) {
-        let admissions: Vec<_> = self.calls.iter().map(|call| &call.submission.admission).collect();
+        let admissions: Vec<_> = self.calls.iter().map(|call| &call.prepared.submission.admission).collect();
         let mut verdicts =
             admission::admit(self.shards, &admissions, Some(self.queue.shard().index)).await.into_iter();
         self.calls.retain(|call| match verdicts.next() {
             Some(Err(refusal)) => {
-                call.conclude(self.queue, Err(refusal));
+                call.prepared.conclude(self.queue, Err(refusal));
                 false
             }
             _ => true,
@@ -195,7 +190,7 @@ impl Batch<'_> {
         ]);
         let checks_of = |call: &Encoded| {
             (
-                Checks::of(&call.submission.admission, self.shards, shard, &mut keys),
+                Checks::of(&call.prepared.submission.admission, self.shards, shard, &mut keys),
                 call.key_argument(queue, &mut keys),
             )
         };
@@ -206,9 +201,11 @@ impl Batch<'_> {
             .arg(self.shards.session_idle_ms)
             .arg(queue.inbox.epoch.load(Ordering::Acquire))
             .arg(self.number)
-            .arg(self.calls.last().map_or(0, |call| call.submission.max_waiting))
+            .arg(self.calls.last().map_or(0, |call| call.prepared.submission.max_waiting))
             .arg(is_short_of_memory);
-        for ((checks, key), Encoded { submission, payload, .. }) in checks.iter().zip(&self.calls) {
+        for ((checks, key), Encoded { prepared: Prepared { submission, .. }, payload }) in
+            checks.iter().zip(&self.calls)
+        {
             checks.push_to(&mut command);
             command.push((
                 format!("{} {}", submission.call.party(), submission.call.timeout_ms),

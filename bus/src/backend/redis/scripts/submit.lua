@@ -4,10 +4,10 @@
 --       buckets and idempotency keys.
 -- ARGV: the idle time, the gateway's epoch, the batch's number, how many calls may wait, '1' if Redis is short of
 --       memory, then for each call: a session and a bucket list (see admission.lua), its terms (see line.lua), '' or
---       'position life about' of its idempotency key (see keys.lua), and its payload.
--- Gives one word for each call: its entry id, 'session', 'full', 'late', 'wait:…', or the header of the key that an
--- earlier call has. Gives nil if the epoch is not the stored one, which means that Redis has forgotten the earlier
--- batches.
+--       'position life claim about' of its idempotency key (see keys.lua), and its payload.
+-- Gives one word for each call: its entry id, 'session', 'full', 'late', 'wait:…', 'revoked', or the header of the
+-- key that an earlier call has. Gives nil if the epoch is not the stored one, which means that Redis has forgotten the
+-- earlier batches.
 
 local process = KEYS[2]
 local stored = redis.call('HMGET', process, 'epoch', KEYS[3])
@@ -23,10 +23,10 @@ look_at_line((#ARGV - 5) / 5)
 
 local verdicts = {}
 for i = 6, #ARGV, 5 do
-  local position, life, about = string.match(ARGV[i + 3], '(%S+) (%S+) (%S+)')
+  local position, life, claim, about = string.match(ARGV[i + 3], '(%S+) (%S+) (%S+) (%S+)')
   local key = position and KEYS[tonumber(position)]
   local verdict = not session_lives(ARGV[i]) and 'session'
-    or key and header_if_taken(key)
+    or key and obstacle_to(key, claim)
     or refusal_of(ARGV[i + 2])
     or charge(ARGV[i + 1])
   if not verdict then
