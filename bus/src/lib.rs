@@ -31,7 +31,7 @@ pub use calls::{Aside, Consumer, Delivery, Handle, Pending, Update};
 pub use concern::Concern;
 pub use error::Unavailable;
 pub use handle::Bus;
-pub use share::{Budget, Budgets, Charge, HUGE, Place, Places, apart, has_share};
+pub use share::{Budget, Budgets, Charge, Moved, Place, Places, has_share, movable, move_if_huge};
 pub use state::{Acceptance, Consent, Lock, Session, Table};
 pub use stored::{
     Approval, ApprovalRequest, CacheKey, CacheTerms, Call, CallId, Caller, Change, Control, CredentialId,

@@ -198,6 +198,17 @@ impl<'a> Object<'a> {
         self.read(key)
     }
 
+    /// The items of the array at `key`, one at a time, since a list of them can be many times its text.
+    pub fn items(&self, key: &str) -> impl Iterator<Item = &RawValue> + use<'_> {
+        let mut rest = self.raw(key).and_then(|list| list.get().strip_prefix('['));
+        std::iter::from_fn(move || {
+            let mut values = serde_json::Deserializer::from_str(rest?).into_iter();
+            let item = values.next()?.ok()?;
+            rest = rest?[values.byte_offset()..].trim_start().strip_prefix(',');
+            Some(item)
+        })
+    }
+
     /// As [`object`](Self::object), but the result borrows from the text rather than from `self`, so that
     /// the two can be kept side by side.
     pub fn nested(&self, key: &str) -> Option<Self> {
@@ -241,20 +252,20 @@ impl<'a> Object<'a> {
         key: &'a str,
         mut edit: impl FnMut(Object<'_>) -> Option<Json>,
     ) -> bool {
-        let Some(items) = self.read::<Vec<&RawValue>>(key) else { return false };
-        let replacements: Vec<_> =
-            items.iter().map(|item| serde_json::from_str(item.get()).ok().and_then(&mut edit)).collect();
-        if replacements.iter().all(Option::is_none) {
-            return false;
+        let (mut text, mut is_edited) = (String::from("["), false);
+        for (index, item) in self.items(key).enumerate() {
+            let replacement = serde_json::from_str(item.get()).ok().and_then(&mut edit);
+            is_edited |= replacement.is_some();
+            text.extend([
+                if index > 0 { "," } else { "" },
+                replacement.as_ref().map_or(item.get(), Json::as_str),
+            ]);
         }
-        let edited: Vec<&RawValue> = items
-            .iter()
-            .zip(&replacements)
-            .map(|(item, new)| new.as_ref().map_or(*item, |new| &new.0))
-            .collect();
-        let edited = Json::of(&edited);
-        self.put(key, edited);
-        true
+        text.push(']');
+        if is_edited {
+            self.put(key, Json::from_string(text).expect("a list of valid items is valid"));
+        }
+        is_edited
     }
 
     /// Says whether the member was present.
@@ -381,6 +392,16 @@ mod tests {
         object.set("n", &1);
         let edited = r#"{"table":"tmp","\ud800":0,"n":1}"#;
         assert_eq!([object.to_json().as_str(), Json::of(&object).as_str()], [edited; 2]);
+    }
+
+    #[test]
+    fn the_items_of_a_list_come_as_they_were_spelt() {
+        let json = Json::parse(r#"{"list":[ 0.60,"],", [1, 2] ,{"a":[]},null,7 ],"empty":[ ],"text":"[1]"}"#)
+            .unwrap();
+        let object = json.object().unwrap();
+        let items = |key| object.items(key).map(RawValue::get).collect::<Vec<_>>();
+        assert_eq!(items("list"), ["0.60", r#""],""#, "[1, 2]", r#"{"a":[]}"#, "null", "7"]);
+        assert_eq!([items("empty").len(), items("text").len(), items("absent").len()], [0; 3]);
     }
 
     #[test]

@@ -7,7 +7,7 @@ use mcpq_protocol::{Failure, Reason};
 
 use crate::backend::Backend;
 use crate::error::{Fallible, Unavailable};
-use crate::share::Charge;
+use crate::share::{Charge, move_if_huge};
 use crate::stored::{Carried, Event, Parcel, Party};
 
 /// The event and what it costs. An outcome that is gone becomes a failure, and any other event `None`.
@@ -25,7 +25,10 @@ pub(crate) async fn take_in(
 
     let lost = || Failure::maybe_run(Reason::OutcomeUnknown, "the queue lost the call's result").into();
     let event = match carried {
-        Carried::Whole(event) => Some(event),
+        Carried::Whole(event) => {
+            move_if_huge(event.size()).await;
+            Some(event)
+        }
         Carried::Apart(parcel) => {
             let event = backend.unpack(parcel, patience).await?;
             event.or_else(|| parcel.is_outcome.then(|| Event::Outcome(lost())))

@@ -10,7 +10,7 @@ use super::large;
 use crate::admission::Refusal;
 use crate::backend::{Backend, Withdrawal};
 use crate::routing::{Buffered, ReplyBuffer};
-use crate::share::{Budget, Charge, Tallied};
+use crate::share::{Budget, Charge, Tallied, movable, move_if_huge};
 use crate::stored::{Call, CallId, Carried, Event, InboxMessage, Position, QueueId, Ticket};
 
 /// A log is polled, quickly at first. Following is rare, and polling needs no state in any other process.
@@ -36,6 +36,8 @@ pub struct Pending {
     incarnation: u64,
     /// A large event on its way in. It is a task, so that a reader who pauses holds up no other transfer.
     arriving: Option<AbortOnDropHandle<Arrived>>,
+    /// The same, while its reader moves to another thread.
+    arrived: Arrived,
     /// For the last large event, which the reader has until it asks for the next.
     charge: Option<Charge>,
     /// For what the call takes of the store.
@@ -70,6 +72,7 @@ impl Pending {
             replies,
             followed,
             arriving: None,
+            arrived: None,
             charge: None,
             _tallied: None,
         }
@@ -108,10 +111,14 @@ impl Pending {
             if let Some(arriving) = &mut self.arriving {
                 let arrived = arriving.await;
                 self.arriving = None;
-                if let Ok(Some((update, charge))) = arrived {
-                    self.charge = charge;
-                    return Ok(update);
-                }
+                self.arrived = arrived.ok().flatten();
+            }
+            if let Some((update, _)) = &self.arrived {
+                move_if_huge(update.event.size()).await;
+            }
+            if let Some((update, charge)) = self.arrived.take() {
+                self.charge = charge;
+                return Ok(update);
             }
             match (self.replies.pop().transpose()?, &self.followed) {
                 (Some(Buffered { position, event: Carried::Whole(event), .. }), _)
@@ -150,7 +157,7 @@ impl Pending {
                 Err(_) => None,
             }
         };
-        self.arriving = Some(AbortOnDropHandle::new(tokio::spawn(arrive)));
+        self.arriving = Some(AbortOnDropHandle::new(tokio::spawn(movable(arrive))));
     }
 
     fn push(&self, position: Position, event: Carried) {

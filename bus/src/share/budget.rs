@@ -3,7 +3,7 @@
 //! A caller may hold no more than it leaves free: half of a budget when it is alone, so there is always room for one
 //! who comes later.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -76,7 +76,8 @@ impl Budget {
 
     /// By the memory that this process may use.
     pub fn default_total() -> usize {
-        let total = memory::limit().map_or(DEFAULT_WITHOUT_LIMIT, |limit| limit / MEMORY_PER_BYTE);
+        static LIMIT: LazyLock<Option<u64>> = LazyLock::new(memory::limit);
+        let total = LIMIT.map_or(DEFAULT_WITHOUT_LIMIT, |limit| limit / MEMORY_PER_BYTE);
         total.try_into().unwrap_or(usize::MAX)
     }
 

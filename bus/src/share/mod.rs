@@ -6,7 +6,7 @@ mod memory;
 mod places;
 mod tally;
 
-pub use self::apart::{HUGE, apart};
+pub use self::apart::{Moved, movable, move_if_huge};
 pub use self::budget::{Budget, Budgets, Charge};
 pub use self::places::{Place, Places, has_share};
 pub(crate) use self::tally::{Tallied, Tally};

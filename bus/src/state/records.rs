@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use crate::backend::{Edit, RecordAction};
 use crate::error::Fallible;
 use crate::handle::Bus;
+use crate::share::move_if_huge;
 use crate::stored::{ProcessId, wire};
 
 /// A record is a value under a key of its own, which expires. Keys are made by mcpq, from fixed words,
@@ -52,7 +53,9 @@ impl Bus {
     }
 
     async fn record<T: DeserializeOwned>(&self, key: &str, action: RecordAction) -> Fallible<Option<T>> {
-        Ok(self.backend().record(key, action).await?.and_then(|bytes| self.seal().decode(&bytes)))
+        let Some(bytes) = self.backend().record(key, action).await? else { return Ok(None) };
+        move_if_huge(bytes.len()).await;
+        Ok(self.seal().decode(&bytes))
     }
 
     pub fn table<T>(&self, name: impl Into<String>) -> Table<'_, T> {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt, stream};
 use hyper::body::{Frame, SizeHint};
-use mcpq_bus::{Budget, Charge, Party};
+use mcpq_bus::{Budget, Charge, Party, movable};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
@@ -69,7 +69,8 @@ impl Source {
             return Some((text, Self::Direct { frames, sent, backlogs, party }));
         }
         let queue = Arc::new(Queue::default());
-        let _filling = AbortOnDropHandle::new(tokio::spawn(queue.clone().fill(frames, backlogs, party)));
+        let _filling =
+            AbortOnDropHandle::new(tokio::spawn(movable(queue.clone().fill(frames, backlogs, party))));
         Some((text, Self::Queued { queue, _filling }))
     }
 }

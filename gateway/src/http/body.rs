@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::HeaderMap;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
+use mcpq_bus::{Moved, move_if_huge};
 use mcpq_config::Limits;
 use mcpq_protocol::{Error, Failure, Reason, has_wider_object_than, nests_deeper_than};
 
@@ -25,7 +26,13 @@ pub(crate) fn may_exceed(body: &impl HttpBody, bytes: usize) -> bool {
     body.size_hint().upper().is_none_or(|size| size > bytes as u64)
 }
 
-pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limits) -> Result<Bytes, Error> {
+/// The task of a huge body is moved once that has arrived whole, and not before: buffers that grow on many threads leave
+/// unused memory with each of them.
+pub(crate) async fn read_body(
+    mut body: Body,
+    headers: &HeaderMap,
+    limits: &Limits,
+) -> Result<(Bytes, Moved), Error> {
     if body.size_hint().lower() > limits.max_body as u64 {
         return Err(refuse_as_too_large(body, headers, limits));
     }
@@ -49,6 +56,7 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
         Ok(Err(_)) => return Err(Error::Parse("the body was cut short".into())),
         Err(_) => return Err(Error::BodyTimeout(limits.body_timeout)),
     };
+    let moved = move_if_huge(bytes.len()).await;
     if nests_deeper_than(&bytes, limits.max_depth) {
         return Err(Error::too_large(format!("JSON may nest {} levels deep", limits.max_depth)));
     }
@@ -58,7 +66,7 @@ pub(crate) async fn read_body(mut body: Body, headers: &HeaderMap, limits: &Limi
         );
         return Err(Error::too_large(message));
     }
-    Ok(bytes)
+    Ok((bytes, moved))
 }
 
 /// Keeps no piece beside the whole, and copies none of a body that comes in one.

@@ -4,7 +4,6 @@ pub(crate) mod accept;
 mod backlog;
 mod body;
 pub(crate) mod compress;
-mod huge;
 mod metered;
 pub(crate) mod peer;
 mod public_url;
@@ -12,6 +11,5 @@ pub(crate) mod reply;
 
 pub(crate) use self::backlog::{Backlogs, StreamFrame};
 pub(crate) use self::body::{MAX_OUTER_MEMBERS, discard_body, may_exceed, read_body};
-pub(crate) use self::huge::apart_if_huge;
 pub(crate) use self::metered::metered;
 pub(crate) use self::public_url::PublicUrl;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
-use mcpq_bus::{Bus, Event, KeyedCall, Pending, Refusal, Update};
+use mcpq_bus::{Bus, Event, KeyedCall, Pending, Refusal, Update, movable};
 use mcpq_protocol::{Error, Failure, Id, Json, Outcome, Reason};
 use mcpq_telemetry::Metrics;
 use prometheus::IntGauge;
@@ -217,7 +217,7 @@ impl InFlightCall {
     pub(crate) fn leave_running(mut self) {
         self.detach();
         if let Some(queued) = self.queued.take() {
-            tokio::spawn(queued.await_end());
+            tokio::spawn(movable(queued.await_end()));
         }
     }
 }
@@ -232,7 +232,7 @@ impl Drop for InFlightCall {
         if queued.cancellation.is_none() && queued.withdrawal.is_none() && !queued.pending.is_keyed() {
             queued.withdraw(None);
         }
-        runtime.spawn(queued.await_end());
+        runtime.spawn(movable(queued.await_end()));
     }
 }
 

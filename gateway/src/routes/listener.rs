@@ -14,7 +14,7 @@ use http::{HeaderValue, Method, Request};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use mcpq_bus::{HUGE, Party};
+use mcpq_bus::{Party, movable};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_io_timeout::TimeoutWriter;
 use tokio_util::sync::CancellationToken;
@@ -22,7 +22,7 @@ use tokio_util::task::TaskTracker;
 
 use super::origin;
 use super::router::Routes;
-use crate::http::{apart_if_huge, compress, may_exceed};
+use crate::http::compress;
 use crate::state::drain::Drain;
 use crate::state::settings::LiveSettings;
 
@@ -58,7 +58,7 @@ pub(crate) async fn serve(socket: TcpListener, routes: Arc<Routes>, settings: Li
     while let Some(accepted) = drain.closing.run_until_cancelled(socket.accept()).await {
         match accepted {
             Ok((stream, peer)) => {
-                connections.spawn(listener.clone().serve_connection(stream, peer));
+                connections.spawn(movable(listener.clone().serve_connection(stream, peer)));
             }
             // Out of file descriptors, most likely. Those in use must get a chance to end.
             Err(cause) => {
@@ -69,7 +69,7 @@ pub(crate) async fn serve(socket: TcpListener, routes: Arc<Routes>, settings: Li
     }
     // Closing the socket would reset those that the kernel has accepted already.
     while let Some(Ok((stream, peer))) = tokio::task::unconstrained(socket.accept()).now_or_never() {
-        connections.spawn(listener.clone().serve_connection(stream, peer));
+        connections.spawn(movable(listener.clone().serve_connection(stream, peer)));
     }
     drop(socket);
     connections.close();
@@ -109,14 +109,6 @@ impl Listener {
         let mut response = match &checked {
             Err(error) => self.routes.refuse(request.map(Body::new), peer.ip(), error),
             Ok(Some(_)) if request.method() == Method::OPTIONS => origin::preflight(request.headers()),
-            Ok(_) if may_exceed(request.body(), HUGE) => {
-                let (routes, router) = (self.routes.clone(), self.router.clone());
-                let (head, body) = request.into_parts();
-                let respond = move |body| async move {
-                    routes.respond(&router, Request::from_parts(head, body), peer).await
-                };
-                Box::pin(apart_if_huge(Body::new(body), respond)).await
-            }
             Ok(_) => self.routes.respond(&self.router, request.map(Body::new), peer).await,
         };
         let (backlogs, party) =

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use mcpq_bus::{Budget, Charge, Party};
+use mcpq_bus::{Budget, Charge, Party, move_if_huge};
 use mcpq_http_client::{Body, Error, next_chunk};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -65,6 +65,7 @@ impl ResultLimits {
             }
             whole.extend_from_slice(&chunk);
         }
+        move_if_huge(whole.len()).await;
         Ok(Some(whole.into()))
     }
 }

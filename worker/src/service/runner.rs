@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, Call, Delivery, Handle, Keep, Token};
+use mcpq_bus::{Bus, Call, Delivery, Handle, Keep, Token, move_if_huge};
 use mcpq_config::{Server, Source};
 use mcpq_protocol::{Failure, Json, Outcome, Reason, TraceContext, adapt, method};
 use mcpq_telemetry::{Span, SpanKind, Tracer};
@@ -101,6 +101,7 @@ impl Runner {
     }
 
     pub(super) async fn run(self: Arc<Self>, delivery: Delivery) {
+        let _moved = move_if_huge(delivery.handle().call().size()).await;
         let verdict = match self.judge(delivery.handle()).await {
             Ok(verdict) => verdict,
             Err(refusal) => return delivery.finish(refusal),

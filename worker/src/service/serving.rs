@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use mcpq_bus::{Bus, HUGE, Notice, ServerState, apart};
+use mcpq_bus::{Bus, Notice, ServerState, movable};
 use mcpq_config::Server;
 use mcpq_protocol::{Level, method};
 use mcpq_telemetry::Tracer;
@@ -132,10 +132,8 @@ impl Serving {
                     if server.single_worker == Some(true) && is_paused() {
                         consumer.pause(true);
                         delivery.release();
-                    } else if delivery.handle().call().size() > HUGE {
-                        calls.spawn(apart(self.runner.clone().run(delivery)));
                     } else {
-                        calls.spawn(self.runner.clone().run(delivery));
+                        calls.spawn(movable(self.runner.clone().run(delivery)));
                     }
                 }
                 () = self.health.changed.notified() => consumer.pause(is_paused()),

@@ -18,6 +18,7 @@ use super::parcels::Parcels;
 use super::queue::recovery;
 use super::shards::{DedicatedConnection, Inbox, RETRY_BUDGET, Shards};
 use crate::routing::Router;
+use crate::share::movable;
 use crate::stored::{InboxMessage, Notice, Parcel, Party, Seal};
 
 /// Messages that were read are dropped on every tick, or sooner once they weigh this much.
@@ -154,7 +155,7 @@ impl InboxReader {
     /// Fetches a large message beside the reading of the others.
     fn unpack_then<T: DeserializeOwned + 'static>(&self, parcel: Parcel, deliver: fn(&Router, T)) {
         let (parcels, router, seal) = (self.parcels.clone(), self.router.clone(), self.seal.clone());
-        tokio::spawn(async move {
+        tokio::spawn(movable(async move {
             let _charge = router.budgets.requests.await_room(Party::default(), parcel.size).await;
             let bytes = parcels.get(parcel, RETRY_BUDGET).await;
             parcels.discard(parcel);
@@ -162,7 +163,7 @@ impl InboxReader {
                 Some(message) => deliver(&router, message),
                 None => tracing::warn!(bytes = parcel.size, "a large message was lost"),
             }
-        });
+        }));
     }
 }
 

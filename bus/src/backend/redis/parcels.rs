@@ -14,7 +14,7 @@ use super::connection::script::{self, Command};
 use super::shards::{RETRY_BUDGET, Reservation, Shard, Shards};
 use crate::error::{Fallible, Unavailable};
 use crate::room::Purpose;
-use crate::share::Budget;
+use crate::share::{Budget, move_if_huge};
 use crate::stored::{Member, Parcel, Seal, Token, wire};
 
 /// With Redis's own header, just under a size that its allocator has.
@@ -62,6 +62,10 @@ impl Parcels {
     /// The same, by an answer that is still good.
     pub(super) fn were_known_to_all(&self) -> bool {
         self.are_known.lock().is_some_and(|(answer, until)| answer && Instant::now() < until)
+    }
+
+    pub(super) fn pieces_of(parcel: Parcel) -> usize {
+        parcel.size.div_ceil(PIECE)
     }
 
     /// The bytes that a value of this size takes in Redis.
@@ -138,18 +142,19 @@ impl Parcels {
         Ok(parcel)
     }
 
-    /// `None` if it is gone, or sealed with a key that this process does not have.
+    /// `None` if it is gone, or sealed with a key that this process does not have. The task is moved to decode a huge one.
     pub(super) async fn get(&self, parcel: Parcel, patience: Duration) -> Fallible<Option<Vec<u8>>> {
         let Some(shard) = self.shards.get(parcel.shard) else { return Ok(None) };
         let key = shard.keys.parcel(parcel.id);
         let mut value = Vec::with_capacity(parcel.size);
-        for index in 0..parcel.size.div_ceil(PIECE) {
+        for index in 0..Self::pieces_of(parcel) {
             let piece: Option<Vec<u8>> =
                 send(shard, &Command::plain("HGET").arg((&key, index)), patience).await?;
             let piece = if parcel.is_sealed { piece.and_then(|piece| self.seal.open(&piece)) } else { piece };
             let Some(piece) = piece else { return Ok(None) };
             value.extend_from_slice(&piece);
         }
+        move_if_huge(value.len()).await;
         Ok(Some(value))
     }
 

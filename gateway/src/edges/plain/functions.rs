@@ -5,7 +5,6 @@ use futures_util::future::join_all;
 use mcpq_config::Limits;
 use mcpq_protocol::{Error, Json, Object, exposed_name, has_wider_object_than, nests_deeper_than};
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
 
 use super::problem::Problem;
 use super::request::{PlainRequest, call_params, ok, query};
@@ -57,7 +56,10 @@ pub(super) async fn call(
     };
     let messages = join_all(calls.iter().enumerate().map(|(index, call)| turn.run(index, call))).await;
     if vendor == Vendor::Anthropic && !messages.is_empty() {
-        return Ok(ok(&json!([{ "role": "user", "content": messages }])));
+        let mut turn = Object::default();
+        turn.set("role", "user");
+        turn.set("content", &messages);
+        return Ok(ok(&[turn]));
     }
     Ok(ok(&messages))
 }
@@ -116,7 +118,7 @@ struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    async fn run(&self, index: usize, call: &FunctionCall) -> Value {
+    async fn run(&self, index: usize, call: &FunctionCall) -> Json {
         call.form.message(&call.id, self.result_of(index, call).await)
     }
 

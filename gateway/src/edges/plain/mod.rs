@@ -10,8 +10,7 @@ mod vendors;
 use axum::body::Body;
 use axum::response::Response;
 use axum::routing::MethodFilter;
-use http::{HeaderMap, Method, StatusCode, Uri};
-use mcpq_config::Limits;
+use http::{Method, StatusCode, Uri};
 use mcpq_protocol::{Error, Id, Json, Object, Revision, ambiguous_key};
 
 pub(crate) use self::request::PlainCalls;
@@ -79,8 +78,9 @@ impl Plain {
             client.endpoint = Endpoint::Toolset(toolset);
         }
         let settings = self.settings.load_full();
-        let body = match read_json(route, body, &client.headers, &settings.limits).await {
-            Ok(body) => body,
+        let read = read_body(body, &client.headers, &settings.limits).await;
+        let (body, _moved) = match read.and_then(|(bytes, moved)| Ok((json_of(route, &bytes)?, moved))) {
+            Ok(read) => read,
             Err(error) => return self.calls.refuse(client, error).into_response(None),
         };
         let request = PlainRequest { calls: &self.calls, client, uri, body };
@@ -107,9 +107,8 @@ impl Plain {
 }
 
 /// An empty body stands for `{}`.
-async fn read_json(route: Route, body: Body, headers: &HeaderMap, limits: &Limits) -> Result<Json, Error> {
-    let bytes = read_body(body, headers, limits).await?;
-    let text = std::str::from_utf8(&bytes).map_err(|cause| Error::Parse(cause.to_string()))?;
+fn json_of(route: Route, bytes: &[u8]) -> Result<Json, Error> {
+    let text = std::str::from_utf8(bytes).map_err(|cause| Error::Parse(cause.to_string()))?;
     let text = text.trim_start_matches('\u{feff}');
     let json = Json::parse(if text.trim().is_empty() { "{}" } else { text })
         .map_err(|cause| Error::Parse(cause.to_string()))?;

@@ -86,14 +86,18 @@ pub(super) fn plain_value(result: &Json) -> Json {
     {
         return structured;
     }
-    let blocks = result.read::<Vec<Object<'_>>>("content").unwrap_or_default();
-    if let [block] = &blocks[..]
+    let mut blocks = result.items("content");
+    if let (Some(block), None) = (blocks.next(), blocks.next())
+        && let Ok(block) = serde_json::from_str::<Object<'_>>(block.get())
         && block.string("type").as_deref() == Some("text")
         && let Some(text) = block.json("text")
     {
         return text;
     }
-    Json::of(&blocks)
+    result
+        .json("content")
+        .filter(|content| content.as_str().starts_with('['))
+        .unwrap_or_else(|| Json::of(&json!([])))
 }
 
 /// These shapes have no `isError`, so a tool's error must not look like its value.
@@ -103,8 +107,12 @@ fn value_of(result: Json) -> Result<Json, Problem> {
         return Ok(value);
     }
     let message = value.read::<String>().unwrap_or_else(|| "the tool reported an error".into());
-    let error = Json::of(
-        &json!({ "code": code::INTERNAL, "message": message, "data": { "isError": true, "result": value } }),
-    );
-    Err(Problem { status: StatusCode::UNPROCESSABLE_ENTITY, error, own: None })
+    // Not by `json!`, which would make a tree of the value.
+    let (mut error, mut data) = (Object::default(), Object::default());
+    data.set("isError", &true);
+    data.put("result", value);
+    error.set("code", &code::INTERNAL);
+    error.set("message", &message);
+    error.set("data", &data);
+    Err(Problem { status: StatusCode::UNPROCESSABLE_ENTITY, error: error.to_json(), own: None })
 }

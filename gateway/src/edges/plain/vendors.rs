@@ -1,8 +1,7 @@
 //! The shapes in which model APIs take tools, make calls and want results.
 
 use mcpq_protocol::{Json, Object, Outcome, exposed_name};
-use serde_json::value::RawValue;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::problem::Problem;
 use super::tools::plain_value;
@@ -76,7 +75,7 @@ impl Form {
         wrapper.to_json()
     }
 
-    pub(super) fn message(self, id: &str, result: Result<Json, Problem>) -> Value {
+    pub(super) fn message(self, id: &str, result: Result<Json, Problem>) -> Json {
         let failed = result.as_ref().map_or(true, |result| Outcome::Result(result.clone()).label() != "ok");
         let text = match &result {
             Ok(result) => text_of(result),
@@ -85,12 +84,20 @@ impl Form {
         // OpenAI's messages have no flag for it.
         let marked = || if failed { format!("Error: {text}") } else { text.clone() };
         match self {
-            Self::ChatCompletions => json!({ "role": "tool", "tool_call_id": id, "content": marked() }),
-            Self::Responses => json!({ "type": "function_call_output", "call_id": id, "output": marked() }),
+            Self::ChatCompletions => {
+                Json::of(&json!({ "role": "tool", "tool_call_id": id, "content": marked() }))
+            }
+            Self::Responses => {
+                Json::of(&json!({ "type": "function_call_output", "call_id": id, "output": marked() }))
+            }
             Self::Anthropic => {
-                let content =
-                    result.ok().and_then(|result| with_images(&result, &text)).unwrap_or(json!(text));
-                json!({ "type": "tool_result", "tool_use_id": id, "content": content, "is_error": failed })
+                let content = result.ok().and_then(|result| with_images(&result, &text));
+                let mut message = Object::default();
+                message.set("type", "tool_result");
+                message.set("tool_use_id", id);
+                message.put("content", content.unwrap_or_else(|| Json::of(&text)));
+                message.set("is_error", &failed);
+                message.to_json()
             }
         }
     }
@@ -106,8 +113,7 @@ fn text_of(result: &Json) -> String {
 
 /// One at a time, and each only one level deep, since a tree of values can be a hundred times its text.
 fn blocks_of<'a>(result: &'a Object<'_>) -> impl Iterator<Item = Object<'a>> {
-    let blocks: Vec<&RawValue> = result.read("content").unwrap_or_default();
-    blocks.into_iter().map(|block| serde_json::from_str(block.get()).unwrap_or_default())
+    result.items("content").map(|block| serde_json::from_str(block.get()).unwrap_or_default())
 }
 
 fn describe_block(block: &Object<'_>) -> String {
@@ -120,16 +126,20 @@ fn describe_block(block: &Object<'_>) -> String {
 }
 
 /// The text followed by the result's images, which Anthropic's results can hold. `None` if it has none.
-fn with_images(result: &Json, text: &str) -> Option<Value> {
+fn with_images(result: &Json, text: &str) -> Option<Json> {
     const MEDIA_TYPES: [&str; 4] = ["image/png", "image/jpeg", "image/gif", "image/webp"];
-    let mut content = vec![json!({ "type": "text", "text": text })];
+    let mut content = Vec::new();
     for block in blocks_of(&result.object()?) {
         if block.string("type").as_deref() == Some("image")
             && let Some(media_type) = block.string("mimeType").filter(|given| MEDIA_TYPES.contains(&&**given))
         {
             let source = json!({ "type": "base64", "media_type": media_type, "data": block.string("data") });
-            content.push(json!({ "type": "image", "source": source }));
+            content.push(Json::of(&json!({ "type": "image", "source": source })));
         }
     }
-    (content.len() > 1).then(|| content.into())
+    if content.is_empty() {
+        return None;
+    }
+    content.insert(0, Json::of(&json!({ "type": "text", "text": text })));
+    Some(Json::of(&content))
 }

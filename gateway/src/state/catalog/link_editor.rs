@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use mcpq_bus::{HUGE, apart};
+use mcpq_bus::move_if_huge;
 use mcpq_protocol::{Json, ServerName, links};
 
 use super::Catalog;
@@ -39,14 +39,7 @@ impl LinkEditor {
     }
 
     pub(crate) async fn edit(self: Box<Self>, result: Json) -> Json {
-        if result.as_str().len() > HUGE {
-            apart(self.edit_here(result)).await
-        } else {
-            self.edit_here(result).await
-        }
-    }
-
-    async fn edit_here(self: Box<Self>, result: Json) -> Json {
+        let _moved = move_if_huge(result.as_str().len()).await;
         let Self { catalog, client, giver } = &*self;
         if !self.may_edit(&result) {
             return result;

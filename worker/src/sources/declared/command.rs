@@ -1,5 +1,6 @@
 //! Runs a command tool: a program and a list of words, never a shell.
 
+use mcpq_bus::move_if_huge;
 use mcpq_config::declared::Command;
 use mcpq_config::{Secret, Stdio, Template};
 use mcpq_protocol::{Failure, Outcome, Reason};
@@ -44,6 +45,7 @@ pub(super) async fn run(
         Err(failure) => return Ok(failure.into()),
     };
     let status = child.process.wait().await.map_err(|cause| SourceError::new(ErrorKind::Sent, cause))?;
+    move_if_huge(stdout.len()).await;
     if status.success() {
         return Ok(Outcome::Result(Output::of_bytes(None, &stdout).into_result(false)));
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use mcpq_bus::Handle;
+use mcpq_bus::{Handle, movable, move_if_huge};
 use mcpq_protocol::{Era, Failure, Id, Json, Outcome, Reason, Revision, TraceContext, message, method};
 use parking_lot::Mutex;
 use serde_json::json;
@@ -150,7 +150,12 @@ impl RpcChannel {
             guard.set_cancel_at_server(false);
             return Err(error);
         }
-        replied.await.unwrap_or_else(|_| Err(SourceError::new(ErrorKind::Sent, "the link was closed")))
+        let outcome =
+            replied.await.map_err(|_| SourceError::new(ErrorKind::Sent, "the link was closed"))??;
+        if let Outcome::Result(body) | Outcome::Error(body) = &outcome {
+            move_if_huge(body.as_str().len()).await;
+        }
+        Ok(outcome)
     }
 
     /// From now on, and while the guard lives, what the server sends may be about this call.
@@ -231,7 +236,7 @@ impl RpcChannel {
 
     /// Runs a task for as long as the channel lasts. One that can run for long must hold the channel weakly.
     pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.closed.clone().run_until_cancelled_owned(task));
+        tokio::spawn(self.closed.clone().run_until_cancelled_owned(movable(task)));
     }
 }
 

@@ -6,14 +6,18 @@ use async_trait::async_trait;
 
 use super::RedisBackend;
 use crate::backend::redis::connection::script;
-use crate::backend::redis::connection::script::Command;
+use crate::backend::redis::connection::script::{Command, KeyList};
+use crate::backend::redis::parcels::{Packing, Parcels};
+use crate::backend::redis::shards::RETRY_BUDGET;
 use crate::backend::{Edit, RecordAction, Store};
 use crate::error::{Fallible, Unavailable};
 use crate::room::Purpose;
 use crate::stored::{Parcel, Party, SessionId};
 
-/// Above this, a table's value goes by a connection of its own.
+/// Above this, a table's value is sent in pieces, which Redis joins.
 const BULKY: usize = 256 << 10;
+/// Long enough for the pieces of the other rows to follow.
+const PIECES_LIFE: Duration = Duration::from_secs(120);
 
 impl RedisBackend {
     async fn on_session<T: redis::FromRedisValue>(
@@ -26,6 +30,13 @@ impl RedisBackend {
             .on([shard.keys.sessions(), shard.keys.session(id)])
             .arg(self.shards.session_idle_ms);
         shard.query(&command.arg(arguments)).await
+    }
+
+    /// Sends a bulky value ahead. A table is written however full Redis is.
+    async fn send_ahead(&self, value: &[u8]) -> Fallible<Parcel> {
+        let home = self.shards.home();
+        let packing = Packing { life: PIECES_LIFE, is_plain: false, patience: RETRY_BUDGET };
+        self.parcels.put(home, value, home.headroom.reserve(value.len()), packing).await
     }
 }
 
@@ -109,20 +120,30 @@ impl Store for RedisBackend {
 
     async fn edit_tables(&self, edits: &[Edit]) -> Fallible<()> {
         let home = self.shards.home();
-        let mut command = script::EDIT_TABLES.on(edits.iter().map(|edit| home.keys.table(&edit.table)));
-        for Edit { row, value, life, only_if_absent, .. } in edits {
+        let (mut keys, mut arguments, mut parcels) = (KeyList::starting_with(&[]), Vec::new(), Vec::new());
+        for Edit { table, row, value, life, only_if_absent } in edits {
             let action = match value {
                 None => "remove",
                 Some(_) if *only_if_absent => "add",
                 Some(_) => "set",
             };
             let life_ms = life.map_or(0, |life| life.as_millis().max(1) as u64);
-            command.push((row, action, life_ms, value.as_deref().unwrap_or_default()));
+            let (mut value, mut pieces) = (value.as_deref().unwrap_or_default(), (0, 0));
+            if value.len() > BULKY {
+                let parcel = self.send_ahead(std::mem::take(&mut value)).await?;
+                pieces = (keys.position(home.keys.parcel(parcel.id)), Parcels::pieces_of(parcel));
+                parcels.push(parcel);
+            }
+            arguments.push((keys.position(home.keys.table(table)), row, action, life_ms, value, pieces));
         }
+        let command = script::EDIT_TABLES.on(keys.keys()).arg(arguments);
         home.headroom.note_written(command.size());
         home.usage().await;
-        let bulky = edits.iter().any(|edit| edit.value.as_ref().is_some_and(|value| value.len() > BULKY));
-        if bulky { home.query_bulk(&command).await } else { home.query(&command).await }
+        let is_done: Fallible<bool> = home.query(&command).await;
+        for parcel in parcels {
+            self.parcels.discard(parcel);
+        }
+        is_done?.then_some(()).ok_or_else(|| Unavailable::new("Redis: lost a part of a large value"))
     }
 
     async fn read_table(&self, table: &str, row: Option<&str>) -> Fallible<Vec<(String, Vec<u8>)>> {

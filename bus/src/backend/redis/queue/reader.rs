@@ -21,6 +21,7 @@ use crate::backend::redis::shards::{DedicatedConnection, Shard};
 use crate::backend::slots::{ClaimedCall, ConsumerSlots};
 use crate::concern::Concern;
 use crate::routing::Router;
+use crate::share::movable;
 use crate::stored::{Call, Enqueued, EntryId};
 
 /// Long enough to notice a silent connection and make a new one, and short enough to have a dead
@@ -296,7 +297,7 @@ impl QueueReader {
             let (queue, slot) = (self.queue.clone(), self.slots.take());
             if let Some(parcel) = receipt.parcel {
                 let budget = self.process.budgets.calls.clone();
-                tokio::spawn(Download { queue, budget, slot, receipt, call, waited }.run(parcel));
+                tokio::spawn(movable(Download { queue, budget, slot, receipt, call, waited }.run(parcel)));
             } else {
                 self.slots.deliver(ClaimedCall {
                     call: Arc::new(call),

@@ -77,6 +77,12 @@ impl Headroom {
         self.reserve_if(bytes, |state| state.usage().allows(purpose, bytes))
     }
 
+    /// Goes past every mark.
+    pub(crate) fn reserve(&self, bytes: usize) -> Reservation<'_> {
+        self.state.lock().reserved += bytes;
+        Reservation { headroom: self, bytes }
+    }
+
     /// Goes past every mark, unless this process has other bytes on their way.
     pub(crate) fn reserve_if_alone(&self, bytes: usize) -> Option<Reservation<'_>> {
         self.reserve_if(bytes, |state| state.reserved == 0)

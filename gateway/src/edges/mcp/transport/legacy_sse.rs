@@ -12,7 +12,7 @@ use futures_util::StreamExt;
 use futures_util::future::OptionFuture;
 use futures_util::stream::{self, BoxStream, SelectAll};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, Uri};
-use mcpq_bus::{Bus, Relay, SessionId, Token};
+use mcpq_bus::{Bus, Relay, SessionId, Token, move_if_huge};
 use mcpq_protocol::message::{self, Malformed};
 use mcpq_protocol::{
     Abilities, Error, Failure, Json, Message, Outcome, Request, Revision, headers, meta, method, sse,
@@ -112,7 +112,7 @@ impl LegacySse {
         client.caller.session = Some(session);
 
         let limits = &self.settings.load_full().limits;
-        let bytes = read_body(body, &client.headers, limits).await?;
+        let (bytes, _moved) = read_body(body, &client.headers, limits).await?;
         if let Err(Malformed { id, error }) = message::Body::parse(&bytes, limits.max_batch) {
             return Ok(self.refusals.respond(client, id.as_ref(), &error));
         }
@@ -161,6 +161,7 @@ impl SseSession {
     }
 
     async fn take(&mut self, relay: Relay) {
+        let _moved = move_if_huge(relay.body.as_str().len()).await;
         let header = |(name, value): (String, String)| {
             HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok())
         };

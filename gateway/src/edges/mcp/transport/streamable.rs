@@ -43,10 +43,10 @@ pub(crate) struct Streamable {
 
 impl Streamable {
     pub(crate) async fn post(&self, client: &mut Client, body: Body) -> Result<Response, Error> {
-        let parsed = {
+        let (parsed, _moved) = {
             let settings = self.settings.load_full();
-            let bytes = read_body(body, &client.headers, &settings.limits).await?;
-            message::Body::parse(&bytes, settings.limits.max_batch)
+            let (bytes, moved) = read_body(body, &client.headers, &settings.limits).await?;
+            (message::Body::parse(&bytes, settings.limits.max_batch), moved)
         };
         match parsed {
             Ok(message::Body::One(Message::Request(request))) => {

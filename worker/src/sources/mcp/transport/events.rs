@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
+use mcpq_bus::move_if_huge;
 use mcpq_http_client::{Body, next_chunk};
 use mcpq_protocol::ValueSplitter;
 use mcpq_protocol::sse::{Decoder, Event};
@@ -46,6 +47,7 @@ impl Events {
 
     pub(super) async fn next(&mut self) -> Result<Event, StreamEnd> {
         loop {
+            move_if_huge(self.ready.front().map_or(0, |event| event.data.len())).await;
             if let Some(event) = self.ready.pop_front() {
                 self.intake.clear();
                 return Ok(event);

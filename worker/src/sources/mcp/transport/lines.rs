@@ -1,5 +1,6 @@
 //! Reads lines of any length in bounded memory.
 
+use mcpq_bus::move_if_huge;
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 
 use crate::outbound::Intake;
@@ -57,6 +58,7 @@ impl<R: AsyncRead + Unpin> Lines<R> {
                 self.line.drain(KEPT_BYTES..self.line.len() - KEPT_BYTES);
             }
             if done {
+                move_if_huge(self.line.len()).await;
                 let (head, tail) = self.line.split_at(KEPT_BYTES.min(self.line.len()));
                 return Some(if too_long { Line::TooLong { head, tail } } else { Line::Whole(&self.line) });
             }

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use mcpq_bus::movable;
 use mcpq_config::Source;
 use parking_lot::Mutex;
 use tokio::io::{AsyncWriteExt, BufWriter};
@@ -67,7 +68,8 @@ impl Transport for Stdio {
         let Some(pipes) = Pipes::take_from(&mut child) else { return };
         let closed = channel.closed.clone();
         let profile = channel.profile.clone();
-        let task = tokio::spawn(supervise(child, pipes, unwritten, Arc::downgrade(channel), closed, profile));
+        let supervising = supervise(child, pipes, unwritten, Arc::downgrade(channel), closed, profile);
+        let task = tokio::spawn(movable(supervising));
         *self.task.lock() = Some(task);
     }
 

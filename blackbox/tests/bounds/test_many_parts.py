@@ -1,0 +1,109 @@
+"""A result of very many small parts costs a small multiple of its size, and holds up no other call."""
+
+import sys
+from pathlib import Path
+
+import pytest
+
+from harness import http, wait_for
+from tests.access.support import EVENTS, message, session, stateless
+from tests.bounds.support import MIB, Peak, cpu_seconds
+
+PROGRAM = str(Path(__file__).with_name("parts_server.py"))
+SIZE = 4 * MIB
+SHAPES = {
+    "blocks": ('{"content":[*]}', '{"type":"text","text":"#"}'),
+    "links": ('{"content":[*]}', '{"type":"resource_link","uri":"a://#","name":""}'),
+    "images": ('{"content":[*]}', '{"type":"image","mimeType":"image/png","data":"#"}'),
+    "stray values": ('{"content":[{"type":"resource_link","uri":"a://b","name":""},*]}', '"#"'),
+    "structure": ('{"content":[],"structuredContent":[*]}', '{"#":0}'),
+    "error": ('{"content":[],"isError":true,"structuredContent":{"all":[*]}}', '{"#":0}'),
+}
+
+
+def by_session(url, arguments):
+    headers = session(f"{url}/mcp", {})
+    return http(
+        f"{url}/mcp", message("tools/call", {"name": "s_make", "arguments": arguments}), EVENTS | headers
+    )
+
+
+def by_old_revision(url, arguments):
+    return http(f"{url}/mcp", message("tools/call", {"name": "s_make", "arguments": arguments}))
+
+
+def by_stateless(url, arguments):
+    return http(f"{url}/mcp", *stateless("tools/call", {"name": "s_make", "arguments": arguments}))
+
+
+def by_path(url, arguments):
+    return http(f"{url}/tools/s_make/call", {"arguments": arguments})
+
+
+def by_function(url, arguments):
+    return http(
+        f"{url}/anthropic/tool_calls", [{"type": "tool_use", "id": "1", "name": "s_make", "input": arguments}]
+    )
+
+
+def by_task(url, arguments):
+    task = http(f"{url}/tools/s_make/tasks", {"arguments": arguments}).json()["taskId"]
+
+    def ended():
+        reply = http(f"{url}/tasks/{task}")
+        return reply if reply.json()["status"] != "working" else None
+
+    return wait_for("the task to end", ended, 60)
+
+
+def start(cluster, layout, source):
+    """Two servers, so that links are edited. Whatever the first thread does holds up every call."""
+    if source == "stdio":
+        server = {"command": sys.executable, "args": [PROGRAM, source]}
+    else:
+        server = {
+            "url": cluster.spawn("parts", [sys.executable, PROGRAM, source]).expect(r"(http://\S+)\n")[1]
+        }
+    server |= {"era": "handshake"}
+    cluster.configure(
+        {"servers": {"s": server, "t": server}, "audit": {"file": "audit.jsonl", "results": True}}
+    )
+    if layout == "redis":
+        cluster.redis()
+    nodes = [
+        cluster.node(role, "--threads", "1")
+        for role in (["gateway", "worker"] if layout == "redis" else ["run"])
+    ]
+    cluster.await_servers(nodes[0], ["s", "t"])
+    return nodes
+
+
+@pytest.mark.parametrize(
+    ("shape", "route", "layout", "source"),
+    [
+        ("blocks", by_path, "memory", "stdio"),
+        ("blocks", by_function, "redis", "json"),
+        ("images", by_function, "memory", "events"),
+        ("links", by_session, "redis", "stdio"),
+        ("links", by_old_revision, "memory", "json"),
+        ("stray values", by_old_revision, "redis", "events"),
+        ("structure", by_session, "memory", "stdio"),
+        ("structure", by_stateless, "redis", "events"),
+        ("structure", by_task, "redis", "stdio"),
+        ("structure", by_task, "memory", "json"),
+        ("error", by_path, "redis", "json"),
+    ],
+)
+def test_it_arrives_whole_and_is_walked_on_other_threads(cluster, shape, route, layout, source):
+    nodes, (frame, part) = start(cluster, layout, source), SHAPES[shape]
+    count = SIZE // (len(part) + 5)
+    before = [(Peak(it), cpu_seconds(it), cpu_seconds(it, first_thread=True)) for it in nodes]
+
+    reply = route(nodes[0].url, {"frame": frame, "part": part, "count": count})
+
+    assert f"{count - 1:x}" in reply.text[-300:], reply.text[-300:]
+    for node, (peak, all_threads, first_thread) in zip(nodes, before, strict=True):
+        assert peak.growth() < 20 * SIZE
+        assert (
+            cpu_seconds(node, first_thread=True) - first_thread < (cpu_seconds(node) - all_threads) / 3 + 0.05
+        )
