@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from harness.memory import CAP, MIB, stop_runaway
 from harness.process import BLACKBOX, REPOSITORY, Process, free_port, wait_for
 from harness.requests import http, rpc
 
@@ -35,13 +36,14 @@ class Node:
 
 
 class Cluster:
-    """Owns every process that it starts. Use it in a `with`."""
+    """Owns every process that it starts. Use it in a `with`, which fails if a node passed the memory cap."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.config = folder / "mcpq.json"
         self.redis_url: str | None = None
         self.processes: list[Process] = []
+        self._capped: list[Process] = []
         self.configure({})
 
     def __enter__(self) -> Self:
@@ -50,6 +52,8 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         for process in reversed(self.processes):
             process.kill()
+        if over := {it.log.name: f"{it.peak() // MIB} MiB" for it in self._capped if it.peak() > CAP}:
+            raise AssertionError(f"past the memory cap of {CAP // MIB} MiB: {over}")
 
     def spawn(
         self, name: str, command: Sequence[str | Path], env: Mapping[str, str] | None = None
@@ -76,6 +80,8 @@ class Cluster:
         process = self.spawn(
             role, [binary, role, "--config", self.config, *flags], {**settings, **(env or {})}
         )
+        stop_runaway(process.popen.pid)
+        self._capped.append(process)
         admin = process.expect(r"Admin: (\S+)\n")[1]
         url = "" if role == "worker" else process.expect(r"MCP endpoint: (\S+)/mcp")[1]
         wait_for(f"the {role} to be ready", lambda: http(f"{url or admin}/readyz").status == 200)

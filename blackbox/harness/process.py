@@ -12,6 +12,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
+from harness.memory import peak_of
+
 BLACKBOX = Path(__file__).resolve().parent.parent
 REPOSITORY = BLACKBOX.parent
 PATH = os.pathsep.join(
@@ -53,6 +55,7 @@ class Process:
         self, command: Sequence[str | Path], log: Path, env: Mapping[str, str] | None = None
     ) -> None:
         self.log = log
+        self._peak = 0
         inherited = {
             name: value
             for name, value in os.environ.items()
@@ -86,13 +89,21 @@ class Process:
 
         return wait_for(f"{pattern!r} in {self.log}", found)
 
+    def peak(self) -> int:
+        """The most memory that it has had resident, up to now or to when it was told to end."""
+        if self.popen.poll() is None:
+            self._peak = max(self._peak, peak_of(self.popen.pid))
+        return self._peak
+
     def terminate(self) -> int:
         """Sends SIGTERM, and gives the exit code."""
+        self.peak()
         self.popen.terminate()
         return self.popen.wait(60)
 
     def kill(self) -> None:
         """Ends the process and its group at once."""
+        self.peak()
         if self.popen.poll() is None:
             os.killpg(self.popen.pid, signal.SIGKILL)
         self.popen.wait()

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from harness import http, wait_for
 from tests.access.support import EVENTS, HELLO, Stream, key, keys, message, session
-from tests.bounds.support import Capped
+from tests.bounds.support import Peak
 
 HEADER = "Idempotency-Key"
 META = "mcpq/idempotency-key"
@@ -306,7 +306,7 @@ class Site:
             cluster.redis()
             self.worker = cluster.node("worker")
             self.gateways = [self.start("gateway") for _ in range(2)]
-        self.caps = [Capped(it) for it in self.gateways]
+        self.peaks = [Peak(it) for it in self.gateways]
         self.turns = itertools.cycle(self.gateways)
 
     def start(self, role, *flags):

@@ -12,7 +12,6 @@ from urllib.parse import urlsplit
 from harness import Cluster, http, rpc, wait_for
 from tests.access.support import key, keys
 from tests.bounds.share_server import Gated
-from tests.bounds.support import Capped
 from tests.operations.support import samples
 
 LAYOUTS = ["memory", "redis"]
@@ -126,11 +125,6 @@ class Site(Cluster):
     def define(self, **server):
         """Writes the configuration, with these settings for the server."""
         self.configure({"servers": {"s": self.server.config | {"timeout": "5m"} | server}, **self.settings})
-
-    def node(self, *arguments, **options):
-        node = super().node(*arguments, **options)
-        Capped(node)
-        return node
 
     @property
     def gateway(self):

@@ -1,27 +1,24 @@
-"""Puts a process under a memory cap, and reads how much it has used."""
+"""Measures what a piece of work costs a node in memory, and in time."""
 
-import re
-import resource
+import os
 from pathlib import Path
 
 MIB = 1 << 20
 
 
-def memory_of(node, field):
-    status = Path(f"/proc/{node.process.popen.pid}/status").read_text()
-    return int(re.search(rf"{field}:\s+(\d+) kB", status)[1]) << 10
-
-
-class Capped:
-    """From now on the process aborts rather than take much more memory."""
-
+class Peak:
     def __init__(self, node):
-        self.node, pid = node, node.process.popen.pid
-        # The allocator reserves address space a GiB at a time.
-        cap = memory_of(node, "VmSize") + 1536 * MIB
-        resource.prlimit(pid, resource.RLIMIT_AS, (cap, cap))
-        self.before = memory_of(node, "VmHWM")
+        self.process = node.process
+        self.before = self.process.peak()
 
     def growth(self):
-        """By how much its peak has risen."""
-        return memory_of(self.node, "VmHWM") - self.before
+        """By how much it has risen."""
+        return self.process.peak() - self.before
+
+
+def cpu_seconds(node, first_thread=False):
+    """Unlike the time on a clock, this does not depend on what else the machine is doing."""
+    pid = node.process.popen.pid
+    stat = Path(f"/proc/{pid}/task/{pid}/stat" if first_thread else f"/proc/{pid}/stat").read_text()
+    fields = stat.rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

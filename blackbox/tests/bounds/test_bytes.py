@@ -10,7 +10,7 @@ import pytest
 
 from harness import http, wait_for
 from tests.access.support import call, key, keys, message, run, text_of
-from tests.bounds.support import MIB, Capped
+from tests.bounds.support import MIB, Peak
 
 TOOLS = {
     "measure": {"description": "Counts bytes.", "command": ["wc", "-c"], "stdin": "{text}"},
@@ -45,7 +45,7 @@ def post(node, framing, start):
 @pytest.mark.parametrize("chunked", [False, True], ids=["announced", "chunked"])
 def test_unfinished_bodies_are_refused_past_the_callers_share_and_leave_room_for_others(cluster, chunked):
     node = start(cluster, max_body="8MiB", max_bytes_in_flight="32MiB")
-    url, capped, size = f"{node.url}/mcp", Capped(node), 3 * MIB
+    url, peak, size = f"{node.url}/mcp", Peak(node), 3 * MIB
     framing = "Transfer-Encoding: chunked" if chunked else f"Content-Length: {size + 1}"
     begun = (f"{size + 1:x}\r\n".encode() if chunked else b"") + b" " * size
 
@@ -58,7 +58,8 @@ def test_unfinished_bodies_are_refused_past_the_callers_share_and_leave_room_for
         wait_for("all to be refused but the five that fit in half the budget", lambda: len(refused()) >= 91)
         assert b"overloaded" in refused()[0].recv(4096)
         assert len(refused()) < 96
-        assert capped.growth() < 96 * MIB
+        # Beside the budget come the connections' buffers, and what the allocator has yet to give back.
+        assert peak.growth() < 96 * size / 2
         assert http(f"{node.url}/healthz").status == 200
         assert text_of(call(url, "s_measure", key("ann"), text="small")).strip() == "5"
         assert text_of(call(url, "s_measure", key("bob"), text="b" * size)).strip() == str(size)

@@ -6,7 +6,7 @@ import pytest
 
 from harness import http
 from tests.access.support import call, run, text_of
-from tests.bounds.support import MIB, Capped
+from tests.bounds.support import MIB, Peak
 
 SIZE = 2 * MIB
 FILTER = {"$ref": "#/$defs/filter"}
@@ -67,12 +67,12 @@ def violations(reply):
 
 
 def test_a_wrong_leaf_deep_in_a_recursive_schema_is_refused_in_little_memory(node):
-    capped = Capped(node)
+    peak = Peak(node)
 
     reply = send(node, {"filter": nested(40, 7)})
 
     assert "/filter" in str(violations(reply))
-    assert capped.growth() < 24 * MIB
+    assert peak.growth() < 24 * MIB
     assert "taken" in send(node, {"filter": nested(40, "right")}).text
 
 
@@ -87,12 +87,12 @@ def test_a_wrong_leaf_deep_in_a_recursive_schema_is_refused_in_little_memory(nod
     ids=["items", "objects", "twins", "long key"],
 )
 def test_megabytes_of_wrong_values_are_refused_in_little_memory(node, arguments, place):
-    capped = Capped(node)
+    peak = Peak(node)
 
     reply = send(node, arguments)
 
     assert place in str(violations(reply))
-    assert capped.growth() < 24 * SIZE
+    assert peak.growth() < 24 * SIZE
 
 
 def test_a_mebibyte_of_right_values_is_passed_on(node):

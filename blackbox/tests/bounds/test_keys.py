@@ -318,7 +318,7 @@ def test_a_joiner_gets_progress_under_its_own_token_or_none(site, probes, route)
 
 @everywhere
 def test_large_arguments_and_results(site, probes):
-    grown = sum(it.growth() for it in site.caps)
+    grown = sum(it.growth() for it in site.peaks)
     slow = probes.gated(padding="a" * MIB)
     callers = [running(site, probes, slow), site.send(slow, "value"), site.join(slow)]
     probes.release(slow)
@@ -331,7 +331,7 @@ def test_large_arguments_and_results(site, probes):
     assert (probes.runs(slow), probes.runs(mirror), len(results)) == (1, 1, 1)
     assert json.loads(results.pop())["params"]["arguments"] == mirror.arguments
     assert is_reuse(site.outcome(mirror.but(arguments=mirror.arguments | {"padding": "a" * (MIB - 1) + "b"})))
-    assert sum(it.growth() for it in site.caps) - grown < 128 * MIB
+    assert sum(it.growth() for it in site.peaks) - grown < 128 * MIB
 
 
 @everywhere

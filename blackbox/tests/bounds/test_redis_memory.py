@@ -23,7 +23,7 @@ from tests.bounds.bulk_support import (
     run_all,
     tally,
 )
-from tests.bounds.support import MIB, Capped
+from tests.bounds.support import MIB
 from tests.tasks.support import Caller, bearer, text
 
 ROOM = 32 * MIB
@@ -49,7 +49,6 @@ def start(site, room=ROOM, told_by="redis", **settings):
         settings["redis"] = {"max_memory": room}
     site.prepare(**settings)
     site.start()
-    Capped(site.gateway), Capped(site.worker)
 
 
 def memory(site, field="used_memory"):

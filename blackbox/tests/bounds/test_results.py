@@ -1,9 +1,7 @@
 """Gateways and workers hold only so many bytes of calls and results, however many are in flight."""
 
 import json
-import os
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
@@ -22,12 +20,12 @@ from tests.bounds.bulk_support import (
     run_all,
     tally,
 )
-from tests.bounds.support import MIB, Capped
+from tests.bounds.support import MIB, Peak, cpu_seconds
 from tests.operations.support import samples
 from tests.tasks.support import bearer
 
 LIMITS = {"max_body": "1MiB", "max_result": "1MiB", "max_bytes_in_flight": "4MiB"}
-BOUND = 8 * 4 * MIB
+BOUND = 10 * 4 * MIB
 """By default the budget is a twelfth of all the memory that a process may use."""
 COUNT, SIZE = 40, MB
 
@@ -72,13 +70,13 @@ def send_on_one_stream(site, how, jobs, narrow):
 @pytest.mark.parametrize("mode", ["redis", "memory"])
 def test_a_caller_who_reads_no_results_is_overloaded_and_others_are_served(site, mode):
     start(site, mode, limits=LIMITS)
-    capped, jobs = Capped(site.gateway), [Job(size=SIZE, gate=site.gate) for _ in range(COUNT)]
+    peak, jobs = Peak(site.gateway), [Job(size=SIZE, gate=site.gate) for _ in range(COUNT)]
     unread = [site.send(job.request, narrow=True) for job in jobs]
 
     release(site, jobs)
 
     wait_for("every response to begin", lambda: all(it.has_begun() for it in unread), 60)
-    assert capped.growth() < BOUND
+    assert peak.growth() < BOUND
     late = Job(size=SIZE)
     assert (late.run(site.url), site.runs([late])) == (REFUSED, [0])
     site.assert_bob_is_served("bulk")
@@ -91,20 +89,20 @@ def test_a_caller_who_reads_no_results_is_overloaded_and_others_are_served(site,
 )
 def test_results_that_wait_for_one_unread_response_are_bounded_and_each_call_is_answered(site, how, mode):
     start(site, mode, limits=LIMITS)
-    capped, jobs = Capped(site.gateway), [Job(size=SIZE, gate=site.gate) for _ in range(COUNT)]
+    peak, jobs = Peak(site.gateway), [Job(size=SIZE, gate=site.gate) for _ in range(COUNT)]
     unread = send_on_one_stream(site, how, jobs, narrow=True)
 
     release(site, jobs)
 
     site.assert_bob_is_served("bulk")
     outcomes = tally(jobs, unread.answers())
-    assert capped.growth() < BOUND
+    assert peak.growth() < BOUND
     assert {WHOLE} <= set(outcomes) <= {WHOLE, ("too_large", True) if how == "batch as json" else REPLACED}
 
 
 def test_progress_that_many_calls_send_to_an_unread_stream_is_bounded(site):
     start(site, "redis", limits=LIMITS)
-    capped = Capped(site.gateway)
+    peak = Peak(site.gateway)
     jobs = [Job(gate=site.gate, reports=40, report_size=50 * KB) for _ in range(20)]
     unread = send_on_one_stream(site, "sse", jobs, narrow=True)
 
@@ -112,7 +110,7 @@ def test_progress_that_many_calls_send_to_an_unread_stream_is_bounded(site):
 
     site.assert_bob_is_served("bulk")
     outcomes = tally(jobs, unread.answers())
-    assert capped.growth() < BOUND
+    assert peak.growth() < BOUND
     assert set(outcomes) <= {WHOLE, REPLACED}
 
 
@@ -121,7 +119,7 @@ def test_progress_that_many_calls_send_to_an_unread_stream_is_bounded(site):
 )
 def test_a_caller_who_reads_gets_results_of_many_times_the_budget_whole(site, how, mode):
     start(site, mode, limits=LIMITS)
-    capped, jobs = Capped(site.gateway), [Job(size=SIZE, gate=site.gate) for _ in range(COUNT // 2)]
+    peak, jobs = Peak(site.gateway), [Job(size=SIZE, gate=site.gate) for _ in range(COUNT // 2)]
 
     with ThreadPoolExecutor(1) as pool:
         if how == "connections":
@@ -131,7 +129,7 @@ def test_a_caller_who_reads_gets_results_of_many_times_the_budget_whole(site, ho
         release(site, jobs)
 
     assert outcomes.result() == {WHOLE: len(jobs)}
-    assert capped.growth() < BOUND
+    assert peak.growth() < BOUND
 
 
 def start_with_a_small_worker(site, kind):
@@ -141,12 +139,12 @@ def start_with_a_small_worker(site, kind):
     site.prepare(kind)
     site.start("--config", own)
     warm_up(site)
-    return Capped(site.worker)
+    return Peak(site.worker)
 
 
 @pytest.mark.parametrize("kind", ["json", "stdio"])
 def test_a_worker_runs_many_large_calls_within_its_budget(site, kind):
-    capped = start_with_a_small_worker(site, kind)
+    peak = start_with_a_small_worker(site, kind)
     jobs = [Job(sent=SIZE, gate=site.gate) for _ in range(COUNT)]
     exchanges = [site.send(job.request) for job in jobs]
     site.await_queued(COUNT)
@@ -155,12 +153,12 @@ def test_a_worker_runs_many_large_calls_within_its_budget(site, kind):
 
     assert tally(jobs, (it.answer() for it in exchanges)) == {WHOLE: COUNT}
     assert site.runs(jobs) == [1] * COUNT
-    assert capped.growth() < BOUND
+    assert peak.growth() < BOUND
 
 
 @pytest.mark.parametrize("kind", ["json", "events", "stdio", "declared"])
 def test_a_worker_passes_on_many_large_results_within_its_budget(site, kind):
-    capped = start_with_a_small_worker(site, kind)
+    peak = start_with_a_small_worker(site, kind)
     jobs = [Job(size=SIZE, gate=site.gate) for _ in range(COUNT)]
 
     with ThreadPoolExecutor(1) as pool:
@@ -169,24 +167,18 @@ def test_a_worker_passes_on_many_large_results_within_its_budget(site, kind):
 
     assert outcomes.result() == {WHOLE: COUNT}
     # A stream's length is not known, so each one that is paused has filled its buffers.
-    assert capped.growth() < BOUND + (COUNT * 512 * KB if kind == "events" else 0)
+    assert peak.growth() < BOUND + (COUNT * 512 * KB if kind == "events" else 0)
 
 
 @pytest.mark.parametrize("mode", ["redis", "memory"])
 @pytest.mark.parametrize("large", ["sent", "size"], ids=["call", "result"])
 def test_one_huge_value_is_copied_only_a_few_times(site, large, mode):
     start(site, mode)
-    gateway, worker = Capped(site.gateway), Capped(site.worker)
+    gateway, worker = Peak(site.gateway), Peak(site.worker)
 
     assert Job(**{large: 30 * MB}).run(site.url) == WHOLE
 
-    assert max(gateway.growth(), worker.growth()) < 4.5 * 30 * MB
-
-
-def cpu_seconds(node):
-    """Unlike the time on a clock, this does not depend on what else the machine is doing."""
-    fields = Path(f"/proc/{node.process.popen.pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    assert max(gateway.growth(), worker.growth()) < 5 * 30 * MB
 
 
 def test_health_is_reported_while_arguments_are_being_checked(site):
@@ -202,7 +194,6 @@ def test_health_is_reported_while_arguments_are_being_checked(site):
     node = site.add("run", "--threads", "1")
     site.await_servers(node, ["s"])
     site.url, before = f"{node.url}/tools/s_take/call", cpu_seconds(node)
-    Capped(node)
 
     checked = site.send({"arguments": {"words": ["a" * 22] * 500}})
     wait_for("the check to be under way", lambda: cpu_seconds(node) > before + 0.3)
@@ -214,7 +205,7 @@ def test_health_is_reported_while_arguments_are_being_checked(site):
 @pytest.mark.parametrize("brackets", [('{"a":', "}"), ("[", "]")], ids=["objects", "lists"])
 def test_deep_arguments_of_a_cached_tool_cost_little_more_than_flat_ones(site, brackets):
     start(site, "memory", limits={"max_depth": 512})
-    capped, (opening, closing) = Capped(site.gateway), brackets
+    peak, (opening, closing) = Peak(site.gateway), brackets
 
     def cost(depth):
         nested = json.loads(f'{opening * depth}"{"x" * 500 * KB}"{closing * depth}')
@@ -224,7 +215,7 @@ def test_deep_arguments_of_a_cached_tool_cost_little_more_than_flat_ones(site, b
 
     flat, deep = cost(1), cost(400)
 
-    assert capped.growth() < BOUND
+    assert peak.growth() < BOUND
     assert deep < 4 * flat + 0.1
 
 

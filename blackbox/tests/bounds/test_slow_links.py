@@ -4,8 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import wait_for
+from harness import rpc, wait_for
 from harness.command_line import run_mcpq
+from tests.bounds.bulk_server import filler
 from tests.bounds.bulk_support import (
     KB,
     MB,
@@ -18,8 +19,8 @@ from tests.bounds.bulk_support import (
     stdio_server,
     tally,
 )
-from tests.bounds.support import MIB, Capped
-from tests.operations.support import samples
+from tests.bounds.support import MIB
+from tests.tasks.support import bearer
 
 each_leg = pytest.mark.parametrize(
     ("large", "role"),
@@ -39,7 +40,6 @@ def start(site, link, *roles, **settings):
     """The processes of those roles reach Redis over the link."""
     site.prepare(**settings)
     site.start(**{f"{role}_link": link for role in roles})
-    Capped(site.gateway), Capped(site.worker)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_calls_that_were_queued_before_a_worker_on_a_slow_link_started_all_run_o
     site.await_queued(count)
 
     link.rate = rate
-    Capped(site.add("worker", link=link))
+    site.add("worker", link=link)
 
     assert tally(jobs, (it.answer() for it in exchanges)) == {WHOLE: count}
     assert site.runs(jobs) == [1] * count
@@ -126,15 +126,19 @@ def test_values_that_are_larger_than_redis_takes_at_once_pass(site, setting):
     assert [job.run(site.url) for job in (Job(size=5 * MB), Job(sent=5 * MB))] == [WHOLE] * 2
 
 
-def test_nothing_over_max_request_is_sent_even_if_it_cannot_be_split(site):
+@pytest.mark.parametrize("redis", [{}, {"max_request": "1MiB"}], ids=["by default", "with max_request"])
+def test_a_large_catalog_is_published_and_no_request_comes_to_a_mebibyte(site, redis):
     link, wide = site.link(records=True), stdio_server(site.ledger, str(MIB // 2))
-    start(site, link, "gateway", "worker", redis={"max_request": "1MiB"}, servers={"wide": wide})
-    is_up = 'mcpq_server_up{server="wide"}'
-    wait_for("the server with long definitions", lambda: samples(site.worker.admin).get(is_up))
+    start(site, link, "gateway", "worker", redis=redis, servers={"wide": wide})
 
+    url = endpoint(site.gateway, "wide")
+    tools = wait_for("its tools", lambda: rpc(url, "tools/list", None, bearer("alice")).json().get("result"))[
+        "tools"
+    ]
+
+    assert [it["description"] for it in tools] == [filler("tool", MIB // 2)] * 3
     assert Job(sent=2 * MB, size=2 * MB).run(site.url) == WHOLE
-
-    assert max(it.size for it in link.requests()) <= MIB
+    assert max(it.size for it in link.requests()) < MIB
 
 
 @pytest.mark.parametrize(("size", "status"), [("1MiB", 0), ("1023KiB", 2)])

@@ -6,7 +6,7 @@ import pytest
 
 from harness import free_port, http
 from tests.access.support import message, run
-from tests.bounds.support import MIB, Capped
+from tests.bounds.support import MIB, Peak
 
 SIZE = 2 * MIB
 ZEROS = {"arguments": {"values": [0] * (SIZE // 2)}}
@@ -47,9 +47,9 @@ def node(cluster):
     ids=["form", "multipart", "command", "function calls", "batch", "members"],
 )
 def test_it_is_refused_in_little_memory(node, path, body, cause):
-    capped = Capped(node)
+    peak = Peak(node)
 
     reply = http(node.url + path, json.dumps(body, separators=(",", ":")))
 
     assert cause in reply.text
-    assert capped.growth() < 24 * SIZE
+    assert peak.growth() < 24 * SIZE
