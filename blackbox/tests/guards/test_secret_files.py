@@ -15,13 +15,13 @@ from tests.upstream.instance_support import endpoint
 
 
 class Secret:
-    def __init__(self, folder, name):
-        self.path = folder / name
+    def __init__(self, folder, name, ending=""):
+        self.path, self.ending = folder / name, ending
         self.reference = f"${{file:{self.path}}}"
         self.change()
 
     def change(self):
-        self.value = new_tag("dummy")
+        self.value = new_tag("dummy") + self.ending
         replace(self.path, f"{self.value}\n")
 
 
@@ -185,11 +185,14 @@ def change_for(nodes, change):
         until("a reload", lambda it=node, count=count: it.process.output().count("was reloaded") > count)
 
 
-def test_the_redis_password_follows_its_file(cluster):
+@pytest.mark.parametrize("is_in_url", [True, False], ids=["in the URL", "by itself"])
+def test_the_redis_password_follows_its_file(cluster, is_in_url):
     cluster.redis()
-    url, password = cluster.redis_url, Secret(cluster.folder, "password")
+    url, password = cluster.redis_url, Secret(cluster.folder, "password", "" if is_in_url else "%2F")
     assert tell_redis(url, "ACL", "SETUSER", "mcpq", "on", f">{password.value}", "~*", "&*", "+@all") == "OK"
-    nodes = on_redis(cluster, {"url": url.replace("//", f"//mcpq:{password.reference}@")})
+    in_url = {"url": url.replace("//", f"//mcpq:{password.reference}@")}
+    by_itself = {"url": url.replace("//", "//mcpq:@"), "password": password.reference}
+    nodes = on_redis(cluster, in_url if is_in_url else by_itself)
 
     change_for(nodes, password.change)
     assert tell_redis(url, "ACL", "SETUSER", "mcpq", "resetpass", f">{password.value}") == "OK"

@@ -86,7 +86,7 @@ pub(crate) fn redis_options(url: RedisUrl, config: &Config) -> Result<RedisOptio
         sentinel_master: url.sentinel_master,
         database: url.database,
         username: url.username,
-        password: url.password.as_ref().map(reveal),
+        password: redis.password.as_ref().or(url.password.as_ref()).map(reveal),
         sentinel_username: redis.sentinel_username.clone(),
         sentinel_password: redis.sentinel_password.as_ref().map(reveal),
         tls: url.tls,

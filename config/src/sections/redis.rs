@@ -6,6 +6,8 @@ use crate::values::{RedisUrl, Secret};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Redis {
     pub url: Option<RedisUrl>,
+    /// Comes before the one in the URL, and is taken as it is.
+    pub password: Option<Secret>,
     pub prefix: String,
     /// How many hash slots the keys are spread over. The same for every process.
     pub shards: u16,
@@ -29,6 +31,7 @@ impl Default for Redis {
     fn default() -> Self {
         Self {
             url: None,
+            password: None,
             prefix: "mcpq".into(),
             shards: 1,
             sentinel_username: None,
@@ -49,6 +52,7 @@ impl Redis {
         let url = self.url.clone().map(|url| RedisUrl { username: None, password: None, ..url });
         Self {
             url,
+            password: None,
             sentinel_username: None,
             sentinel_password: None,
             encryption_keys: Vec::new(),
@@ -65,6 +69,7 @@ impl Redis {
 
     pub(crate) fn read(&mut self, section: &mut Section<'_>) {
         section.set("url", &mut self.url, |field| field.parsed(str::parse).map(Some));
+        section.set("password", &mut self.password, |field| field.text().map(Secret::new).map(Some));
         section.set("prefix", &mut self.prefix, |field| field.parsed(parse_prefix));
         section.set("shards", &mut self.shards, |field| field.number(1..=256)?.try_into().ok());
         section.set("wait_for_replicas", &mut self.wait_for_replicas, |field| field.flag());
