@@ -49,7 +49,10 @@ pub use outcome::Outcome;
 pub use outline::{Children, Outline, Part, Shape};
 pub use revision::{Era, Revision};
 pub use scalars::{Numeric, text_of};
-pub use scan::{AmbiguousKey, ambiguous_key, duplicate_key, has_wider_object_than, nests_deeper_than};
+pub use scan::{
+    AmbiguousKey, MAX_MEMBERS, ambiguous_key, duplicate_key, has_wider_object_than, is_too_wide,
+    nests_deeper_than,
+};
 pub use template::{InvalidTemplate, UriTemplate};
 pub use trace::TraceContext;
 pub use validation::Validation;

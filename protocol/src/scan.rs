@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use crate::json::{Json, Object};
 use crate::scalars::{end_of_string, exact_text_of};
 
 /// Whether arrays and objects nest more than `limit` deep. `text` need not be valid JSON.
@@ -47,6 +48,25 @@ pub fn has_wider_object_than(text: &[u8], levels: usize, limit: usize) -> bool {
         }
     }
     false
+}
+
+/// The most members of an object that is taken apart, which costs ten times its size.
+pub const MAX_MEMBERS: usize = 100_000;
+
+/// Whether a result, or a part of it that mcpq may take apart, has more than [`MAX_MEMBERS`].
+pub fn is_too_wide(result: &Json) -> bool {
+    /// As far down as the resource in the block of a prompt's message.
+    const LEVELS: usize = 3;
+    let is_wide = |text: &str, levels| has_wider_object_than(text.as_bytes(), levels, MAX_MEMBERS);
+    let has_wide_part = |members: Object<'_>| {
+        ["content", "contents", "messages", "_meta"]
+            .iter()
+            .filter_map(|key| members.raw(key))
+            .any(|part| is_wide(part.get(), LEVELS))
+    };
+    // A member takes five bytes at least.
+    result.as_str().len() > 5 * MAX_MEMBERS
+        && (is_wide(result.as_str(), 1) || result.object().is_some_and(has_wide_part))
 }
 
 /// A key that parsers disagree on, so that mcpq could check one thing and a server act on another.

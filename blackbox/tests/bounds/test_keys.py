@@ -643,7 +643,7 @@ def test_a_cancellation_with_the_key_cancels(site, probes, route, place):
     cancel_by_key(site, call if place == "header" else call.with_key_in_meta(), route, sent.id)
 
     probes.await_event(call, "cancelled")
-    assert not any("result" in it for it in sent.messages())
+    assert sent.outcome()["message"].endswith("the call was cancelled")
 
 
 @everywhere
@@ -793,6 +793,17 @@ def answered(call, asked, **content):
     [question] = asked["inputRequests"]
     responses = {question: {"action": "accept", "content": content}}
     return call.but(answers={"requestState": asked["requestState"], "inputResponses": responses})
+
+
+@everywhere
+def test_a_key_that_is_first_given_with_an_answer_lets_that_round_be_repeated(site, probes):
+    call = probes.call("ask", "old", kind="elicitation", rounds=1)
+    last = answered(call, site.outcome(call.but(key=None)), answer="a")
+
+    first, again = site.outcome(last), site.outcome(last)
+
+    assert [it["content"]["answer"] for it in json.loads(first)] == ["a"]
+    assert (again, probes.runs(call)) == (first, 1)
 
 
 @everywhere

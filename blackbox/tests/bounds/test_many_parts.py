@@ -107,3 +107,23 @@ def test_it_arrives_whole_and_is_walked_on_other_threads(cluster, shape, route, 
         assert (
             cpu_seconds(node, first_thread=True) - first_thread < (cpu_seconds(node) - all_threads) / 3 + 0.05
         )
+
+
+@pytest.mark.parametrize(
+    ("frame", "is_refused"),
+    [
+        ('{"content":[],*}', True),
+        ('{"content":[],"_meta":{*}}', True),
+        ('{"content":[{"type":"resource","resource":{"uri":"a://b",*}}]}', True),
+        ('{"content":[],"structuredContent":{*}}', False),
+    ],
+    ids=["result", "meta", "block", "structured content"],
+)
+def test_only_structured_content_may_have_any_number_of_members(cluster, frame, is_refused):
+    [node] = start(cluster, "memory", "stdio")
+    peak = Peak(node)
+
+    reply = by_path(node.url, {"frame": frame, "part": '"#":0', "count": SIZE // 10})
+
+    assert ("more than 100000 members" in reply.text, reply.status == 200) == (is_refused, not is_refused)
+    assert peak.growth() < 10 * SIZE

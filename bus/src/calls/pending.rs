@@ -198,6 +198,19 @@ impl Pending {
     /// never starts.
     /// `outcome` is what the audit trail is to show, and what the call's idempotency key is to keep.
     pub fn cancel(&self, outcome: Outcome) -> impl Future<Output = Result<bool, Refusal>> + use<> {
+        self.withdraw(outcome, true)
+    }
+
+    /// Cancels a call for one who may not be its first caller, who is therefore told so.
+    pub fn cancel_for_another(&self) -> impl Future<Output = Result<bool, Refusal>> + use<> {
+        self.withdraw(Outcome::Cancelled, false)
+    }
+
+    fn withdraw(
+        &self,
+        outcome: Outcome,
+        is_for_caller: bool,
+    ) -> impl Future<Output = Result<bool, Refusal>> + use<> {
         let Self { id, incarnation, .. } = *self;
         let backend = self.backend.clone();
         let (replies, is_followed) = (self.replies.clone(), self.followed.is_some());
@@ -208,7 +221,7 @@ impl Pending {
             if is_followed && withdrawn.call.is_some() {
                 // The gateway that took the call may still be waiting for it.
                 let told = match outcome {
-                    Outcome::Cancelled => Outcome::Cancelled,
+                    Outcome::Cancelled if is_for_caller => Outcome::Cancelled,
                     _ if withdrawn.may_have_run => outcomes.if_maybe_run,
                     _ => outcomes.if_not_run,
                 };

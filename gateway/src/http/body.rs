@@ -9,7 +9,7 @@ use http::HeaderMap;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use mcpq_bus::{Moved, move_if_huge};
 use mcpq_config::Limits;
-use mcpq_protocol::{Error, Failure, Reason, has_wider_object_than, nests_deeper_than};
+use mcpq_protocol::{Error, Failure, MAX_MEMBERS, Reason, has_wider_object_than, nests_deeper_than};
 
 use super::metered::NoRoom;
 
@@ -17,9 +17,8 @@ use super::metered::NoRoom;
 /// client that is still sending would never see the refusal.
 const LINGER: Duration = Duration::from_secs(2);
 
-/// The message, its parameters, and their arguments and `_meta`: the objects that are taken apart, at ten times their size.
+/// The message, its parameters, and their arguments and `_meta`: the objects that are taken apart.
 const OUTER_LEVELS: usize = 3;
-pub(crate) const MAX_OUTER_MEMBERS: usize = 100_000;
 
 /// Whether a body is longer than `bytes`, or does not say how long it is.
 pub(crate) fn may_exceed(body: &impl HttpBody, bytes: usize) -> bool {
@@ -60,9 +59,9 @@ pub(crate) async fn read_body(
     if nests_deeper_than(&bytes, limits.max_depth) {
         return Err(Error::too_large(format!("JSON may nest {} levels deep", limits.max_depth)));
     }
-    if has_wider_object_than(&bytes, OUTER_LEVELS, MAX_OUTER_MEMBERS) {
+    if has_wider_object_than(&bytes, OUTER_LEVELS, MAX_MEMBERS) {
         let message = format!(
-            "an object in the {OUTER_LEVELS} outer levels of a request may have {MAX_OUTER_MEMBERS} members"
+            "an object in the {OUTER_LEVELS} outer levels of a request may have {MAX_MEMBERS} members"
         );
         return Err(Error::too_large(message));
     }

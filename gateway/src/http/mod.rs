@@ -10,6 +10,6 @@ mod public_url;
 pub(crate) mod reply;
 
 pub(crate) use self::backlog::{Backlogs, StreamFrame};
-pub(crate) use self::body::{MAX_OUTER_MEMBERS, discard_body, may_exceed, read_body};
+pub(crate) use self::body::{discard_body, may_exceed, read_body};
 pub(crate) use self::metered::metered;
 pub(crate) use self::public_url::PublicUrl;

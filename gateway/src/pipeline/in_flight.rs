@@ -164,7 +164,7 @@ impl InFlightCall {
     }
 
     /// What a caller who cannot resume is told when the gateway goes away.
-    pub(crate) fn gateway_stopped() -> Failure {
+    fn gateway_stopped() -> Failure {
         Failure::maybe_run(Reason::OutcomeUnknown, "the gateway was stopped before the call ended")
     }
 
@@ -202,6 +202,13 @@ impl InFlightCall {
         if let Some(queued) = &mut self.queued {
             queued.cancellation = None;
             queued.links = None;
+            queued.is_read_only = true;
+        }
+    }
+
+    /// Keeps the call running if its reader goes, as if it had had an idempotency key from the start.
+    pub(crate) fn survive_connection(&mut self) {
+        if let Some(queued) = &mut self.queued {
             queued.is_read_only = true;
         }
     }

@@ -3,13 +3,14 @@
 use axum::response::Response;
 use futures_util::future::join_all;
 use mcpq_config::Limits;
-use mcpq_protocol::{Error, Json, Object, exposed_name, has_wider_object_than, nests_deeper_than};
+use mcpq_protocol::{
+    Error, Json, MAX_MEMBERS, Object, exposed_name, has_wider_object_than, nests_deeper_than,
+};
 use serde_json::value::RawValue;
 
 use super::problem::Problem;
 use super::request::{PlainRequest, call_params, ok, query};
 use super::vendors::{Form, FunctionCall, Vendor};
-use crate::http::MAX_OUTER_MEMBERS;
 use crate::request::KeySource;
 use crate::state::catalog::Audience;
 use crate::state::limits::Allowance;
@@ -149,8 +150,8 @@ fn parse_arguments(text: &str, max_depth: usize) -> Result<Json, Error> {
     if nests_deeper_than(text.as_bytes(), max_depth) {
         return Err(Error::too_large("the arguments nest too deep"));
     }
-    if has_wider_object_than(text.as_bytes(), 1, MAX_OUTER_MEMBERS) {
-        return Err(Error::too_large(format!("a call may have {MAX_OUTER_MEMBERS} arguments")));
+    if has_wider_object_than(text.as_bytes(), 1, MAX_MEMBERS) {
+        return Err(Error::too_large(format!("a call may have {MAX_MEMBERS} arguments")));
     }
     Json::parse(text)
         .map_err(|cause| Error::InvalidParams(format!("the arguments are not valid JSON: {cause}")))

@@ -2,10 +2,9 @@
 
 use axum::response::Response;
 use http::StatusCode;
-use mcpq_protocol::{Error, Id, Json, Object, Outcome, Reason, code, message};
+use mcpq_protocol::{Error, Failure, Id, Json, Object, Outcome, Reason, code, message};
 
 use crate::http::reply;
-use crate::pipeline::InFlightCall;
 
 /// A JSON-RPC error with its HTTP status, whoever it is from.
 pub(super) struct Problem {
@@ -35,7 +34,9 @@ pub(super) fn result_of(end: Result<Outcome, Error>) -> Result<Json, Problem> {
             Err(Problem { status, error, own: None })
         }
         Outcome::Failed(failure) => Err(Error::from(failure).into()),
-        Outcome::Cancelled => Err(Error::from(InFlightCall::gateway_stopped()).into()),
+        Outcome::Cancelled => {
+            Err(Error::from(Failure::maybe_run(Reason::OutcomeUnknown, "the call was cancelled")).into())
+        }
     }
 }
 

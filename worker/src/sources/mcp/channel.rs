@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use mcpq_bus::{Handle, movable, move_if_huge};
-use mcpq_protocol::{Era, Failure, Id, Json, Outcome, Reason, Revision, TraceContext, message, method};
+use mcpq_protocol::{
+    Era, Failure, Id, Json, MAX_MEMBERS, Outcome, Reason, Revision, TraceContext, is_too_wide, message,
+    method,
+};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::sync::{Notify, oneshot};
@@ -154,6 +157,10 @@ impl RpcChannel {
             replied.await.map_err(|_| SourceError::new(ErrorKind::Sent, "the link was closed"))??;
         if let Outcome::Result(body) | Outcome::Error(body) = &outcome {
             move_if_huge(body.as_str().len()).await;
+            if is_too_wide(body) {
+                let message = format!("an object in the server's answer has more than {MAX_MEMBERS} members");
+                return Ok(Failure::maybe_run(Reason::TooLarge, message).into());
+            }
         }
         Ok(outcome)
     }

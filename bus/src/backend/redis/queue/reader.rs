@@ -85,7 +85,8 @@ impl QueueReader {
             self.slots.collect.notify_one();
         };
         tokio::join!(read, self.recover_and_collect());
-        let end_lease = Command::plain("HDEL").arg((&self.queue.leases, &self.lease.name));
+        // The pace goes too, since it may be of other settings. Any other worker gives its own within a tick.
+        let end_lease = Command::plain("HDEL").arg((&self.queue.leases, &self.lease.name, "pace"));
         let _ = self.queue.shard().query::<()>(&end_lease).await;
         // A connection may have broken at the last moment, and only this reader knows what never started.
         let _ = recovery::recover_orphans(&self.queue, self.process.id, Some(&self.lease)).await;

@@ -1,6 +1,6 @@
 //! The messages that get no response: notifications, and answers to a server's questions.
 
-use mcpq_bus::{Bus, Notice, SessionId, Token};
+use mcpq_bus::{Bus, Notice, Position, SessionId, Token};
 use mcpq_protocol::{Error, Id, Notification, Object, Request, Response, meta, method};
 
 use crate::pipeline::{Bookmark, GivenKey, Pipeline, ReplyMode};
@@ -68,7 +68,7 @@ pub(super) async fn cancel_if_asked(
     if let Some(key) = GivenKey::of(client, &tags, KeySource::Header)?
         && let Some(call) = bus.find_keyed(key.id(client, "")).await?
     {
-        Bookmark::from(call).cancel(bus).await;
+        let _ = bus.follow(call.ticket, Position::default()).cancel_for_another().await;
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use mcpq_protocol::{Error, Failure};
 
 use crate::edges::mcp::response::parking::{self, Parked, QUESTION, RequestIdentity};
 use crate::edges::mcp::response::{CallMessages, ProgressToken, Reply};
-use crate::pipeline::Dispatcher;
+use crate::pipeline::{Dispatcher, GivenKey};
 use crate::request::{Client, ParsedRequest};
 
 pub(super) async fn take_up(
@@ -26,10 +26,17 @@ pub(super) async fn take_up(
     };
 
     // Under an idempotency key the retry may be sent again, and then only the first answer counts.
-    if !parked.bookmark.ticket.is_keyed() {
+    let is_keyed = parked.bookmark.ticket.is_keyed();
+    let brings_key = !is_keyed && GivenKey::of(client, &request.meta, request.key_source)?.is_some();
+    if brings_key {
+        bus.put(&key, &parked, parked.bookmark.time_left(bus) + Bus::LOG_LIFE).await?;
+    } else if !is_keyed {
         bus.take::<Parked>(&key).await?.ok_or_else(unknown_state)?;
     }
-    let call = dispatcher.resume(client, request.id, &parked.bookmark, parked.position);
+    let mut call = dispatcher.resume(client, request.id, &parked.bookmark, parked.position);
+    if brings_key {
+        call.survive_connection();
+    }
     if let Err(cause) = bus.answer(parked.question.id, None, Ok(answer)).await {
         return Err(Failure { may_have_run: true, ..cause.into() }.into());
     }
