@@ -25,9 +25,11 @@ pub(super) async fn claim(
     let mut revoked: Claim = 0;
     loop {
         let ask = script::CLAIM_KEY.on([notes.keys.key_home(key)]).arg((shard.index, life, revoked));
-        let (home, claim): (u16, Claim) = notes.query(&ask).await?;
+        let (home, claim, is_first): (u16, Claim, bool) = notes.query(&ask).await?;
         if home == shard.index {
-            return Ok(claim);
+            // The enqueue would find an earlier call too, but only after the rate limits on other shards were charged.
+            let earlier = if is_first { None } else { read(shard, key).await? };
+            return earlier.map_or(Ok(claim), |earlier| Err(Refusal::KeyTaken(earlier.into())));
         }
         if let Some(home) = shards.get(home) {
             let revoke = script::REVOKE_KEY.on([home.keys.key(key)]).arg((claim, life));
@@ -42,6 +44,10 @@ pub(super) async fn claim(
 
 pub(crate) async fn find(shards: &Shards, key: Token) -> Fallible<Option<KeyedCall>> {
     let Some(home) = home_of(shards, key).await? else { return Ok(None) };
+    read(home, key).await
+}
+
+async fn read(home: &Shard, key: Token) -> Fallible<Option<KeyedCall>> {
     let value: Option<String> = home.query(&Command::plain("GET").arg(home.keys.key(key))).await?;
     Ok(value.and_then(|value| KeyedCall::from_header(key, value.lines().next()?)))
 }
