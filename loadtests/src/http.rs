@@ -1,5 +1,6 @@
 //! A bare HTTP/1.1 client. It shares the machine with what it measures, so it does as little as it can.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -156,4 +157,23 @@ pub async fn fetch(method: &str, url: &str, headers: &str, body: &str) -> Result
     let mut connection = Connection::open(&url).await?;
     let status = connection.send(&request(method, &url, headers, body)).await?;
     Ok((status, String::from_utf8(connection.rest().await?)?))
+}
+
+/// Where the body of the first request or response in `buffer` lies, once all of it is there. It must not be chunked.
+pub(crate) fn find_message(buffer: &[u8]) -> Result<Option<Range<usize>>> {
+    let Some(line_end) = buffer.iter().position(|byte| *byte == b'\n') else { return Ok(None) };
+    let mut headers = [httparse::EMPTY_HEADER; 48];
+    let httparse::Status::Complete((size, headers)) =
+        httparse::parse_headers(&buffer[line_end + 1..], &mut headers)?
+    else {
+        return Ok(None);
+    };
+    let length: usize = match headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"))
+    {
+        Some(header) => std::str::from_utf8(header.value)?.parse()?,
+        None => 0,
+    };
+    let start = line_end + 1 + size;
+    let end = start.checked_add(length).context("the body is too long")?;
+    Ok((end <= buffer.len()).then_some(start..end))
 }

@@ -4,13 +4,14 @@
 //!
 //! - [`bench`](mod@bench) and [`faults`] are whole runs against a cluster.
 //! - [`load`] calls a tool from many connections, and [`rig`] starts the processes.
-//! - [`client`] speaks MCP.
+//! - [`client`] speaks MCP, and [`floor`] is a bare relay through Redis.
 //! - [`http`] is a bare HTTP client, [`upstream`] the server behind the gateway, and [`chart`] draws figures.
 
 pub mod bench;
 pub mod chart;
 pub mod client;
 pub mod faults;
+pub mod floor;
 pub mod http;
 pub mod load;
 pub mod rig;

@@ -90,6 +90,7 @@ impl Report {
 struct Run {
     plan: Plan,
     began: Instant,
+    first_number: u64,
     next: AtomicU64,
     tally: Mutex<Tally>,
 }
@@ -103,39 +104,71 @@ struct Tally {
 }
 
 pub async fn run(plan: &Plan) -> Result<Report> {
-    let connect =
-        try_join_all((0..plan.connections).map(|_| Client::connect(&plan.url, plan.era, &plan.headers)));
-    let clients = tokio::time::timeout(Duration::from_secs(120), connect).await??;
-    let tally = Mutex::new(Tally { latencies: Histogram::new(3)?, failures: BTreeMap::new() });
-    let run = Arc::new(Run { plan: plan.clone(), began: Instant::now(), next: AtomicU64::new(0), tally });
-    let tasks = try_join_all(clients.into_iter().map(|client| tokio::spawn(run.clone().drive(client))));
-    let clients = tokio::select! {
-        clients = tasks => clients?,
-        clients = run.show_progress(), if plan.live => clients,
-    };
-    let seconds = run.began.elapsed().as_secs_f64();
-    join_all(clients.into_iter().map(Client::close)).await;
+    let mut callers = Callers::connect(plan).await?;
+    let report = callers.run(plan).await;
+    callers.close().await;
+    report
+}
 
-    let Tally { latencies, mut failures } = run.tally.lock().clone();
-    let due = plan.rate.map_or(0, |rate| (rate * plan.duration.as_secs_f64()) as u64);
-    let sent = latencies.len() + failures.values().sum::<u64>();
-    if due > sent {
-        failures.insert("never sent".into(), due - sent);
+/// Connections, with their sessions, that can be used for one run after another.
+pub struct Callers {
+    clients: Vec<Client>,
+    /// How many numbers the calls of earlier runs have taken.
+    numbers_used: u64,
+}
+
+impl Callers {
+    pub async fn connect(plan: &Plan) -> Result<Self> {
+        let connect = async |_| {
+            let client = Client::connect(&plan.url, plan.era, &plan.headers).await?;
+            anyhow::Ok(if plan.keys { client.with_keys() } else { client })
+        };
+        let clients = try_join_all((0..plan.connections).map(connect));
+        Ok(Self { clients: tokio::time::timeout(Duration::from_secs(120), clients).await??, numbers_used: 0 })
     }
-    let latency_us = [50., 75., 90., 99., 99.9, 100.]
-        .map(|percentile| (percentile, latencies.value_at_percentile(percentile)));
-    Ok(Report {
-        calls: latencies.len(),
-        seconds,
-        calls_per_second: latencies.len() as f64 / seconds,
-        failures,
-        latency_us: latency_us.into(),
-    })
+
+    pub async fn close(self) {
+        join_all(self.clients.into_iter().map(Client::close)).await;
+    }
+
+    pub async fn run(&mut self, plan: &Plan) -> Result<Report> {
+        let tally = Mutex::new(Tally { latencies: Histogram::new(3)?, failures: BTreeMap::new() });
+        let run = Arc::new(Run {
+            plan: plan.clone(),
+            began: Instant::now(),
+            first_number: self.numbers_used + 1,
+            next: AtomicU64::new(0),
+            tally,
+        });
+        let tasks =
+            try_join_all(self.clients.drain(..).map(|client| tokio::spawn(run.clone().drive(client))));
+        self.clients = tokio::select! {
+            clients = tasks => clients?,
+            clients = run.show_progress(), if plan.live => clients,
+        };
+        let seconds = run.began.elapsed().as_secs_f64();
+        self.numbers_used += run.next.load(Ordering::Relaxed);
+
+        let Tally { latencies, mut failures } = run.tally.lock().clone();
+        let due = plan.rate.map_or(0, |rate| (rate * plan.duration.as_secs_f64()) as u64);
+        let sent = latencies.len() + failures.values().sum::<u64>();
+        if due > sent {
+            failures.insert("never sent".into(), due - sent);
+        }
+        let latency_us = [50., 75., 90., 99., 99.9, 100.]
+            .map(|percentile| (percentile, latencies.value_at_percentile(percentile)));
+        Ok(Report {
+            calls: latencies.len(),
+            seconds,
+            calls_per_second: latencies.len() as f64 / seconds,
+            failures,
+            latency_us: latency_us.into(),
+        })
+    }
 }
 
 impl Run {
-    async fn drive(self: Arc<Self>, client: Client) -> Client {
-        let mut client = if self.plan.keys { client.with_keys() } else { client };
+    async fn drive(self: Arc<Self>, mut client: Client) -> Client {
         let end = self.began + self.plan.duration;
         if tokio::time::timeout_at(end + DRAIN_TIMEOUT, self.call_until(&mut client, end)).await.is_err() {
             self.fail("no answer by the end of the run".into());
@@ -162,7 +195,7 @@ impl Run {
             } else {
                 due
             };
-            match self.call(client, number + 1).await {
+            match self.call(client, self.first_number + number).await {
                 Ok(()) => self.tally.lock().latencies += began.elapsed().as_micros() as u64,
                 Err(cause) => {
                     self.fail(cause.to_string());

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use clap::{Parser, Subcommand, ValueEnum};
 use mcpq_loadtests::upstream::Upstream;
-use mcpq_loadtests::{bench, chart, faults, load};
+use mcpq_loadtests::{bench, chart, faults, floor, load};
 use mcpq_protocol::Era;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpListener;
@@ -38,7 +38,18 @@ enum Command {
         /// A further proxy; {port} is where it must serve /mcp, and {url} or {stdio} is the upstream
         #[arg(long, value_name = "NAME=COMMAND")]
         peer: Vec<String>,
+        /// Another build of mcpq, to be measured in turn with the first
+        #[arg(long, value_name = "BINARY")]
+        against: Option<PathBuf>,
     },
+    /// Count the instructions, allocations and system calls of a call, under Valgrind
+    Count {
+        /// The binary to measure
+        #[arg(long, default_value = "target/release/mcpq")]
+        mcpq: PathBuf,
+    },
+    /// Be one end of the bare relay that `compare` measures as the floor
+    Floor(floor::Options),
     /// Measure how mcpq's costs grow
     Scale(bench::Options),
     /// Kill gateways, workers and Redis masters under load, and account for every call
@@ -123,8 +134,8 @@ impl Args {
                 report.verified()?;
                 Ok(())
             }
-            Command::Compare { options, rounds, peer } => {
-                let rows = bench::compare::run(options, *rounds, peer).await?;
+            Command::Compare { options, rounds, peer, against } => {
+                let rows = bench::compare::run_against(options, *rounds, peer, against.as_deref()).await?;
                 print!("{}", bench::compare::table(&rows));
                 let bars: Vec<_> = rows
                     .iter()
@@ -134,6 +145,12 @@ impl Args {
                 let title = "Calls per second, by what is in the middle (handshake era)";
                 self.save(&rows, Some(chart::bars(title, &bars, "mcpq")))
             }
+            Command::Count { mcpq } => {
+                let counts = bench::count::run(mcpq).await?;
+                print!("{}", bench::count::table(&counts));
+                self.save(&counts, None)
+            }
+            Command::Floor(options) => floor::run(options).await,
             Command::Scale(options) => {
                 let findings = bench::scale::run(options).await?;
                 println!("| Scenario | Measured |\n|---|---|");

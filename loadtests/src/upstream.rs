@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use futures_util::FutureExt;
 use mcpq_protocol::{Json, Revision};
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -12,6 +13,8 @@ use serde_json::json;
 use serde_json::value::RawValue;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
+
+use crate::http::find_message;
 
 const ACCEPTED: &[u8] = b"HTTP/1.1 202 Accepted\r\ncontent-length: 0\r\n\r\n";
 const METHOD_NOT_ALLOWED: &[u8] = b"HTTP/1.1 405 Method Not Allowed\r\ncontent-length: 0\r\n\r\n";
@@ -128,14 +131,17 @@ impl Upstream {
         Some([r#"{"jsonrpc":"2.0","id":"#, id, r#","result":{"#, &members, "}}"].concat())
     }
 
-    /// Answers at once, whatever `ms` says.
+    /// Sends no progress.
     pub async fn serve_stdio(&self) -> Result<()> {
         let mut lines = BufReader::new(tokio::io::stdin()).lines();
-        let mut stdout = tokio::io::stdout();
         while let Some(line) = lines.next_line().await? {
-            if let Some(response) = self.answer(&serde_json::from_str(&line)?) {
-                stdout.write_all((response + "\n").as_bytes()).await?;
-                stdout.flush().await?;
+            let request: Request<'_> = serde_json::from_str(&line)?;
+            let Some(response) = self.answer(&request) else { continue };
+            match request.params.arguments.ms {
+                0 => println!("{response}"),
+                ms => drop(tokio::spawn(
+                    tokio::time::sleep(Duration::from_millis(ms)).map(move |()| println!("{response}")),
+                )),
             }
         }
         Ok(())
@@ -152,10 +158,12 @@ impl Upstream {
         stream.set_nodelay(true)?;
         let mut buffer = Vec::with_capacity(4096);
         loop {
-            match find_request(&buffer)? {
-                Some((is_post, body)) => {
+            match find_message(&buffer)? {
+                Some(body) => {
                     match serde_json::from_slice(&buffer[body.clone()]) {
-                        Ok(request) if is_post => self.respond(&request, &mut stream).await?,
+                        Ok(request) if buffer.starts_with(b"POST ") => {
+                            self.respond(&request, &mut stream).await?
+                        }
                         _ => stream.write_all(METHOD_NOT_ALLOWED).await?,
                     }
                     buffer.drain(..body.end);
@@ -195,21 +203,4 @@ impl Upstream {
         }
         stream.write_all((chunk(&response) + "0\r\n\r\n").as_bytes()).await
     }
-}
-
-/// Whether the first request in `buffer` is a POST, and where its body lies, once all of it is there.
-fn find_request(buffer: &[u8]) -> Result<Option<(bool, std::ops::Range<usize>)>> {
-    let mut headers = [httparse::EMPTY_HEADER; 48];
-    let mut request = httparse::Request::new(&mut headers);
-    let httparse::Status::Complete(start) = request.parse(buffer)? else { return Ok(None) };
-    let length = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
-    let length: usize = match length {
-        Some(header) => std::str::from_utf8(header.value)?.parse()?,
-        None => 0,
-    };
-    let end = start.checked_add(length).context("the body is too long")?;
-    if buffer.len() < end {
-        return Ok(None);
-    }
-    Ok(Some((request.method == Some("POST"), start..end)))
 }

@@ -11,9 +11,17 @@ use crate::rig::{Node, Process, Redis, Rig};
 
 /// Starts this program's own `upstream` command, and gives its URL.
 pub(super) async fn start_upstream(extra_tools: usize) -> Result<(Process, Url)> {
-    let mut command = Command::new(std::env::current_exe()?);
-    command.args(["upstream", "--tools", &extra_tools.to_string()]);
-    let mut process = Process::spawn(&mut command)?;
+    serve(&["upstream", "--tools", &extra_tools.to_string()]).await
+}
+
+/// Starts this program, with these arguments.
+pub(super) fn spawn_self(arguments: &[&str]) -> Result<Process> {
+    Process::spawn(Command::new(std::env::current_exe()?).args(arguments))
+}
+
+/// The same for a command that serves, and gives its URL.
+pub(super) async fn serve(arguments: &[&str]) -> Result<(Process, Url)> {
+    let mut process = spawn_self(arguments)?;
     let url = process.line_after("MCP endpoint: ").await?.parse()?;
     Ok((process, url))
 }
@@ -26,15 +34,19 @@ pub(super) fn one_server_config(url: &Url) -> Value {
 /// One gateway, Redis, and some workers.
 pub(super) struct Cluster {
     pub(super) gateway: Node,
-    workers: Vec<Node>,
+    pub(super) workers: Vec<Node>,
     pub(super) redis: Redis,
-    rig: Rig,
+    pub(super) rig: Rig,
 }
 
 impl Cluster {
     pub(super) async fn start(mcpq: &Path, config: &Value, workers: u64) -> Result<Self> {
         let redis = Redis::start().await?;
         let rig = Rig::new(mcpq, config, Some(redis.url()))?;
+        Self::start_on(redis, rig, config, workers).await
+    }
+
+    pub(super) async fn start_on(redis: Redis, rig: Rig, config: &Value, workers: u64) -> Result<Self> {
         let mut cluster = Self { gateway: rig.start(&["gateway"]).await?, workers: Vec::new(), redis, rig };
         for _ in 0..workers {
             cluster.workers.push(cluster.rig.start(&["worker"]).await?);

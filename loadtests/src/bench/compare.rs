@@ -1,93 +1,45 @@
-//! The side-by-side table: nothing, nginx, mcpq and its peers between the same client and upstream.
+//! The side-by-side tables: nothing, nginx, the floor, mcpq and its peers between the same client and upstream.
 
-use std::process::Command;
-use std::time::Duration;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use mcpq_protocol::Era;
-use serde::Serialize;
-use serde_json::json;
-use url::Url;
 
-use super::cluster::{Cluster, one_server_config, start_upstream};
+use super::cluster::start_upstream;
+use super::measure;
+pub use super::measure::Row;
 use super::median::median;
 use super::options::Options;
-use crate::client::Client;
-use crate::load::{self, Plan};
-use crate::rig::{Process, Rig, free_port, wait_for};
-
-const BASELINE: &str = "nginx";
-const API_KEY: &str = "a-key-for-the-benchmark";
-
-#[derive(Clone, Serialize)]
-pub struct Row {
-    pub name: String,
-    pub era: Era,
-    pub calls_per_second: f64,
-    /// Of every process in the middle.
-    pub cpu_us: f64,
-    pub redis_cpu_us: Option<f64>,
-    /// The median, on one connection.
-    pub lone_call_us: f64,
-}
-
-/// Something in the middle, running.
-struct Subject<'a> {
-    name: &'a str,
-    url: Url,
-    processes: Vec<&'a Process>,
-    has_redis: bool,
-    eras: &'a [Era],
-}
+use super::subjects::{BASELINE, Kind, Setup, Subject};
 
 /// Each subject is measured `rounds` times, in turn with the others, and the medians are kept.
 /// A peer is `name=command`, where `{port}`, `{url}` and `{stdio}` stand for its port and the upstream.
 pub async fn run(options: &Options, rounds: usize, peers: &[String]) -> Result<Vec<Row>> {
+    run_against(options, rounds, peers, None).await
+}
+
+/// The same, with each of mcpq's rows followed by that of another build.
+pub async fn run_against(
+    options: &Options,
+    rounds: usize,
+    peers: &[String],
+    other: Option<&Path>,
+) -> Result<Vec<Row>> {
     let (_upstream, direct) = start_upstream(0).await?;
-    let config = one_server_config(&direct);
-    let rig = Rig::new(&options.mcpq, &config, None)?;
-    let (nginx, nginx_url) = start_nginx(&rig, &direct).await?;
-    let memory = rig.start(&["run"]).await?;
-    memory.await_servers(1, 1).await?;
-    let cluster = Cluster::start(&options.mcpq, &config, 1).await?;
-    let mut guarded = config.clone();
-    guarded["rate_limits"] = json!([{ "per": "principal", "rate": "10000000/s" }]);
-    guarded["auth"] = json!({ "keys": [{ "name": "bench", "key": API_KEY }] });
-    let guarded = Cluster::start(&options.mcpq, &guarded, 1).await?;
-    let mut started = Vec::new();
-    for peer in peers {
-        let (name, command) = peer.split_once('=').context("a peer is name=command")?;
-        let running = start_peer(command, &direct).await.with_context(|| format!("the peer {name}"))?;
-        started.push((name, running));
-    }
-
-    let subject =
-        |name, url, processes, has_redis| Subject { name, url, processes, has_redis, eras: &Era::BOTH };
-    let mut subjects = vec![
-        subject("nothing", direct.clone(), vec![], false),
-        subject(BASELINE, nginx_url, vec![&nginx], false),
-        subject("mcpq in memory", format!("{}/mcp", memory.url).parse()?, vec![&memory.process], false),
-        subject("mcpq on Redis", cluster.url()?, cluster.processes(), true),
-        subject("mcpq on Redis, key and limit", guarded.url()?, guarded.processes(), true),
-    ];
-    subjects.extend(started.iter().map(|(name, (process, url))| Subject {
-        eras: &[Era::Handshake],
-        ..subject(name, url.clone(), vec![process], false)
-    }));
-    subjects.retain(|subject| subject.name == BASELINE || subject.name.contains(&options.only));
-
-    let mut pairs = Vec::new();
-    for era in Era::BOTH {
-        for subject in &subjects {
-            if subject.eras.contains(&era) {
-                pairs.push((subject, era));
-            }
+    let mut subjects = Vec::new();
+    for (name, kind) in kinds(&options.mcpq, other, peers)? {
+        if name == BASELINE || options.selects(&name) {
+            subjects.push(Subject::start(name, kind, &direct).await?);
         }
     }
+    let speakers_of = |era| {
+        subjects.iter().filter(move |subject| subject.eras.contains(&era)).map(move |subject| (subject, era))
+    };
+    let pairs: Vec<_> = Era::BOTH.into_iter().flat_map(speakers_of).collect();
     let mut samples = vec![Vec::new(); pairs.len()];
     for round in 1..=rounds {
         for ((subject, era), samples) in pairs.iter().zip(&mut samples) {
-            let row = measure(subject, *era, options.duration)
+            let row = measure::round(subject, *era, options.duration)
                 .await
                 .with_context(|| format!("measuring {}", subject.name))?;
             eprintln!("round {round}: {}, {era:?}: {:.0} calls/s", row.name, row.calls_per_second);
@@ -97,105 +49,105 @@ pub async fn run(options: &Options, rounds: usize, peers: &[String]) -> Result<V
     Ok(samples.iter().filter_map(|rows| medians(rows)).collect())
 }
 
-async fn measure(subject: &Subject<'_>, era: Era, duration: Duration) -> Result<Row> {
-    let plan = Plan {
-        headers: format!("x-api-key: {API_KEY}\r\n"),
-        ..Plan::echo(subject.url.clone(), era, duration)
-    };
-    load::run(&Plan { duration: duration / 6, ..plan.clone() }).await?.verified()?;
-    let cpu = || subject.processes.iter().map(|process| process.cpu()).collect::<Vec<_>>();
-    let before = cpu();
-    let busy = load::run(&plan).await?.verified()?;
-    let per_call: Vec<f64> = cpu()
-        .into_iter()
-        .zip(before)
-        .map(|(after, before)| after.saturating_sub(before).as_secs_f64() * 1e6 / busy.calls as f64)
-        .collect();
-    let lone = load::run(&Plan { connections: 1, duration: duration / 3, ..plan }).await?.verified()?;
-    Ok(Row {
-        name: subject.name.into(),
-        era,
-        calls_per_second: busy.calls_per_second,
-        cpu_us: per_call.iter().fold(0., |sum, it| sum + it),
-        redis_cpu_us: per_call.first().copied().filter(|_| subject.has_redis),
-        lone_call_us: lone.percentile(50.) as f64,
-    })
+fn kinds<'a>(
+    mcpq: &'a Path,
+    other: Option<&'a Path>,
+    peers: &'a [String],
+) -> Result<Vec<(String, Kind<'a>)>> {
+    let floor = |entry_per_batch, has_replica| Kind::Floor { entry_per_batch, has_replica };
+    let mut kinds = vec![
+        ("nothing".into(), Kind::Nothing),
+        (BASELINE.into(), Kind::Nginx),
+        ("floor".into(), floor(false, false)),
+        ("floor, an entry for a batch".into(), floor(true, false)),
+        ("floor with a replica".into(), floor(false, true)),
+    ];
+    for (name, setup) in [
+        ("mcpq in memory", Setup::Memory),
+        ("mcpq on Redis", Setup::Redis),
+        ("mcpq to a stdio server", Setup::Stdio),
+        ("mcpq with a replica, key, limit and audit", Setup::Guarded),
+    ] {
+        kinds.push((name.into(), Kind::Mcpq(mcpq, setup)));
+        kinds.extend(other.map(|other| (format!("{name}, other build"), Kind::Mcpq(other, setup))));
+    }
+    for peer in peers {
+        let (name, command) = peer.split_once('=').context("a peer is name=command")?;
+        kinds.push((name.into(), Kind::Peer(command)));
+    }
+    Ok(kinds)
 }
 
 fn medians(rows: &[Row]) -> Option<Row> {
     let first = rows.first()?;
-    let median_of = |figure: fn(&Row) -> f64| median(rows.iter().map(figure).collect());
+    let of = |figure: fn(&Row) -> f64| median(rows.iter().map(figure).collect());
+    let if_any = |figure: fn(&Row) -> Option<f64>| rows.iter().map(figure).collect::<Option<_>>().map(median);
     Some(Row {
-        calls_per_second: median_of(|row| row.calls_per_second),
-        cpu_us: median_of(|row| row.cpu_us),
-        redis_cpu_us: first.redis_cpu_us.map(|_| median_of(|row| row.redis_cpu_us.unwrap_or_default())),
-        lone_call_us: median_of(|row| row.lone_call_us),
-        ..first.clone()
+        name: first.name.clone(),
+        era: first.era,
+        calls_per_second: of(|row| row.calls_per_second),
+        cpu_us: of(|row| row.cpu_us),
+        redis_cpu_us: if_any(|row| row.redis_cpu_us),
+        redis_commands: if_any(|row| row.redis_commands),
+        lone_call_us: of(|row| row.lone_call_us),
+        lone_redis_commands: if_any(|row| row.lone_redis_commands),
+        slow_call_us: of(|row| row.slow_call_us),
+        slow_cpu_us: of(|row| row.slow_cpu_us),
+        slow_redis_cpu_us: if_any(|row| row.slow_redis_cpu_us),
+        slow_redis_commands: if_any(|row| row.slow_redis_commands),
     })
 }
 
-/// The rows as Markdown, with each figure's ratio to nginx in the same era.
+/// The rows as two Markdown tables, with each figure's ratio to nginx in the same era.
 pub fn table(rows: &[Row]) -> String {
-    let mut table = String::from(concat!(
-        "| In the middle | Era | Calls/s | CPU per call | Of that, Redis | Lone call |\n",
-        "|---|---|---|---|---|---|\n",
-    ));
+    let slow = table_of(
+        rows,
+        ["Median of a 250 ms call", "CPU per call", "Of that, Redis", "Commands"],
+        |row, base| {
+            [
+                format!("{:.1} ms ({:.3}×)", row.slow_call_us / 1000., row.slow_call_us / base.slow_call_us),
+                micros(Some(row.slow_cpu_us), base.slow_cpu_us),
+                micros(row.slow_redis_cpu_us, base.slow_cpu_us),
+                count(row.slow_redis_commands),
+            ]
+        },
+    );
+    let headings =
+        ["Instant calls/s", "CPU per call", "Of that, Redis", "Commands", "Lone call", "Its commands"];
+    let instant = table_of(rows, headings, |row, base| {
+        [
+            format!("{:.0} ({:.2}×)", row.calls_per_second, row.calls_per_second / base.calls_per_second),
+            micros(Some(row.cpu_us), base.cpu_us),
+            micros(row.redis_cpu_us, base.cpu_us),
+            count(row.redis_commands),
+            micros(Some(row.lone_call_us), base.lone_call_us),
+            count(row.lone_redis_commands),
+        ]
+    });
+    format!("{slow}\n{instant}")
+}
+
+/// `cells` gets a row, and that of nginx.
+fn table_of<const N: usize>(
+    rows: &[Row],
+    headings: [&str; N],
+    cells: impl Fn(&Row, &Row) -> [String; N],
+) -> String {
+    let mut table =
+        format!("| In the middle | Era | {} |\n{}|\n", headings.join(" | "), "|---".repeat(N + 2));
     for row in rows {
         let base = rows.iter().find(|base| base.name == BASELINE && base.era == row.era).unwrap_or(row);
-        let micros = |value: f64, base: f64| {
-            if value > 0. { format!("{value:.1} µs ({:.2}×)", value / base) } else { String::new() }
-        };
-        table += &format!(
-            "| {} | {} | {:.0} ({:.2}×) | {} | {} | {} |\n",
-            row.name,
-            format!("{:?}", row.era).to_lowercase(),
-            row.calls_per_second,
-            row.calls_per_second / base.calls_per_second,
-            micros(row.cpu_us, base.cpu_us),
-            micros(row.redis_cpu_us.unwrap_or_default(), base.cpu_us),
-            micros(row.lone_call_us, base.lone_call_us),
-        );
+        let era = format!("{:?}", row.era).to_lowercase();
+        table += &format!("| {} | {era} | {} |\n", row.name, cells(row, base).join(" | "));
     }
     table
 }
 
-async fn start_nginx(rig: &Rig, upstream: &Url) -> Result<(Process, Url)> {
-    let port = free_port();
-    let folder = rig.folder.path();
-    let temporary: String = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path {kind}; "))
-        .concat();
-    let config = format!(
-        "daemon off; worker_processes auto; pid nginx.pid; events {{ worker_connections 4096; }}
-         http {{
-           access_log off; keepalive_requests 100000000; {temporary}
-           upstream mcp {{ server {}; keepalive 256; keepalive_requests 100000000; }}
-           server {{
-             listen 127.0.0.1:{port};
-             location / {{ proxy_pass http://mcp; proxy_http_version 1.1; proxy_set_header Connection ''; }}
-           }}
-         }}",
-        upstream.authority()
-    );
-    std::fs::write(folder.join("nginx.conf"), config)?;
-    start_proxy(Command::new("nginx").args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(folder), port)
-        .await
+fn micros(value: Option<f64>, base: f64) -> String {
+    let value = value.filter(|value| *value > 0.);
+    value.map(|value| format!("{value:.0} µs ({:.2}×)", value / base)).unwrap_or_default()
 }
 
-async fn start_peer(command: &str, upstream: &Url) -> Result<(Process, Url)> {
-    let port = free_port();
-    let stdio = format!("{} upstream --stdio", std::env::current_exe()?.display());
-    let command = command
-        .replace("{port}", &port.to_string())
-        .replace("{url}", upstream.as_str())
-        .replace("{stdio}", &stdio);
-    start_proxy(Command::new("sh").args(["-c", &command]), port).await
-}
-
-async fn start_proxy(command: &mut Command, port: u16) -> Result<(Process, Url)> {
-    let process = Process::spawn(command)?;
-    let url: Url = format!("http://127.0.0.1:{port}/mcp").parse()?;
-    let client = wait_for("it to serve", async || Client::connect(&url, Era::Handshake, "").await.ok()).await;
-    client.with_context(|| process.output())?.close().await;
-    Ok((process, url))
+fn count(value: Option<f64>) -> String {
+    value.map(|value| format!("{value:.1}")).unwrap_or_default()
 }

@@ -2,8 +2,12 @@
 
 mod cluster;
 pub mod compare;
+pub mod count;
+mod measure;
 mod median;
 mod options;
+mod proxies;
 pub mod scale;
+mod subjects;
 
 pub use self::options::Options;

@@ -11,7 +11,13 @@ pub struct Options {
     /// How long each measurement lasts
     #[arg(long, default_value = "3s", value_parser = humantime::parse_duration)]
     pub duration: Duration,
-    /// Run only the rows or scenarios whose name holds this
+    /// Run only the rows or scenarios whose name holds this, or one of several texts with | between them
     #[arg(long, default_value = "")]
     pub only: String,
+}
+
+impl Options {
+    pub(super) fn selects(&self, name: &str) -> bool {
+        self.only.split('|').any(|part| name.contains(part))
+    }
 }

@@ -24,10 +24,13 @@ pub struct Finding {
 
 pub async fn run(options: &Options) -> Result<Vec<Finding>> {
     let mut findings = Vec::new();
-    for scenario in ["idle streams", "result size", "tools", "servers", "workers", "slow neighbour"] {
+    for scenario in
+        ["idle streams", "idle servers", "result size", "tools", "servers", "workers", "slow neighbour"]
+    {
         let measured = match scenario {
-            _ if !scenario.contains(&options.only) => continue,
+            _ if !options.selects(scenario) => continue,
             "idle streams" => idle_streams(options).await?,
+            "idle servers" => idle_servers(options).await?,
             "result size" => result_size(options).await?,
             "tools" => catalog(options, [(1, 1_000), (1, 10_000)]).await?,
             "servers" => catalog(options, [(10, 10), (100, 10)]).await?,
@@ -73,6 +76,26 @@ async fn idle_streams(options: &Options) -> Result<String> {
     ))
 }
 
+async fn idle_servers(options: &Options) -> Result<String> {
+    const SERVERS: usize = 50;
+    /// Long enough to hold a round of each duty that comes up once a minute or more often.
+    const IDLE_PERIOD: Duration = Duration::from_secs(60);
+    let (_upstream, url) = start_upstream(0).await?;
+    let entries: Value =
+        (0..SERVERS).map(|index| (format!("s{index}"), json!({ "url": url.as_str() }))).collect();
+    let cluster = Cluster::start(&options.mcpq, &json!({ "servers": entries }), 1).await?;
+    tokio::time::sleep(options.duration).await;
+    let before = cluster.redis.figure("total_commands_processed").await?;
+    tokio::time::sleep(IDLE_PERIOD).await;
+    let commands =
+        (cluster.redis.figure("total_commands_processed").await? - before) / IDLE_PERIOD.as_secs_f64();
+    // One is the connection that asks.
+    let connections = cluster.redis.figure("connected_clients").await? - 1.;
+    Ok(format!(
+        "{SERVERS} servers, a worker and a gateway: {commands:.1} Redis commands/s, {connections} connections"
+    ))
+}
+
 async fn result_size(options: &Options) -> Result<String> {
     let (_upstream, url) = start_upstream(0).await?;
     let mut costs = Vec::new();
@@ -92,9 +115,10 @@ async fn result_size(options: &Options) -> Result<String> {
         costs.push((median_ms, peak_mb));
     }
     Ok(format!(
-        "1 to 10 MB: {}, peak memory {}",
+        "1 to 10 MB: {}, peak memory {}, which is {:.1} bytes for each byte added",
         growth(costs[0].0, costs[1].0, "ms"),
-        growth(costs[0].1, costs[1].1, "MB")
+        growth(costs[0].1, costs[1].1, "MB"),
+        (costs[1].1 - costs[0].1) / 9.
     ))
 }
 

@@ -17,6 +17,8 @@ pub struct Rig {
     pub redis_url: Option<String>,
     /// For the nodes that are started from now on.
     pub env: Vec<(String, String)>,
+    /// A program to start them under, with its arguments.
+    pub launcher: Vec<String>,
 }
 
 pub struct Node {
@@ -33,6 +35,7 @@ impl Rig {
             folder: TempDir::new()?,
             redis_url,
             env: Vec::new(),
+            launcher: Vec::new(),
         };
         rig.configure(config)?;
         Ok(rig)
@@ -48,7 +51,10 @@ impl Rig {
 
     /// `mcpq` with these arguments, in the rig's folder and on its Redis.
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(&self.binary);
+        let mut command = Command::new(self.launcher.first().map_or(self.binary.as_path(), Path::new));
+        if let [_, options @ ..] = &self.launcher[..] {
+            command.args(options).arg(&self.binary);
+        }
         command.args(arguments).current_dir(self.folder.path());
         command
             .env("MCPQ_LISTEN", "127.0.0.1:0")

@@ -61,8 +61,12 @@ impl Process {
 
     /// The CPU time of it and its live descendants. Linux only.
     pub fn cpu(&self) -> Duration {
-        let ticks: u64 = process_tree(self.id()).into_iter().map(cpu_ticks).sum();
-        Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second() as u32
+        process_tree(self.id()).into_iter().map(cpu_time).sum()
+    }
+
+    /// The same without its descendants.
+    pub fn own_cpu(&self) -> Duration {
+        cpu_time(self.id())
     }
 
     /// Its resident memory in bytes. Linux only.
@@ -91,11 +95,13 @@ fn rest_of_line(output: &str, marker: &str) -> Option<String> {
     Some(rest.to_owned())
 }
 
-/// User and system time together.
-fn cpu_ticks(id: u32) -> u64 {
-    let stat = std::fs::read_to_string(format!("/proc/{id}/stat")).unwrap_or_default();
-    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
-    fields.skip(11).take(2).filter_map(|field| field.parse::<u64>().ok()).sum()
+/// Of its live threads, as the scheduler counts it. The ticks of `stat` would be too coarse for a short round.
+fn cpu_time(id: u32) -> Duration {
+    let of_thread = |thread: std::fs::DirEntry| {
+        let figures = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+        Some(Duration::from_nanos(figures.split(' ').next()?.parse().ok()?))
+    };
+    std::fs::read_dir(format!("/proc/{id}/task")).into_iter().flatten().flatten().filter_map(of_thread).sum()
 }
 
 fn process_tree(id: u32) -> Vec<u32> {

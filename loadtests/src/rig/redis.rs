@@ -7,6 +7,7 @@ use anyhow::{Context, Result};
 
 use super::port::free_port;
 use super::process::Process;
+use super::wait::wait_for;
 
 pub struct Redis {
     pub process: Process,
@@ -33,6 +34,18 @@ impl Redis {
             Process::spawn(&mut command).context("Redis is needed: scripts/setup installs it")?;
         process.line_after("Ready to accept connections").await?;
         Ok(Self { process, port })
+    }
+
+    /// Starts a replica of it, and waits until that is online.
+    pub async fn start_replica(&self, folder: &Path) -> Result<Self> {
+        self.command("CONFIG SET repl-diskless-sync-delay 0").await?;
+        let replica =
+            Self::start_with(free_port(), folder, &["--replicaof", "127.0.0.1", &self.port.to_string()])
+                .await?;
+        let is_online =
+            async || self.command("INFO replication").await.ok().filter(|info| info.contains("state=online"));
+        wait_for("the replica", is_online).await?;
+        Ok(replica)
     }
 
     pub fn url(&self) -> String {
