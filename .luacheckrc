@@ -7,6 +7,7 @@ local helpers = {
   admission = { "now", "session_lives", "charge", "save_buckets" },
   keys = { "obstacle_to", "end_key" },
   line = { "look_at_line", "refusal_of", "join_line" },
+  rights = { "may_run" },
   session_index = { "index_session" },
 }
 for script, names in pairs(helpers) do

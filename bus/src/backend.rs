@@ -102,6 +102,9 @@ pub(crate) trait Queues: Send + Sync {
 
     async fn read_log(&self, ticket: &Ticket, after: Position) -> Fallible<LogPage>;
 
+    /// Has the followers of the queue's calls woken for a while, where that is not done anyway.
+    fn listen_for_logs(&self, _queue: &QueueId) {}
+
     async fn depth(&self, queue: &QueueId) -> Fallible<Depth>;
 
     /// Says whether the process is there.
@@ -116,6 +119,8 @@ pub(crate) struct Submission {
     pub(crate) admission: Admission,
     /// How many calls may wait in this partition.
     pub(crate) max_waiting: usize,
+    /// How long such a call has lately taken, at the least.
+    pub(crate) usual_time: Duration,
     pub(crate) replies: Arc<ReplyBuffer>,
 }
 
@@ -181,6 +186,12 @@ pub(crate) enum RecordAction {
     Put(Vec<u8>, Duration),
     /// Puts the value if there is room for what is optional, and fails otherwise.
     Offer(Vec<u8>, Duration),
+    /// The same unless there is a record, for a call that has run for `age`.
+    OfferIfAbsent {
+        value: Vec<u8>,
+        life: Duration,
+        age: Duration,
+    },
     PutIfAbsent(Vec<u8>, Duration),
     /// Puts the value, unless the record has another.
     Hold(Vec<u8>, Duration),

@@ -10,10 +10,11 @@ use tokio::sync::{broadcast, mpsc};
 
 use crate::admission::{Admission, Refusal};
 use crate::backend::{Backend, InvalidTls, Memory, RedisBackend, RedisOptions, Submission};
-use crate::calls::{Consumer, Pending, take_in};
+use crate::calls::{Consumer, LogWatch, Pending, take_in};
 use crate::concern::Concern;
 use crate::error::{Fallible, Unavailable};
 use crate::room::Purpose;
+use crate::routing::ToolPlace;
 use crate::share::{Budget, Budgets};
 use crate::stored::{
     Call, CallId, Carried, Depth, Event, InboxMessage, Keep, KeyedCall, Notice, Party, Position, ProcessId,
@@ -140,7 +141,8 @@ impl Bus {
                 .and_then(|session| self.backend().partition_near(&queue, partitions, session));
             queue.partition = near.unwrap_or((id.1 % u64::from(partitions)) as u16);
         }
-        let mut pending = Pending::submitted(self.0.backend.clone(), id, &call, queue);
+        let tool = ToolPlace::of(server, call.subject.as_deref());
+        let mut pending = Pending::submitted(self.0.backend.clone(), id, &call, queue, tool);
         if call.size() > COUNTED_CALL {
             let purpose = if call.size() > Budget::SMALL { Purpose::Transit } else { Purpose::Waiting };
             if let Err(cause) = self.check_room(purpose, call.party(), call.size()) {
@@ -150,7 +152,15 @@ impl Bus {
             pending.hold(self.backend().router().tally.add(call.party(), call.size()));
         }
         let max_waiting = terms.max_queue.div_ceil(partitions.into());
-        self.backend().submit(Submission { id, call, admission, max_waiting, replies: pending.replies() });
+        let usual_time = self.backend().router().usual_times.of(tool);
+        self.backend().submit(Submission {
+            id,
+            call,
+            admission,
+            max_waiting,
+            usual_time,
+            replies: pending.replies(),
+        });
         pending
     }
 
@@ -158,6 +168,11 @@ impl Bus {
     /// [kept](Keep).
     pub fn follow(&self, ticket: Ticket, position: Position) -> Pending {
         Pending::followed(self.0.backend.clone(), ticket, position)
+    }
+
+    /// For a reader of a call's [`events`](Self::events) to wait on.
+    pub fn watch_log(&self, ticket: Ticket) -> LogWatch {
+        LogWatch::new(self.0.backend.clone(), ticket)
     }
 
     /// The kept events of a call after `position`, a page at a time, and whether the call is still running.

@@ -27,7 +27,7 @@ mod stored;
 
 pub use admission::{Admission, Bucket, Refusal};
 pub use backend::{InvalidTls, Memory, RedisOptions};
-pub use calls::{Aside, Consumer, Delivery, Handle, Pending, Update};
+pub use calls::{Aside, Consumer, Delivery, Handle, LogWatch, Pending, Update};
 pub use concern::Concern;
 pub use error::Unavailable;
 pub use handle::Bus;

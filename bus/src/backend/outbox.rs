@@ -54,6 +54,10 @@ pub(crate) struct EventReport {
     pub(crate) audit: Option<Box<audit::Entry>>,
     /// Whose share of the store it takes.
     pub(crate) party: Party,
+    /// Since the worker took the call.
+    pub(crate) age: Duration,
+    /// How many calls may be left in the queue for a moment after their answers have gone.
+    pub(crate) leeway: usize,
     /// Until the call's deadline.
     pub(crate) time_left: Duration,
     /// Whether the call's gateway is of a release that reads parcels.

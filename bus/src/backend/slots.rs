@@ -92,6 +92,11 @@ impl ConsumerSlots {
         self.capacity().saturating_sub(self.taken.load(Ordering::Acquire))
     }
 
+    /// How many of its free slots can seem to be taken without harm.
+    pub(crate) fn leeway(&self) -> usize {
+        self.room() / 8
+    }
+
     /// Whether it holds calls that must wait for a slot: those handed over, or collected out of turn.
     pub(crate) fn is_overfull(&self) -> bool {
         self.taken.load(Ordering::Acquire) > self.count + self.aside.taken()

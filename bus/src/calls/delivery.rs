@@ -245,11 +245,12 @@ impl Handle {
         sent.questions += u32::from(matches!(event, Event::Question(_)));
         sent.ended = matches!(event, Event::Outcome(_));
         let call = self.call();
-        let time_left = self.deadline().saturating_duration_since(Instant::now());
+        let age = held.received.elapsed();
+        let time_left = call.timeout().saturating_sub(held.waited + age);
         // A task can be read for as long as was promised when it began.
         let is_over = sent.ended && call.keep != Keep::Always;
         let life = call.keep.life() + if is_over { Duration::ZERO } else { time_left };
-        let log = self.keeps(&event, &mut sent).then_some(Log { life, keep: call.keep });
+        let log = self.keeps(&event, &mut sent, age).then_some(Log { life, keep: call.keep });
         let key = call.key().filter(|_| sent.ended).cloned().map(Box::new);
         let size = event.size();
         let charge =
@@ -257,7 +258,7 @@ impl Handle {
         let audit = match &event {
             // A call that was withdrawn is recorded by whoever withdrew it.
             Event::Outcome(outcome) if !self.is_cancelled() => {
-                self.call().audit_entry(outcome, Some(held.waited + held.received.elapsed()))
+                self.call().audit_entry(outcome, Some(held.waited + age))
             }
             _ => None,
         };
@@ -271,6 +272,8 @@ impl Handle {
             key,
             audit,
             party: call.party(),
+            age,
+            leeway: held.slots.leeway(),
             time_left,
             may_go_apart,
             charge,
@@ -279,12 +282,12 @@ impl Handle {
     }
 
     /// Whether an event also goes to the call's log.
-    fn keeps(&self, event: &Event, sent: &mut Sent) -> bool {
+    fn keeps(&self, event: &Event, sent: &mut Sent, age: Duration) -> bool {
         let first_and_last = sent.ended && sent.events == 1 && self.attempt() == 1;
         let wanted = match self.call().keep {
             Keep::Never => false,
             Keep::OnceAsked => sent.questions > 0 || self.attempt() > 1,
-            Keep::UnlessQuick => !first_and_last || self.0.waited + self.0.received.elapsed() >= Keep::QUICK,
+            Keep::UnlessQuick => !first_and_last || self.0.waited + age >= Keep::QUICK,
             Keep::Always => true,
         };
         match event.expendable_size().filter(|_| wanted) {

@@ -4,16 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use mcpq_protocol::{Failure, Outcome, Reason};
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::large;
+use super::log_watch::LogWatch;
 use crate::admission::Refusal;
 use crate::backend::{Backend, Withdrawal};
-use crate::routing::{Buffered, ReplyBuffer};
+use crate::routing::{Buffered, ReplyBuffer, ToolPlace};
 use crate::share::{Budget, Charge, Tallied, movable, move_if_huge};
 use crate::stored::{Call, CallId, Carried, Event, InboxMessage, Position, QueueId, Ticket};
 
-/// A log is polled, quickly at first. Following is rare, and polling needs no state in any other process.
+/// A log is also polled, quickly at first, since word that it has grown may not come.
 const POLL: std::ops::Range<Duration> = Duration::from_millis(5)..Duration::from_millis(250);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,7 +33,9 @@ pub struct Pending {
     id: CallId,
     replies: Arc<ReplyBuffer>,
     /// Set where the events come from the log rather than from this process's inbox.
-    followed: Option<Ticket>,
+    followed: Option<Box<LogWatch>>,
+    /// Set where this process submitted it, with when.
+    timed: Option<(ToolPlace, Instant)>,
     /// Under a later incarnation, the bus's word that the call never started cannot be trusted.
     incarnation: u64,
     /// A large event on its way in. It is a task, so that a reader who pauses holds up no other transfer.
@@ -45,25 +49,32 @@ pub struct Pending {
 }
 
 impl Pending {
-    pub(crate) fn submitted(backend: Arc<dyn Backend>, id: CallId, call: &Call, queue: QueueId) -> Self {
+    pub(crate) fn submitted(
+        backend: Arc<dyn Backend>,
+        id: CallId,
+        call: &Call,
+        queue: QueueId,
+        tool: ToolPlace,
+    ) -> Self {
         let key = call.key().map(|key| key.id);
         let replies = Arc::new(ReplyBuffer::new(queue, call.party(), key, Position::default()));
         backend.router().add_submitted(id, replies.clone());
-        Self::new(backend, id, replies, None)
+        let mut pending = Self::new(backend, id, replies, None);
+        pending.timed = Some((tool, Instant::now()));
+        pending
     }
 
     pub(crate) fn followed(backend: Arc<dyn Backend>, ticket: Ticket, position: Position) -> Self {
         let replies = Arc::new(ReplyBuffer::new(ticket.queue.clone(), ticket.party, ticket.key, position));
         replies.set_entry(Ok(ticket.entry));
-        backend.router().add_followed(ticket.queue.clone());
-        Self::new(backend, ticket.call, replies, Some(ticket))
+        Self::new(backend.clone(), ticket.call, replies, Some(Box::new(LogWatch::new(backend, ticket))))
     }
 
     fn new(
         backend: Arc<dyn Backend>,
         id: CallId,
         replies: Arc<ReplyBuffer>,
-        followed: Option<Ticket>,
+        followed: Option<Box<LogWatch>>,
     ) -> Self {
         Self {
             incarnation: backend.incarnation(),
@@ -71,6 +82,7 @@ impl Pending {
             id,
             replies,
             followed,
+            timed: None,
             arriving: None,
             arrived: None,
             charge: None,
@@ -128,7 +140,7 @@ impl Pending {
                 }
                 (Some(large), _) => self.take_in(large),
                 // Boxed, so that the rare case does not enlarge every call's future.
-                (None, Some(ticket)) => Box::pin(self.await_log(ticket)).await,
+                (None, Some(log)) => Box::pin(self.await_log(log)).await,
                 (None, None) => self.replies.updated.notified().await,
             }
         }
@@ -137,6 +149,9 @@ impl Pending {
     fn update(&self, position: Position, mut event: Event) -> Update {
         if let Event::Outcome(Outcome::Failed(failure)) = &mut event {
             failure.may_have_run |= self.backend.incarnation() != self.incarnation;
+        }
+        if let (Event::Outcome(Outcome::Result(_)), Some((tool, submitted))) = (&event, self.timed) {
+            self.backend.router().usual_times.note(tool, submitted.elapsed());
         }
         Update { position, event }
     }
@@ -165,11 +180,11 @@ impl Pending {
             .push(Buffered { position, event, charge: None }, &self.backend.router().budgets.responses);
     }
 
-    async fn await_log(&self, ticket: &Ticket) {
+    async fn await_log(&self, log: &LogWatch) {
         let mut pause = POLL.start;
         let last = self.replies.last();
         loop {
-            match self.backend.read_log(ticket, last).await {
+            match self.backend.read_log(&log.ticket, last).await {
                 Ok(page) if !page.events.is_empty() => {
                     for (position, event) in page.events {
                         self.push(position, event);
@@ -183,7 +198,7 @@ impl Pending {
                     );
                     return self.push(Position::LAST, Carried::Whole(Event::Outcome(lost.into())));
                 }
-                _ => tokio::time::sleep(pause).await,
+                _ => log.grown(pause).await,
             }
             pause = (pause * 2).min(POLL.end);
         }
@@ -255,9 +270,8 @@ fn withdrawal(outcome: &Outcome) -> Withdrawal {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        match &self.followed {
-            None => self.backend.router().remove_submitted(self.id),
-            Some(ticket) => self.backend.router().remove_followed(&ticket.queue),
+        if self.followed.is_none() {
+            self.backend.router().remove_submitted(self.id);
         }
         while let Some(Ok(unread)) = self.replies.pop() {
             if let Some(parcel) = unread.event.parcel() {

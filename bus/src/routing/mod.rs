@@ -3,6 +3,8 @@
 
 mod reply_buffer;
 mod router;
+mod usual_times;
 
 pub(crate) use self::reply_buffer::{Buffered, ReplyBuffer};
 pub(crate) use self::router::{Cancellable, Router};
+pub(crate) use self::usual_times::ToolPlace;

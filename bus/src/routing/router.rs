@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, broadcast, mpsc, oneshot};
 
 use super::reply_buffer::{Buffered, ReplyBuffer};
+use super::usual_times::UsualTimes;
 use crate::share::{Budgets, Tally};
 use crate::stored::{
     CallId, Carried, EntryId, InboxMessage, Notice, ProcessId, QueueId, Relay, SessionId, Token,
@@ -30,17 +31,24 @@ pub(crate) struct Router {
     pub(crate) id: ProcessId,
     pub(crate) budgets: Budgets,
     pub(crate) tally: Tally,
+    pub(crate) usual_times: UsualTimes,
     pub(crate) notices: broadcast::Sender<Notice>,
     /// The calls that this process submitted, by serial number.
     submitted: Mutex<foldhash::HashMap<u64, Arc<ReplyBuffer>>>,
-    /// The queues of the calls that it follows in their logs, with a count for each.
-    followed: Mutex<HashMap<QueueId, usize>>,
+    /// The calls that it follows in their logs.
+    followed: Mutex<HashMap<CallId, Followed>>,
     /// The open questions, each with the session that may answer it.
     questions: Mutex<HashMap<Token, (Option<SessionId>, AnswerSender)>>,
     /// What wakes each consumer to collect a call.
     consumers: Mutex<Vec<(QueueId, Weak<Notify>)>>,
     held: Mutex<HeldCalls>,
     relays: Mutex<Option<mpsc::Sender<Relay>>>,
+}
+
+struct Followed {
+    queue: QueueId,
+    /// What wakes each of its followers.
+    followers: Vec<Arc<Notify>>,
 }
 
 #[derive(Default)]
@@ -55,6 +63,7 @@ impl Router {
             id: ProcessId::random(),
             budgets: Budgets::default(),
             tally: Tally::default(),
+            usual_times: UsualTimes::default(),
             notices: broadcast::Sender::new(NOTICE_BACKLOG),
             submitted: Mutex::default(),
             followed: Mutex::default(),
@@ -103,23 +112,52 @@ impl Router {
         self.submitted.lock().remove(&call.1);
     }
 
-    pub(crate) fn add_followed(&self, queue: QueueId) {
-        *self.followed.lock().entry(queue).or_default() += 1;
+    pub(crate) fn add_follower(&self, call: CallId, queue: &QueueId, follower: Arc<Notify>) {
+        let mut followed = self.followed.lock();
+        followed
+            .entry(call)
+            .or_insert_with(|| Followed { queue: queue.clone(), followers: Vec::new() })
+            .followers
+            .push(follower);
     }
 
-    pub(crate) fn remove_followed(&self, queue: &QueueId) {
+    pub(crate) fn remove_follower(&self, call: CallId, follower: &Arc<Notify>) {
         let mut followed = self.followed.lock();
-        let Some(count) = followed.get_mut(queue) else { return };
-        *count -= 1;
-        if *count == 0 {
-            followed.remove(queue);
+        let Some(Followed { followers, .. }) = followed.get_mut(&call) else { return };
+        followers.retain(|other| !Arc::ptr_eq(other, follower));
+        if followers.is_empty() {
+            followed.remove(&call);
         }
+    }
+
+    /// The call's log, or its idempotency key, has something new.
+    pub(crate) fn wake_followers(&self, call: CallId) {
+        for follower in self.followed.lock().get(&call).iter().flat_map(|followed| &followed.followers) {
+            follower.notify_one();
+        }
+    }
+
+    /// For a queue whose news may have been missed.
+    pub(crate) fn wake_followers_in(&self, queue: &QueueId) {
+        for followed in self.followed.lock().values().filter(|followed| followed.queue == *queue) {
+            followed.followers.iter().for_each(|follower| follower.notify_one());
+        }
+    }
+
+    /// Whether this process waits for a call, or holds one.
+    pub(crate) fn has_calls(&self) -> bool {
+        !self.submitted.lock().is_empty() || !self.held.lock().calls.is_empty()
     }
 
     /// The queues of all the calls that this process is waiting on.
     pub(crate) fn awaited_queues(&self) -> HashSet<QueueId> {
-        let mut queues: HashSet<QueueId> = self.followed.lock().keys().cloned().collect();
-        queues.extend(self.submitted.lock().values().map(|replies| replies.queue.clone()));
+        let mut queues: HashSet<QueueId> =
+            self.followed.lock().values().map(|followed| followed.queue.clone()).collect();
+        for replies in self.submitted.lock().values() {
+            if !queues.contains(&replies.queue) {
+                queues.insert(replies.queue.clone());
+            }
+        }
         queues
     }
 

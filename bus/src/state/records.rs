@@ -36,6 +36,19 @@ impl Bus {
         Ok(())
     }
 
+    /// As [`offer`](Self::offer), unless there is a record. Says whether it stored this one. It is about a call that
+    /// has run for `age`, and waits for a fraction of that to go with others.
+    pub async fn offer_new(
+        &self,
+        key: &str,
+        value: &impl Serialize,
+        life: Duration,
+        age: Duration,
+    ) -> Fallible<bool> {
+        let action = RecordAction::OfferIfAbsent { value: self.seal().encode(value), life, age };
+        Ok(self.backend().record(key, action).await?.is_none())
+    }
+
     /// Stores a record unless there is one, and gives the one that was there.
     pub async fn claim<T: Serialize + DeserializeOwned>(
         &self,

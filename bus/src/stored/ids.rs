@@ -95,8 +95,8 @@ impl FromStr for Party {
 }
 
 /// 128 bits that nobody can guess. Holding one is proof of having been given it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(into = "String", try_from = "String")]
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
 pub struct Token(u128);
 
 impl Token {
@@ -113,6 +113,16 @@ impl Token {
         Self(mcpq_protocol::fingerprint(parts.iter().map(|part| part.as_bytes())))
     }
 
+    /// As `{:032x}` would, at a fraction of its cost. A call has several tokens.
+    fn spell(self, digits: &mut [u8; 32]) -> &str {
+        for (pair, byte) in digits.chunks_exact_mut(2).zip(self.0.to_be_bytes()) {
+            pair.copy_from_slice(
+                &[byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)]),
+            );
+        }
+        std::str::from_utf8(digits).expect("the digits are ASCII")
+    }
+
     /// An even spread over `count` places.
     pub(crate) fn spread_over(self, count: usize) -> usize {
         self.0 as usize % count.max(1)
@@ -121,7 +131,13 @@ impl Token {
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:032x}", self.0)
+        f.write_str(self.spell(&mut [0; 32]))
+    }
+}
+
+impl Serialize for Token {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.spell(&mut [0; 32]))
     }
 }
 

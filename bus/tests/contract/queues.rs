@@ -22,6 +22,7 @@ crate::contract!(
     a_call_of_an_ended_session_is_refused,
     an_allowance_is_shared_by_all_gateways,
     partitions_share_the_calls,
+    a_follower_is_woken_when_the_log_grows,
 );
 
 fn server() -> ServerName {
@@ -234,5 +235,25 @@ async fn partitions_share_the_calls(cluster: &Cluster) {
     let (mut consumer, mut deliveries) = (cluster.worker.consume(&server(), 3, 6), Vec::new());
     while deliveries.len() < 6 {
         deliveries.push(consumer.next().await);
+    }
+}
+
+async fn a_follower_is_woken_when_the_log_grows(cluster: &Cluster) {
+    let ticket = submit(&cluster.gateway, 1).await.ticket().await.unwrap();
+    let mut consumer = cluster.worker.consume(&server(), 1, 1);
+    let delivery = consumer.next().await;
+    let log = cluster.other_gateway.watch_log(ticket.clone());
+    let mut position = Position::default();
+    // The first wake-up may be the one that comes with subscribing.
+    for step in 0..3 {
+        delivery.handle().progress(Json::of(&step));
+        let (found, event) = loop {
+            log.grown(Duration::MAX).await;
+            if let Some(found) = cluster.other_gateway.events(&ticket, position).await.unwrap().0.pop() {
+                break found;
+            }
+        };
+        assert_eq!(event, Event::Progress(Json::of(&step)));
+        position = found;
     }
 }

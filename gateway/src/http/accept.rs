@@ -13,6 +13,10 @@ pub(crate) enum Accept {
 
 impl Accept {
     pub(crate) fn of(headers: &HeaderMap) -> Self {
+        // As nearly every client spells it.
+        if headers.get(ACCEPT).is_some_and(|line| line == "application/json, text/event-stream") {
+            return Self::Either;
+        }
         let lists = |wanted: &str| {
             weighted_values(headers, ACCEPT)
                 .any(|(kind, weight)| kind.eq_ignore_ascii_case(wanted) && weight != "q=0")

@@ -180,6 +180,7 @@ impl Parts {
             subscriptions,
             backlogs: self.limiter.bytes.backlogs.clone(),
             call_streams: CallStreams {
+                is_cluster_current: self.takes_keys.clone(),
                 bus: bus.clone(),
                 dispatcher: pipeline.dispatcher.clone(),
                 backlogs: self.limiter.bytes.backlogs.clone(),

@@ -178,6 +178,12 @@ impl InFlightCall {
         Failure { retry_after: Some(Duration::ZERO), ..Failure::maybe_run(Reason::OutcomeUnknown, message) }
     }
 
+    /// For how long it has run, as far as this gateway knows.
+    pub(crate) fn age(&self) -> Duration {
+        let accounting = self.queued.as_ref().and_then(|queued| queued.accounting.as_ref());
+        accounting.map(|(observation, _)| observation.began.elapsed()).unwrap_or_default()
+    }
+
     pub(crate) fn is_queued(&self) -> bool {
         self.queued.as_ref().is_some_and(|queued| queued.pending.is_queued())
     }

@@ -1,5 +1,6 @@
 //! The instances that all callers share: keeps each running, its lists fresh and its subscriptions in step.
 
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -216,10 +217,17 @@ impl SharedInstances {
     async fn keep_subscribed(&self, instance: &dyn Instance) -> Infallible {
         let mut changed = self.watches.subscribe();
         loop {
-            if let Ok(uris) = self.bus.watches(self.name()).await {
+            let watches = self.bus.watches(self.name()).await;
+            // A watch begins with a notice, and lapses without one.
+            let pause = if watches.as_ref().is_ok_and(BTreeSet::is_empty) {
+                Duration::MAX
+            } else {
+                Bus::WATCH_LIFE / 2
+            };
+            if let Ok(uris) = watches {
                 instance.watch(uris).await;
             }
-            let _ = tokio::time::timeout(Bus::WATCH_LIFE / 2, changed.changed()).await;
+            let _ = tokio::time::timeout(pause, changed.changed()).await;
         }
     }
 

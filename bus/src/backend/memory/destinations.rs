@@ -92,6 +92,9 @@ impl Destinations {
             events.push((report.position, event, counted));
             logs.put(call, events, Some(log.life));
         }
+        for process in self.processes.read().iter().filter_map(Weak::upgrade) {
+            process.wake_followers(call);
+        }
     }
 
     /// Stores an outcome, unless the key has one, or is another call's by now.

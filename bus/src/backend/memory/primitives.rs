@@ -193,7 +193,7 @@ impl Store for MemoryBackend {
     }
 
     async fn record(&self, key: &str, action: RecordAction) -> Fallible<Option<Vec<u8>>> {
-        if let RecordAction::Offer(value, _) = &action
+        if let RecordAction::Offer(value, _) | RecordAction::OfferIfAbsent { value, .. } = &action
             && !self.usage().allows(Purpose::Extra, value.len())
         {
             return Err(Unavailable::no_room());

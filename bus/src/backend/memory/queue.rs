@@ -63,7 +63,7 @@ impl Queue {
         usage: Usage,
         admit: impl FnOnce(&Admission, Result<(), Refusal>) -> Result<(), Refusal>,
     ) {
-        let Submission { id, call, admission, max_waiting, replies } = submission;
+        let Submission { id, call, admission, max_waiting, replies, .. } = submission;
         let mut state = self.state.lock();
         let mut key = call.key().map(|key| (key, destinations.keys.lock()));
         let verdict = match key.as_mut().and_then(|(key, keys)| keys.find(key.id)) {

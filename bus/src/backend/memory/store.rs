@@ -97,13 +97,20 @@ impl Contents {
         let before = self.records.get(&key).filter(|_| !is_put).map(|((value, _), _)| value.clone());
         let (value, life) = match action {
             RecordAction::Put(value, life) | RecordAction::Offer(value, life) => (value, life),
-            RecordAction::PutIfAbsent(value, life) if before.is_none() => (value, life),
+            RecordAction::PutIfAbsent(value, life) | RecordAction::OfferIfAbsent { value, life, .. }
+                if before.is_none() =>
+            {
+                (value, life)
+            }
             RecordAction::Hold(value, life) if before.as_ref().is_none_or(|held| *held == value) => {
                 (value, life)
             }
             RecordAction::Release(value) if before.as_ref() != Some(&value) => return before,
             RecordAction::Take | RecordAction::Release(_) => return self.records.take(&key).and(before),
-            RecordAction::Get | RecordAction::PutIfAbsent(..) | RecordAction::Hold(..) => return before,
+            RecordAction::Get
+            | RecordAction::PutIfAbsent(..)
+            | RecordAction::OfferIfAbsent { .. }
+            | RecordAction::Hold(..) => return before,
         };
         let counted = meter.count(key.len() + value.len());
         self.records.put(key, (value, counted), Some(life));

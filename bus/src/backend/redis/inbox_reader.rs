@@ -10,10 +10,11 @@ use serde::de::DeserializeOwned;
 use tokio::time::Instant;
 
 use super::TICK;
-use super::connection::fault::{Backoff, Fault, REPLY_TIMEOUT};
-use super::connection::script::{self, Command};
+use super::connection::fault::{Backoff, Fault};
+use super::connection::script::Command;
 use super::connection::stream;
 use super::connection::window::Window;
+use super::duty::Duty;
 use super::parcels::Parcels;
 use super::queue::recovery;
 use super::shards::{DedicatedConnection, Inbox, RETRY_BUDGET, Shards};
@@ -24,6 +25,9 @@ use crate::stored::{InboxMessage, Notice, Parcel, Party, Seal};
 /// Messages that were read are dropped on every tick, or sooner once they weigh this much.
 const TRIM_BYTES: usize = 1 << 20;
 const SURVEY_INTERVAL: Duration = Duration::from_secs(10);
+/// With no calls and no messages, these two are not needed on every tick.
+const IDLE_PRESENCE_INTERVAL: Duration = Duration::from_secs(8);
+const IDLE_PROBE_INTERVAL: Duration = Duration::from_secs(2);
 
 pub(super) struct InboxReader {
     pub(super) inbox: Arc<Inbox>,
@@ -53,24 +57,27 @@ impl InboxReader {
         let (inbox, shard) = (&self.inbox, &self.inbox.shard);
         let mut connection = shard.dedicated().await?;
         let mut is_new_connection = true;
-        let mut next_survey = Instant::now();
+        let (mut survey, mut presence, mut probe) = (Duty::default(), Duty::default(), Duty::default());
+        let mut bytes = 0;
         loop {
-            inbox.register(is_new_connection).await?;
-            is_new_connection = false;
-            if next_survey <= Instant::now() {
-                inbox.renew_survey(&mut connection).await?;
-                next_survey = Instant::now() + SURVEY_INTERVAL;
+            let is_busy = bytes > 0 || self.router.has_calls() || shard.health().is_err();
+            if presence.is_due(if is_busy { Duration::ZERO } else { IDLE_PRESENCE_INTERVAL }) {
+                inbox.register(std::mem::take(&mut is_new_connection)).await?;
             }
-            shard.measure().await;
-            let writable = shard.send::<()>(&script::WRITABLE.on([&inbox.key]), REPLY_TIMEOUT).await;
-            shard.set_health(writable.map_err(Into::into));
+            if survey.is_due(SURVEY_INTERVAL) {
+                inbox.renew_survey(&mut connection).await?;
+            }
+            if probe.is_due(if is_busy { Duration::ZERO } else { IDLE_PROBE_INTERVAL }) {
+                shard.measure().await;
+                shard.set_health(inbox.check_writable().await.map_err(Into::into));
+            }
             // If the search fails, the next connection asks for another.
             if inbox.needs_resync.swap(false, Ordering::AcqRel) {
                 recovery::end_lost_calls(&self.shards, &self.router, inbox).await?;
                 self.router.notify(Notice::Resync);
             }
             let next_tick = Instant::now() + TICK;
-            let mut bytes = 0;
+            bytes = 0;
             while Instant::now() < next_tick && bytes < TRIM_BYTES {
                 bytes += self.read_once(&mut connection, window, backoff.timeout()).await?;
                 *backoff = Backoff::default();

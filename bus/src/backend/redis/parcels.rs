@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::connection::fault::Backoff;
 use super::connection::script::{self, Command};
-use super::shards::{RETRY_BUDGET, Reservation, Shard, Shards};
+use super::shards::{RETRY_BUDGET, Reservation, Shard, Shards, tables};
 use crate::error::{Fallible, Unavailable};
 use crate::room::Purpose;
 use crate::share::{Budget, move_if_huge};
@@ -50,9 +50,7 @@ impl Parcels {
         if let Some((answer, _)) = self.are_known.lock().filter(|(_, until)| Instant::now() < *until) {
             return Ok(answer);
         }
-        let home = self.shards.home();
-        let rows: Vec<(String, Vec<u8>)> =
-            home.query(&script::READ_TABLE.on([home.keys.table(Member::TABLE)])).await?;
+        let rows = tables::read(&self.shards.inboxes[0], Member::TABLE, None).await?;
         let mut members = rows.iter().filter_map(|(_, row)| wire::decode::<Member>(row));
         let answer = members.all(|member| member.format >= Member::FORMAT);
         *self.are_known.lock() = Some((answer, Instant::now() + if answer { YES_LIFE } else { NO_LIFE }));

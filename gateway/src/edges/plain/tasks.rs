@@ -6,7 +6,7 @@ use std::time::Duration;
 use axum::response::Response;
 use futures_util::stream;
 use http::StatusCode;
-use mcpq_bus::{Bus, Position};
+use mcpq_bus::{Bus, LogWatch, Position};
 use mcpq_protocol::{Error, sse};
 use tokio_util::sync::CancellationToken;
 
@@ -58,8 +58,10 @@ impl PlainTasks {
         request: &PlainRequest<'_>,
         keep_alive: Duration,
     ) -> Result<Response, Problem> {
+        let task = self.load(request, &request.segment(1)).await?;
         let watch = TaskWatch {
-            task: self.load(request, &request.segment(1)).await?,
+            log: self.bus.watch_log(task.bookmark().ticket.clone()),
+            task,
             _registration: self.streams.register(None, request.client.caller.party()).map_err(Error::from)?,
             bus: self.bus.clone(),
             closing: self.closing.clone(),
@@ -80,6 +82,7 @@ impl PlainTasks {
 
 struct TaskWatch {
     task: Task,
+    log: LogWatch,
     /// Counts it against `max_streams`.
     _registration: StreamRegistration,
     bus: Bus,
@@ -96,7 +99,7 @@ impl TaskWatch {
             if self.task.outcome.is_some() {
                 return None;
             }
-            self.closing.run_until_cancelled(tokio::time::sleep(POLL_INTERVAL / 5)).await?;
+            self.closing.run_until_cancelled(self.log.grown(POLL_INTERVAL / 5)).await?;
             self.principal.as_deref().map_or(Ok(()), Principal::check).ok()?;
             self.task.refresh(&self.bus).await.ok()?;
         }

@@ -54,6 +54,11 @@ impl Fault {
 
 impl From<RedisError> for Fault {
     fn from(error: RedisError) -> Self {
+        // A pipeline has the errors of all of its commands. The first stands for them.
+        let error = match error.clone().into_server_errors().as_deref() {
+            Some([(_, first), ..]) => first.clone().into(),
+            _ => error,
+        };
         let kind = match error.code() {
             Some("OOM" | "NOGROUP" | "TRYAGAIN" | "ASK" | "BUSY" | "MISCONF" | "NOREPLICAS") => Kind::Refused,
             Some("MOVED" | "READONLY" | "CLUSTERDOWN" | "MASTERDOWN" | "LOADING" | "NOAUTH" | "NOPERM") => {

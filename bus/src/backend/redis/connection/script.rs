@@ -1,9 +1,10 @@
 //! The Lua scripts, and how they are invoked. Each file's header states its keys and its guarantee.
 
+use std::fmt;
 use std::sync::LazyLock;
 
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, FromRedisValue, RedisResult, ToRedisArgs};
+use redis::{Cmd, FromRedisValue, Pipeline, RedisResult, ToRedisArgs};
 
 pub(crate) struct Script {
     source: &'static str,
@@ -24,7 +25,7 @@ scripts! {
     // A bare `#!lua` has Redis refuse the whole script when it is out of memory, rather than half of it.
     SUBMIT = "#!lua" ["session_index", "admission", "keys", "line", "submit"];
     ADMIT = "#!lua" ["session_index", "admission", "admit"];
-    SETTLE = "#!lua flags=allow-oom" ["keys", "settle"];
+    SETTLE = "#!lua flags=allow-oom" ["keys", "rights", "settle"];
     WITHDRAW = "#!lua flags=allow-oom" ["keys", "withdraw"];
     CLAIM_KEY = "#!lua" ["claim_key"];
     REVOKE_KEY = "#!lua" ["keys", "revoke_key"];
@@ -44,7 +45,8 @@ scripts! {
     CONFIRM_AUDIT = ["confirm_audit"];
     DEPTH = ["depth"];
     PRESENCE = ["presence"];
-    WRITABLE = ["writable"];
+    RENEW_ASLEEP = ["renew_asleep"];
+    MAY_SUBSCRIBE = "#!lua flags=no-writes" ["rights", "may_subscribe"];
     COUNT_SESSIONS = ["count_sessions"];
     HOLD = ["hold"];
     EDIT_TABLES = ["edit_tables"];
@@ -57,8 +59,8 @@ impl Script {
         keys: impl IntoIterator<Item = K, IntoIter: ExactSizeIterator>,
     ) -> Command {
         let keys = keys.into_iter();
-        let mut command =
-            Command { inner: redis::cmd("EVALSHA"), script: Some(self) }.arg(&*self.hash).arg(keys.len());
+        let inner = Cmd::with_capacity(keys.len() + 32, 2048);
+        let mut command = Command { inner, script: Some(self) }.arg(("EVALSHA", &*self.hash, keys.len()));
         for key in keys {
             command.push(key.as_ref());
         }
@@ -74,7 +76,7 @@ pub(crate) struct Command {
 
 impl Command {
     pub(crate) fn plain(name: &str) -> Self {
-        Self { inner: redis::cmd(name), script: None }
+        Self { inner: Cmd::with_capacity(12, 256), script: None }.arg(name)
     }
 
     pub(crate) fn push(&mut self, argument: impl ToRedisArgs) {
@@ -86,31 +88,60 @@ impl Command {
         self
     }
 
-    /// About how many bytes it is on the wire.
-    pub(crate) fn size(&self) -> usize {
-        const FRAMING: usize = 12;
-        let size_of =
-            |argument| if let redis::Arg::Simple(bytes) = argument { <[u8]>::len(bytes) } else { 0 };
-        self.inner.args_iter().map(|argument| size_of(argument) + FRAMING).sum()
+    /// Adds a word that is made of several values.
+    pub(crate) fn push_text(&mut self, text: fmt::Arguments<'_>) {
+        redis::RedisWrite::write_arg_fmt(&mut self.inner, text);
     }
 
     pub(crate) fn holds(&self, argument: &[u8]) -> bool {
         self.inner.args_iter().any(|own| matches!(own, redis::Arg::Simple(own) if own == argument))
     }
+}
 
-    /// Loads the script first if this Redis has not seen it.
-    pub(crate) async fn send<T: FromRedisValue>(
+/// What goes to Redis in one exchange.
+pub(crate) trait Request: Sync {
+    /// About how many bytes it is on the wire.
+    fn size(&self) -> usize;
+
+    fn send<T: FromRedisValue>(
         &self,
         connection: &mut MultiplexedConnection,
-    ) -> RedisResult<T> {
-        match (self.inner.query_async(connection).await, self.script) {
-            (Err(error), Some(script)) if error.code() == Some("NOSCRIPT") => {
-                redis::cmd("SCRIPT").arg("LOAD").arg(script.source).exec_async(connection).await?;
-                self.inner.query_async(connection).await
-            }
-            (reply, _) => reply,
-        }
+    ) -> impl Future<Output = RedisResult<T>> + Send;
+}
+
+impl Request for Command {
+    fn size(&self) -> usize {
+        size_of(&self.inner)
     }
+
+    /// Loads the script first if this Redis has not seen it.
+    async fn send<T: FromRedisValue>(&self, connection: &mut MultiplexedConnection) -> RedisResult<T> {
+        let error = match self.inner.query_async(connection).await {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        let Some(script) = self.script.filter(|_| error.code() == Some("NOSCRIPT")) else {
+            return Err(error);
+        };
+        redis::cmd("SCRIPT").arg("LOAD").arg(script.source).exec_async(connection).await?;
+        self.inner.query_async(connection).await
+    }
+}
+
+impl Request for Pipeline {
+    fn size(&self) -> usize {
+        self.cmd_iter().map(size_of).sum()
+    }
+
+    async fn send<T: FromRedisValue>(&self, connection: &mut MultiplexedConnection) -> RedisResult<T> {
+        self.query_async(connection).await
+    }
+}
+
+fn size_of(command: &Cmd) -> usize {
+    const FRAMING: usize = 12;
+    let size = |argument| if let redis::Arg::Simple(bytes) = argument { <[u8]>::len(bytes) } else { 0 };
+    command.args_iter().map(|argument| size(argument) + FRAMING).sum()
 }
 
 /// The keys of a script call that names some of them many times.
@@ -130,6 +161,12 @@ impl KeyList {
             self.keys.push(key.clone());
             self.keys.len()
         })
+    }
+
+    /// The same for a key that is named only once.
+    pub(crate) fn add(&mut self, key: String) -> usize {
+        self.keys.push(key);
+        self.keys.len()
     }
 
     pub(crate) fn keys(&self) -> &[String] {

@@ -5,10 +5,10 @@ use redis::Value;
 
 use super::RedisBackend;
 use crate::backend::AuditLog;
+use crate::backend::redis::batch::{BATCH_BYTES, BATCH_CALLS};
 use crate::backend::redis::connection::script::{self, KeyList};
 use crate::backend::redis::connection::stream;
-use crate::backend::redis::queue::batch::{BATCH_BYTES, BATCH_CALLS};
-use crate::backend::redis::queue::outbox;
+use crate::backend::redis::queue::settle;
 use crate::error::Fallible;
 use crate::stored::audit::{Backlog, Entry, Sink};
 
@@ -32,7 +32,7 @@ impl AuditLog for RedisBackend {
             let mut keys = KeyList::starting_with(&[&nothing, &nothing]);
             let steps: Vec<_> = batch
                 .iter()
-                .flat_map(|(entry, record)| outbox::audit_steps(entry, record, home, &mut keys))
+                .flat_map(|(entry, record)| settle::audit_steps(entry, record, home, &mut keys))
                 .collect();
             home.query::<()>(&script::SETTLE.on(keys.keys()).arg(("", "", 0, 0)).arg(steps)).await?;
             home.headroom.note_written(bytes);

@@ -13,9 +13,11 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::connection::{InvalidTls, RedisOptions};
 use super::inbox_reader::InboxReader;
+use super::offers::Offers;
 use super::parcels::Parcels;
 use super::queue::OpenQueues;
 use super::shards::{Shard, Shards};
+use super::wakeups::Wakeups;
 use crate::backend::Backend;
 use crate::concern::Concern;
 use crate::error::Fallible;
@@ -29,6 +31,9 @@ pub(crate) struct RedisBackend {
     router: Arc<Router>,
     seal: Arc<Seal>,
     parcels: Arc<Parcels>,
+    /// One of each for each shard.
+    offers: Vec<Offers>,
+    wakeups: Vec<Arc<Wakeups>>,
     _stop_tasks: DropGuard,
 }
 
@@ -43,9 +48,10 @@ impl RedisBackend {
             shards.clone(),
             seal.clone(),
             parcels.clone(),
-            router.tally.clone(),
+            router.clone(),
             stop.clone(),
         ));
+        let (mut offers, mut wakeups) = (Vec::new(), Vec::new());
         for inbox in &shards.inboxes {
             let reader = InboxReader {
                 inbox: inbox.clone(),
@@ -55,12 +61,16 @@ impl RedisBackend {
                 parcels: parcels.clone(),
             };
             tokio::spawn(stop.clone().run_until_cancelled_owned(reader.run()));
+            let (sender, sending) = Offers::new(inbox.clone());
+            tokio::spawn(stop.clone().run_until_cancelled_owned(sending));
+            offers.push(sender);
+            let listener = Wakeups::new(inbox.clone(), router.clone());
+            tokio::spawn(stop.clone().run_until_cancelled_owned(listener.clone().run()));
+            wakeups.push(listener);
         }
         tokio::spawn(stop.clone().run_until_cancelled_owned(shards.clone().follow_masters()));
-        tokio::spawn(
-            stop.clone().run_until_cancelled_owned(queues.clone().recover_for_callers(router.clone())),
-        );
-        Ok(Self { shards, queues, router, seal, parcels, _stop_tasks: stop.drop_guard() })
+        tokio::spawn(stop.clone().run_until_cancelled_owned(queues.clone().recover_for_callers()));
+        Ok(Self { shards, queues, router, seal, parcels, offers, wakeups, _stop_tasks: stop.drop_guard() })
     }
 }
 

@@ -12,7 +12,7 @@ use crate::admission::{Admission, Refusal};
 use crate::backend::redis::connection::fault::timeout_for;
 use crate::backend::redis::connection::script::{self, Command};
 use crate::backend::redis::connection::stream;
-use crate::backend::redis::queue::{Prepared, QueueReader, key_home, prepare};
+use crate::backend::redis::queue::{Prepared, key_home, prepare};
 use crate::backend::redis::shards::{Inbox, admission};
 use crate::backend::slots::ConsumerSlots;
 use crate::backend::{LogPage, Queues, Submission, Withdrawal, Withdrawn};
@@ -53,7 +53,7 @@ impl Queues for RedisBackend {
     }
 
     async fn consume(&self, queue: QueueId, slots: Arc<ConsumerSlots>) {
-        QueueReader::new(self.router.clone(), self.queues.get(&queue), slots).run().await;
+        self.queues.consume(&queue, slots).await;
     }
 
     async fn has_queue(&self, queue: &QueueId) -> Fallible<bool> {
@@ -113,6 +113,10 @@ impl Queues for RedisBackend {
         let events = stream::entries(events)
             .filter_map(|(position, event)| Some((position, Carried::decode(&self.seal, &event)?)));
         Ok(LogPage { events: events.collect(), live })
+    }
+
+    fn listen_for_logs(&self, queue: &QueueId) {
+        self.wakeups[usize::from(self.shards.inbox_beside(queue).shard.index)].want(queue);
     }
 
     async fn depth(&self, queue: &QueueId) -> Fallible<Depth> {

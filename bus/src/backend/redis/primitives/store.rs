@@ -6,9 +6,10 @@ use async_trait::async_trait;
 
 use super::RedisBackend;
 use crate::backend::redis::connection::script;
-use crate::backend::redis::connection::script::{Command, KeyList};
+use crate::backend::redis::connection::script::{Command, KeyList, Request};
+use crate::backend::redis::offers;
 use crate::backend::redis::parcels::{Packing, Parcels};
-use crate::backend::redis::shards::RETRY_BUDGET;
+use crate::backend::redis::shards::{RETRY_BUDGET, tables};
 use crate::backend::{Edit, RecordAction, Store};
 use crate::error::{Fallible, Unavailable};
 use crate::room::Purpose;
@@ -90,15 +91,22 @@ impl Store for RedisBackend {
         };
         let is_put = matches!(action, RecordAction::Put(..) | RecordAction::Offer(..));
         let is_take = matches!(action, RecordAction::Take);
+        let usage = shard.usage().await;
         let command = match action {
             RecordAction::Get => Command::plain("GET").arg(&key),
             RecordAction::Take => Command::plain("GETDEL").arg(&key),
             RecordAction::Put(value, life) => set(value, life, Purpose::Promise).await?,
-            RecordAction::Offer(value, life) => {
-                if !shard.usage().await.allows(Purpose::Extra, value.len()) {
-                    return Err(Unavailable::no_room());
-                }
-                set(value, life, Purpose::Extra).await?
+            RecordAction::Offer(value, _) | RecordAction::OfferIfAbsent { value, .. }
+                if !usage.allows(Purpose::Extra, value.len()) =>
+            {
+                return Err(Unavailable::no_room());
+            }
+            RecordAction::Offer(value, life) => set(value, life, Purpose::Extra).await?,
+            RecordAction::OfferIfAbsent { value, life, age } if value.len() <= offers::MAX_VALUE => {
+                return self.offers[usize::from(shard.index)].put_if_absent(key, value, life, age).await;
+            }
+            RecordAction::OfferIfAbsent { value, life, .. } => {
+                set(value, life, Purpose::Extra).await?.arg("NX")
             }
             RecordAction::PutIfAbsent(value, life) => set(value, life, Purpose::Promise).await?.arg("NX"),
             RecordAction::Hold(value, life) => {
@@ -147,9 +155,6 @@ impl Store for RedisBackend {
     }
 
     async fn read_table(&self, table: &str, row: Option<&str>) -> Fallible<Vec<(String, Vec<u8>)>> {
-        let home = self.shards.home();
-        let command = script::READ_TABLE.on([home.keys.table(table)]).arg(row);
-        // Tables with large rows are the ones that are read a row at a time.
-        if row.is_some() { home.query_bulk(&command).await } else { home.query(&command).await }
+        tables::read(&self.shards.inboxes[0], table, row).await
     }
 }

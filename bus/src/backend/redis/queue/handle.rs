@@ -10,6 +10,7 @@ use super::key_home::Claim;
 use crate::admission::Refusal;
 use crate::backend::Submission;
 use crate::backend::outbox::{Receipt, Report};
+use crate::backend::redis::batch::Pacer;
 use crate::backend::redis::parcels::Parcels;
 use crate::backend::redis::shards::{Inbox, Shard};
 use crate::share::Tally;
@@ -27,8 +28,10 @@ pub(crate) struct QueueHandle {
     pub(crate) line: String,
     pub(crate) turns: String,
     pub(crate) submissions: mpsc::Sender<Prepared>,
+    pub(crate) submission_pacer: Pacer,
     /// Bounded by the slots, which limit outcomes, and by `backlog`, which limits all else.
     pub(crate) reports: mpsc::UnboundedSender<(Receipt, Report)>,
+    pub(crate) report_pacer: Pacer,
     /// The bytes of progress and logging in `reports`.
     pub(crate) backlog: AtomicUsize,
     /// The calls that this process has taken, until Redis has confirmed their end, with their holders.
@@ -83,6 +86,8 @@ impl QueueHandle {
             seal,
             submissions,
             reports,
+            submission_pacer: Pacer::default(),
+            report_pacer: Pacer::default(),
             backlog: AtomicUsize::new(0),
             held: Mutex::default(),
         }

@@ -1,6 +1,6 @@
 //! A worker's report on a call, in the form in which Redis gets it.
 
-use mcpq_protocol::{Failure, Reason};
+use mcpq_protocol::{Failure, Outcome, Reason};
 
 use crate::backend::outbox::{EventReport, Kept, Log, Receipt, Report};
 use crate::room::Usage;
@@ -15,7 +15,11 @@ pub(super) struct Item {
 
 pub(super) enum Step {
     Event(EncodedEvent),
-    Release { attempt: u32 },
+    Release {
+        attempt: u32,
+    },
+    /// Takes a call out of the queue, whose result has gone ahead.
+    Acknowledge,
 }
 
 pub(super) struct EncodedEvent {
@@ -38,6 +42,8 @@ pub(super) struct Address {
     /// With its state from now on, as `keys.lua` has it.
     pub(super) key: Option<(Token, &'static str)>,
     is_outcome: bool,
+    /// See [`EventReport::leeway`]. Zero unless the event is a server's result, which is true whoever holds the call by now.
+    leeway: usize,
 }
 
 impl Address {
@@ -55,6 +61,11 @@ impl Address {
             log: report.log,
             key: report.key.as_ref().map(|key| (key.id, state)),
             is_outcome: matches!(report.event, Event::Outcome(_)),
+            leeway: if matches!(report.event, Event::Outcome(Outcome::Result(_))) {
+                report.leeway
+            } else {
+                0
+            },
         }
     }
 }
@@ -144,8 +155,24 @@ impl Item {
         matches!(&self.step, Step::Event(event) if event.address.is_lone_outcome())
     }
 
+    /// Among how many others it may go ahead of its acknowledgement. Zero unless nothing but its message is to be written.
+    pub(super) fn leeway(&self) -> usize {
+        match &self.step {
+            Step::Event(EncodedEvent { kept: None, audit: None, address, .. })
+                if address.key.is_none() && self.receipt.parcel.is_none() =>
+            {
+                address.leeway
+            }
+            _ => 0,
+        }
+    }
+
     pub(super) fn ends_call(&self) -> bool {
-        matches!(&self.step, Step::Event(event) if event.address.is_outcome)
+        match &self.step {
+            Step::Event(event) => event.address.is_outcome,
+            Step::Release { .. } => false,
+            Step::Acknowledge => true,
+        }
     }
 
     /// Whether this worker no longer holds the call after it.

@@ -1,7 +1,8 @@
 //! A reader's lease on a queue, and the consumer names that it reads under.
 //!
 //! A lease is named `<process>.<serial>`. Each connection under it is a *holder*, named `<lease>.t<serial>`. The
-//! `t`, which the first release does not write, tells gateways that it takes calls in turns.
+//! `t`, which the first release does not write, tells gateways that it takes calls in turns. While the reader
+//! sleeps, the lease names the holder `<lease>.tz`, which never takes a call.
 //!
 //! On one connection calls arrive in order and without gaps, so the last id received divides a broken
 //! connection's calls exactly: those up to it reached this worker, and those past it never started. Calls
@@ -10,11 +11,17 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::handle::QueueHandle;
+use crate::backend::redis::connection::script::{self, Command};
 use crate::stored::{EntryId, ProcessId};
 
+/// Long enough to notice a silent connection and make a new one, and short enough to have a dead worker's calls answered
+/// within 10 s.
+pub(super) const LEASE_LIFE: Duration = Duration::from_secs(6);
 const REMEMBERED_HOLDERS: usize = 1024;
 
 static SERIAL: AtomicU64 = AtomicU64::new(0);
@@ -40,6 +47,17 @@ impl Lease {
 
     pub(super) fn new_holder(&self) -> Arc<str> {
         format!("{}.t{}", self.name, SERIAL.fetch_add(1, Ordering::Relaxed)).into()
+    }
+
+    pub(super) fn sleeping_holder(&self) -> String {
+        format!("{}.tz", self.name)
+    }
+
+    /// A call of `renew.lua`, but for its last three arguments.
+    pub(super) fn renewal(&self, queue: &QueueHandle, holder: &str, slots: usize, life: Duration) -> Command {
+        script::RENEW
+            .on([&queue.key, &queue.leases, &queue.turns, &queue.shard().keys.taken(&self.name)])
+            .arg((&self.name, holder, slots, life.as_millis() as u64))
     }
 
     pub(super) fn owns(&self, holder: &str) -> bool {

@@ -4,23 +4,23 @@
 //! |---|---|
 //! | `submit` | One for each queue that a gateway uses: batches calls in, once those that need it are through `prepare` |
 //! | `reader` | One for each queue that a worker serves: takes calls, and renews its `lease`. A `download` fetches large parameters |
-//! | `outbox` | One for each queue: batches events and outcomes out, each as an `item`, once `uploads` has stored the large ones |
+//! | `watcher` | One for each shard: stands in for the readers that sleep, because their queues are empty |
+//! | `outbox` | One for each queue: batches events and outcomes out, each as an `item`, once `uploads` has stored the large ones. `settle` has its commands |
 //! | `recovery` | Finds the calls of dead workers and broken connections |
-//!
-//! Batches form by taking whatever is ready while the previous one is out, never by waiting.
 
-pub(super) mod batch;
 mod download;
 mod handle;
 mod item;
 pub(super) mod key_home;
 mod lease;
-pub(super) mod outbox;
+mod outbox;
 pub(super) mod prepare;
 mod reader;
 pub(super) mod recovery;
+pub(super) mod settle;
 mod submit;
 mod uploads;
+mod watcher;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -32,12 +32,13 @@ use tokio_util::sync::CancellationToken;
 
 pub(super) use self::handle::Prepared;
 use self::handle::QueueHandle;
-pub(super) use self::reader::QueueReader;
+use self::reader::QueueReader;
+use self::watcher::Watcher;
 use super::TICK;
 use super::parcels::Parcels;
 use super::shards::Shards;
+use crate::backend::slots::ConsumerSlots;
 use crate::routing::Router;
-use crate::share::Tally;
 use crate::stored::{QueueId, Seal};
 
 /// Submissions that may wait for their batch. Past it, calls are refused as `overloaded`.
@@ -49,7 +50,9 @@ pub(super) struct OpenQueues {
     shards: Arc<Shards>,
     seal: Arc<Seal>,
     parcels: Arc<Parcels>,
-    tally: Tally,
+    router: Arc<Router>,
+    /// One for each shard.
+    watchers: Vec<Arc<Watcher>>,
     /// Ends the tasks of every queue.
     stop: CancellationToken,
 }
@@ -59,10 +62,22 @@ impl OpenQueues {
         shards: Arc<Shards>,
         seal: Arc<Seal>,
         parcels: Arc<Parcels>,
-        tally: Tally,
+        router: Arc<Router>,
         stop: CancellationToken,
     ) -> Self {
-        Self { handles: RwLock::default(), shards, seal, parcels, tally, stop }
+        let watchers: Vec<_> =
+            shards.inboxes.iter().map(|inbox| Watcher::new(inbox.clone(), router.id)).collect();
+        for watcher in &watchers {
+            tokio::spawn(stop.clone().run_until_cancelled_owned(watcher.clone().run()));
+        }
+        Self { handles: RwLock::default(), shards, seal, parcels, router, watchers, stop }
+    }
+
+    /// Runs until the slots are closed, and Redis has confirmed the end of every call taken.
+    pub(super) async fn consume(&self, id: &QueueId, slots: Arc<ConsumerSlots>) {
+        let queue = self.get(id);
+        let watcher = &self.watchers[usize::from(queue.shard().index)];
+        QueueReader::new(self.router.clone(), queue, slots).run(watcher).await;
     }
 
     pub(super) fn get(&self, id: &QueueId) -> Arc<QueueHandle> {
@@ -81,7 +96,7 @@ impl OpenQueues {
             inbox,
             self.seal.clone(),
             self.parcels.clone(),
-            self.tally.clone(),
+            self.router.tally.clone(),
             submissions,
             reports,
         ));
@@ -93,12 +108,12 @@ impl OpenQueues {
 
     /// Recovers the queues that this process is waiting on, so that a call is answered even when its worker
     /// was the last one.
-    pub(super) async fn recover_for_callers(self: Arc<Self>, router: Arc<Router>) {
+    pub(super) async fn recover_for_callers(self: Arc<Self>) {
         loop {
             tokio::time::sleep(TICK).await;
-            let queues: Vec<_> = router.awaited_queues().iter().map(|id| self.get(id)).collect();
+            let queues: Vec<_> = self.router.awaited_queues().iter().map(|id| self.get(id)).collect();
             // A failure shows in the shard's health, and the next tick tries again.
-            join_all(queues.iter().map(|queue| recovery::recover_orphans(queue, router.id, None))).await;
+            join_all(queues.iter().map(|queue| recovery::recover_orphans(queue, self.router.id, None))).await;
         }
     }
 }

@@ -32,6 +32,7 @@ pub(crate) fn submit(shards: &Arc<Shards>, queue: Arc<QueueHandle>, mut prepared
 }
 
 fn enqueue(queue: &QueueHandle, prepared: Prepared) {
+    queue.submission_pacer.expect(prepared.submission.usual_time);
     if let Err(unsent) = queue.submissions.try_send(prepared) {
         unsent.into_inner().conclude(queue, Err(Refusal::queue_full()));
     }

@@ -1,6 +1,7 @@
-//! Takes calls from one queue, under a lease that this same loop renews.
+//! Takes calls from one queue, under a lease that this same loop renews. While the queue is empty, it sleeps.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use mcpq_protocol::{Failure, Reason};
@@ -9,8 +10,9 @@ use tokio::time::Instant;
 
 use super::download::Download;
 use super::handle::QueueHandle;
-use super::lease::Lease;
+use super::lease::{LEASE_LIFE, Lease};
 use super::recovery;
+use super::watcher::Watcher;
 use crate::backend::outbox::Receipt;
 use crate::backend::redis::TICK;
 use crate::backend::redis::connection::fault::{Backoff, Fault, REPLY_TIMEOUT};
@@ -24,9 +26,10 @@ use crate::routing::Router;
 use crate::share::movable;
 use crate::stored::{Call, Enqueued, EntryId};
 
-/// Long enough to notice a silent connection and make a new one, and short enough to have a dead
-/// worker's calls answered within 10 s.
-const LEASE_LIFE: Duration = Duration::from_secs(6);
+/// A reader sleeps once its queue has been empty for this long.
+const QUIET: Duration = Duration::from_secs(5);
+/// Being awake keeps a queue's keys from expiring, which they do after a day.
+const LONGEST_SLEEP: Duration = Duration::from_secs(6 * 3600);
 const CLOSING_POLL: Duration = Duration::from_millis(5);
 
 pub(crate) struct QueueReader {
@@ -34,6 +37,9 @@ pub(crate) struct QueueReader {
     queue: Arc<QueueHandle>,
     slots: Arc<ConsumerSlots>,
     lease: Lease,
+    /// Its two loops run in one task, and tell each other by these when they can stop.
+    is_collecting: AtomicBool,
+    is_falling_asleep: AtomicBool,
 }
 
 /// A connection on which calls are claimed, and what is known through it.
@@ -51,6 +57,8 @@ struct Progress {
     /// The last entry that any connection received.
     highest: EntryId,
     takings: u64,
+    /// Since when the queue has been found empty.
+    empty_since: Option<Instant>,
     /// Whether the calls of the latest taking of turns are yet to start.
     is_taking: bool,
     window: Window,
@@ -67,24 +75,42 @@ struct Renewal {
 }
 
 impl ConsumerConnection {
-    async fn open(shard: &Shard) -> Result<Self, Fault> {
-        let connection = shard.dedicated().await?;
+    async fn open(shard: &Shard, given: Option<DedicatedConnection>) -> Result<Self, Fault> {
+        let connection = match given {
+            Some(connection) => connection,
+            None => shard.dedicated().await?,
+        };
         Ok(Self { connection, renewal: None, has_turns: false })
     }
 }
 
 impl QueueReader {
     pub(crate) fn new(process: Arc<Router>, queue: Arc<QueueHandle>, slots: Arc<ConsumerSlots>) -> Self {
-        Self { lease: Lease::new(process.id), process, queue, slots }
+        Self {
+            lease: Lease::new(process.id),
+            process,
+            queue,
+            slots,
+            is_collecting: false.into(),
+            is_falling_asleep: false.into(),
+        }
     }
 
     /// Runs until the slots are closed and Redis has confirmed the end of every call taken.
-    pub(crate) async fn run(&self) {
-        let read = async {
-            self.read().await;
-            self.slots.collect.notify_one();
-        };
-        tokio::join!(read, self.recover_and_collect());
+    pub(super) async fn run(&self, watcher: &Watcher) {
+        let (mut progress, mut connection) = (Progress::default(), None);
+        while !self.is_done() {
+            connection = self.sleep(watcher, connection).await;
+            progress.empty_since = None;
+            self.is_falling_asleep.store(false, Ordering::Relaxed);
+            let read = async {
+                let connection = self.read(connection, &mut progress).await;
+                self.slots.collect.notify_one();
+                connection
+            };
+            (connection, ()) = tokio::join!(read, self.recover_and_collect());
+        }
+
         // The pace goes too, since it may be of other settings. Any other worker gives its own within a tick.
         let end_lease = Command::plain("HDEL").arg((&self.queue.leases, &self.lease.name, "pace"));
         let _ = self.queue.shard().query::<()>(&end_lease).await;
@@ -95,20 +121,46 @@ impl QueueReader {
         }
     }
 
-    fn is_done(&self) -> bool {
-        self.slots.is_finished() && !self.queue.held.lock().values().any(|holder| self.lease.owns(holder))
+    /// Returns once there is something to do. Each way it may pass on a connection.
+    async fn sleep(
+        &self,
+        watcher: &Watcher,
+        connection: Option<DedicatedConnection>,
+    ) -> Option<DedicatedConnection> {
+        let capacity = self.slots.capacity();
+        watcher.enrol(&self.queue, &self.lease, capacity).await.ok()?;
+        tokio::select! {
+        connection = watcher.sleep(&self.queue, &self.lease, connection) => connection,
+        () = self.slots.until(|| self.slots.capacity() != capacity || self.slots.is_closed()) => None,
+        () = tokio::time::sleep(LONGEST_SLEEP) => None,
+        }
     }
 
-    /// Reads new calls, on one connection after another.
-    async fn read(&self) {
-        let mut progress = Progress::default();
+    fn is_done(&self) -> bool {
+        self.slots.is_finished() && self.holds_nothing()
+    }
+
+    fn holds_nothing(&self) -> bool {
+        !self.queue.held.lock().values().any(|holder| self.lease.owns(holder))
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.is_falling_asleep.load(Ordering::Relaxed) || self.is_done()
+    }
+
+    /// Reads new calls, on one connection after another. Gives the last, if it has stopped in order to sleep.
+    async fn read(
+        &self,
+        mut given: Option<DedicatedConnection>,
+        progress: &mut Progress,
+    ) -> Option<DedicatedConnection> {
         while !self.is_done() {
-            let fault = match ConsumerConnection::open(self.queue.shard()).await {
+            let fault = match ConsumerConnection::open(self.queue.shard(), given.take()).await {
                 Err(fault) => fault,
                 Ok(mut consumer) => {
                     let holder = self.lease.new_holder();
-                    let Err(fault) = self.read_on(&mut consumer, &holder, &mut progress).await else {
-                        return;
+                    let Err(fault) = self.read_on(&mut consumer, &holder, progress).await else {
+                        return Some(consumer.connection);
                     };
                     if consumer.renewal.is_some() {
                         self.lease.note_broken(holder, progress.highest);
@@ -121,6 +173,7 @@ impl QueueReader {
             progress.window.note_failure();
             progress.backoff.pause(&fault).await;
         }
+        None
     }
 
     async fn read_on(
@@ -133,6 +186,11 @@ impl QueueReader {
             let capacity = self.slots.capacity();
             if consumer.renewal.is_none_or(|last| last.sent.elapsed() >= TICK || last.slots != capacity) {
                 self.renew(consumer, holder, capacity, progress).await?;
+                let is_quiet = progress.empty_since.is_some_and(|since| since.elapsed() >= QUIET);
+                if is_quiet && self.holds_nothing() && !self.is_collecting.load(Ordering::Relaxed) {
+                    self.is_falling_asleep.store(true, Ordering::Relaxed);
+                    break;
+                }
             }
 
             let count = self.slots.room().min(progress.window.count());
@@ -163,13 +221,15 @@ impl QueueReader {
     ) -> Result<(), Fault> {
         let (queue, sent) = (&self.queue, Instant::now());
         let is_first = consumer.renewal.is_none();
-        let command = script::RENEW
-            .on([&queue.key, &queue.leases, &queue.turns, &queue.shard().keys.taken(&self.lease.name)])
-            .arg((&self.lease.name, holder, slots, LEASE_LIFE.as_millis() as u64, is_first))
+        let command = self
+            .lease
+            .renewal(queue, holder, slots, LEASE_LIFE)
+            .arg(is_first)
             .arg(if progress.is_taking { progress.takings } else { 0 })
             .arg(self.slots.pace().as_micros() as u64);
-        let renewed: Option<(u64, usize)> = consumer.connection.send(&command, REPLY_TIMEOUT).await?;
-        let (millis, lanes) = renewed.ok_or_else(lease_lost)?;
+        let renewed: Option<(u64, usize, usize)> = consumer.connection.send(&command, REPLY_TIMEOUT).await?;
+        let (millis, lanes, calls) = renewed.ok_or_else(lease_lost)?;
+        progress.empty_since = (calls == 0).then(|| progress.empty_since.unwrap_or(sent));
         consumer.renewal = Some(Renewal { sent, redis_time: Duration::from_millis(millis), slots });
         consumer.has_turns = lanes > 0;
         progress.is_taking = false;
@@ -206,6 +266,7 @@ impl QueueReader {
             }
         }
 
+        progress.empty_since.take_if(|_| !calls.is_empty());
         let last = calls.last().map(|(receipt, _)| receipt.entry).unwrap_or_default();
         // An entry that is not past all earlier ones was delivered before, and Redis has forgotten that.
         let is_repeat =
@@ -318,13 +379,19 @@ impl QueueReader {
         // A connection of its own, because `WAIT` blocks.
         let mut consumer = None;
         let mut window = Window::default();
-        while !self.is_done() {
+        while !self.is_stopping() {
             let recovered = recovery::recover_orphans(&self.queue, self.process.id, Some(&self.lease)).await;
             if recovered.unwrap_or(0) == 0 {
                 let _ = tokio::time::timeout(TICK, self.slots.collect.notified()).await;
                 continue;
             }
-            match self.collect(&mut consumer, &mut window).await {
+            if self.is_falling_asleep.load(Ordering::Relaxed) {
+                break;
+            }
+            self.is_collecting.store(true, Ordering::Relaxed);
+            let collected = self.collect(&mut consumer, &mut window).await;
+            self.is_collecting.store(false, Ordering::Relaxed);
+            match collected {
                 Ok(true) => continue,
                 Ok(false) => {}
                 Err(_) => {
@@ -351,7 +418,7 @@ impl QueueReader {
         }
         let consumer = match consumer {
             Some(consumer) => consumer,
-            None => consumer.insert(ConsumerConnection::open(self.queue.shard()).await?),
+            None => consumer.insert(ConsumerConnection::open(self.queue.shard(), None).await?),
         };
         self.count_replicas(consumer).await?;
         let sent = Instant::now();

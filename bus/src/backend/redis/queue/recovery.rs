@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime};
 
 use mcpq_protocol::{Failure, Outcome, Reason};
 
-use super::batch::BATCH_CALLS;
 use super::handle::QueueHandle;
 use super::lease::Lease;
 use crate::backend::outbox::{EventReport, Log, Outbox, Receipt, Report};
+use crate::backend::redis::batch::BATCH_CALLS;
 use crate::backend::redis::connection::fault::{Fault, REPLY_TIMEOUT};
 use crate::backend::redis::connection::script::{self, Command};
 use crate::backend::redis::connection::stream;
@@ -33,7 +33,9 @@ pub(crate) async fn recover_orphans(
     lease: Option<&Lease>,
 ) -> Result<usize, Fault> {
     let arguments = (lease.map_or("", |lease| &lease.name), process.to_string(), GRACE.as_millis() as u64);
-    let command = script::RECOVER.on([&queue.key, &queue.leases, &queue.line, &queue.turns]).arg(arguments);
+    let command = script::RECOVER
+        .on([&queue.key, &queue.leases, &queue.line, &queue.turns])
+        .arg((arguments, queue.shard().keys.sleepers()));
     let (mut waiting, orphans): (usize, Vec<(String, String, u32)>) =
         queue.shard().send(&command, REPLY_TIMEOUT).await?;
     for (holder, entry, attempt) in orphans {
@@ -102,6 +104,8 @@ pub(crate) fn end(queue: &QueueHandle, receipt: &Receipt, call: &Call, outcome: 
         audit: call.audit_entry(&outcome, None),
         event: Event::Outcome(outcome),
         party: call.party(),
+        age: Duration::ZERO,
+        leeway: 0,
         time_left: Duration::ZERO,
         may_go_apart: false,
         charge: None,

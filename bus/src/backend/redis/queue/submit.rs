@@ -5,17 +5,18 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use mcpq_protocol::{Failure, Reason};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
-use super::batch::{self, BATCH_ARGUMENTS, BATCH_BYTES, BATCH_CALLS};
 use super::handle::{Prepared, QueueHandle};
 use super::key_home::Claim;
 use super::prepare;
 use crate::admission::Refusal;
 use crate::backend::Submission;
+use crate::backend::redis::batch::{BATCH_ARGUMENTS, BATCH_BYTES, BATCH_CALLS, LastBatch};
 use crate::backend::redis::connection::fault::{Backoff, Fault, timeout_for};
 use crate::backend::redis::connection::script::{self, Command, KeyList};
 use crate::backend::redis::shards::admission::{self, Checks};
@@ -24,15 +25,19 @@ use crate::error::Unavailable;
 use crate::room::Purpose;
 use crate::stored::{Enqueued, EntryId, KeyedCall};
 
+/// For this long the workers' slots are not counted again, unless the calls come near their number.
+const SLOTS_LIFE: Duration = Duration::from_millis(250);
+
 pub(crate) async fn run(
     shards: Arc<Shards>,
     queue: Arc<QueueHandle>,
     mut submitted: mpsc::Receiver<Prepared>,
 ) {
-    let mut batch = Batch { shards: &shards, queue: &queue, number: 0, calls: Vec::new(), bytes: 0 };
-    let mut previous_size = 0;
+    let mut batch =
+        Batch { shards: &shards, queue: &queue, number: 0, calls: Vec::new(), bytes: 0, slots: None };
+    let mut last = LastBatch::default();
     while let Some(first) = submitted.recv().await {
-        batch::fill(previous_size, || submitted.len()).await;
+        queue.submission_pacer.fill(&mut last, || submitted.len()).await;
         let mut arguments = arguments_of(&first.submission);
         batch.add(first);
         // Half, which leaves room for a last call under any number of rate limits that a person would write.
@@ -44,7 +49,7 @@ pub(crate) async fn run(
             arguments += arguments_of(&next.submission);
             batch.add(next);
         }
-        previous_size = batch.calls.len();
+        last.size = batch.calls.len();
         batch.submit().await;
     }
 }
@@ -60,6 +65,8 @@ struct Batch<'a> {
     number: u64,
     calls: Vec<Encoded>,
     bytes: usize,
+    /// How many slots the queue's workers were last found to have, and when.
+    slots: Option<(usize, Instant)>,
 }
 
 struct Encoded {
@@ -118,6 +125,9 @@ impl Batch<'_> {
                 (Ok(_), word) => call.prepared.conclude(self.queue, call.read_verdict(word)),
                 (Err(refusal), _) => call.prepared.conclude(self.queue, Err(refusal.clone())),
             }
+        }
+        if let Some(slots) = words.next().and_then(|slots| slots.parse().ok()) {
+            self.slots = Some((slots, Instant::now()));
         }
         self.queue.shard().headroom.note_written(self.bytes);
         // A search for lost calls that ran meanwhile could not see these calls, and the server that took
@@ -202,16 +212,14 @@ impl Batch<'_> {
             .arg(queue.inbox.epoch.load(Ordering::Acquire))
             .arg(self.number)
             .arg(self.calls.last().map_or(0, |call| call.prepared.submission.max_waiting))
-            .arg(is_short_of_memory);
+            .arg(is_short_of_memory)
+            .arg(self.slots.filter(|(_, found)| found.elapsed() < SLOTS_LIFE).map_or(0, |(slots, _)| slots));
         for ((checks, key), Encoded { prepared: Prepared { submission, .. }, payload }) in
             checks.iter().zip(&self.calls)
         {
             checks.push_to(&mut command);
-            command.push((
-                format!("{} {}", submission.call.party(), submission.call.timeout_ms),
-                key,
-                payload,
-            ));
+            command.push_text(format_args!("{} {}", submission.call.party(), submission.call.timeout_ms));
+            command.push((key, payload));
         }
         command
     }

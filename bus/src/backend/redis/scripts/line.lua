@@ -10,13 +10,22 @@ local length = redis.call('XLEN', queue)
 local slots, places, pace, all_take_turns = 0, 1, 0, true
 local sole, lanes = nil, 0
 
--- Finds out as much as a batch of `count` calls needs.
+local function make_queue()
+  redis.call('XGROUP', 'CREATE', queue, 'workers', '0', 'MKSTREAM')
+  redis.call('PEXPIRE', queue, 86400000)
+end
+
+local function add(payload)
+  local entry = redis.call('XADD', queue, 'NOMKSTREAM', '*', 'call', payload)
+  if entry then return entry end
+  make_queue()
+  return redis.call('XADD', queue, '*', 'call', payload)
+end
+
+-- Finds out as much as a batch of `count` calls needs. Gives the number of slots, if it has counted them.
 local function look_at_line(count)
-  if length == 0 and redis.call('EXISTS', queue) == 0 then
-    redis.call('XGROUP', 'CREATE', queue, 'workers', '0', 'MKSTREAM')
-    redis.call('PEXPIRE', queue, 86400000)
-  end
-  if length + count == 1 then return end
+  places = math.max(math.floor(ARGV[6] * 7 / 8), 1)
+  if length + count <= places then return nil end
   for _, value in ipairs(redis.call('HVALS', leases)) do
     local expiry, number, holder = string.match(value, '^(%d+) (%d+) (%S+)$')
     if expiry and expiry * 1000 > now() then
@@ -26,12 +35,14 @@ local function look_at_line(count)
     if good_until and good_until * 1000 > now() then pace = micros / 1000 end
   end
   places = slots
-  if length + count <= slots then return end
+  if length + count <= slots then return slots end
 
+  if length == 0 and redis.call('EXISTS', queue) == 0 then make_queue() end
   local stored = redis.call('HMGET', line, 'sole', 'count')
   local group = redis.call('XINFO', 'GROUPS', queue)[1]
   sole, lanes, all_take_turns = stored[1], redis.call('XLEN', turns), all_take_turns and group ~= nil
   places = math.max(slots, (group and group[6] or 0) - (stored[2] or 0))
+  return slots
 end
 
 -- How many of the calls that wait are this party's, and how many other parties have some.
@@ -78,7 +89,7 @@ end
 local function join_line(terms, payload)
   local waiting = length - places
   length = length + 1
-  if waiting < 0 or not all_take_turns then return redis.call('XADD', queue, '*', 'call', payload) end
+  if waiting < 0 or not all_take_turns then return add(payload) end
 
   local party = string.match(terms, '%S+')
   if lanes == 0 and (waiting == 0 or not sole) then
@@ -90,7 +101,7 @@ local function join_line(terms, payload)
     move_unread_to_lane(sole)
     redis.call('HSET', line, 'last', sole)
   end
-  local entry = redis.call('XADD', queue, '*', 'call', payload)
+  local entry = add(payload)
   if lanes > 0 or sole ~= party then move_unread_to_lane(party) end
   return entry
 end

@@ -2,7 +2,8 @@
 -- Revokes lapsed leases, and finds the calls that nobody is looking after. Holders are named
 -- '<lease>.<n>', where a lease is '<process>.<n>'; or 'returned', 'lost', 'for.<process>' and lanes.
 -- KEYS: the queue, its leases, its line, its turns.
--- ARGV: the asker's own lease ('' for a gateway), its process, the grace period in ms.
+-- ARGV: the asker's own lease ('' for a gateway), its process, the grace period in ms, what comes before a process
+--       in the key of its lease on the queues that it sleeps on.
 -- Gives the number of calls that wait to be collected by the asker, and {holder, entry id, attempt} for
 -- each call that has no live lease, or that is with an earlier holder of the asker's.
 
@@ -13,7 +14,7 @@ if holders.err then return { 0, {} } end
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
--- This runs every second. After a longer gap it was Redis that was away, and nobody could renew.
+-- This runs every second while there are calls. After a longer gap Redis may have been away, so that none could renew.
 local last, calm = string.match(redis.call('HGET', leases, 'tended') or '0 0', '(%d+) (%d+)')
 if now - last > grace then calm = now + grace end
 redis.call('HSET', leases, 'tended', string.format('%.0f %.0f', now, calm))
@@ -34,10 +35,15 @@ local function is_served_lane(holder)
   return party and redis.call('HEXISTS', line, party) == 1
 end
 
+local function is_renewed(expiry, holder)
+  local sleeper = string.match(holder, '^(%x+)%..*z$')
+  return tonumber(expiry) > now and (not sleeper or redis.call('EXISTS', ARGV[4] .. sleeper) == 1)
+end
+
 local live, processes, all = {}, {}, redis.call('HGETALL', leases)
 for i = 1, #all, 2 do
   local expiry, holder = string.match(all[i + 1], '^(%d+) %d+ (%S+)$')
-  if expiry and (tonumber(expiry) > now or now < tonumber(calm)) then
+  if expiry and (now < tonumber(calm) or is_renewed(expiry, holder)) then
     live[all[i]], processes[string.match(all[i], '^%x+')] = holder, true
   elseif expiry then
     redis.call('HDEL', leases, all[i])

@@ -3,8 +3,8 @@
 -- KEYS: the queue, its leases, its turns, the note of what the lease took last (see take_turns.lua).
 -- ARGV: the lease, the holder, its slots, the lease's life in ms, '1' if the holder is new, the number of a taking
 --       whose calls did not start or 0, the microseconds for which a call has lately held a slot or 0.
--- Gives {the time in ms, how many lanes there are}, or nil if the lease was revoked: a holder that lost one never
--- gets it back.
+-- Gives {the time in ms, how many lanes there are, how many calls}, or nil if the lease was revoked: a holder that
+-- lost one never gets it back.
 
 local queue, leases, turns = KEYS[1], KEYS[2], KEYS[3]
 
@@ -14,6 +14,7 @@ local function make_groups()
   end
   if redis.call('EXISTS', queue) == 1 and #redis.call('XINFO', 'GROUPS', queue) > 0 then return end
   redis.call('XGROUP', 'CREATE', queue, 'workers', '0', 'MKSTREAM')
+  redis.call('PEXPIRE', queue, 86400000)
   -- A queue is born with its group. Entries that outlived one may have started, so they go to a
   -- holder with no lease, and meet the fate of any call whose worker is gone.
   if redis.call('XLEN', queue) > 0 then redis.call('XREADGROUP', 'GROUP', 'workers', 'lost', 'STREAMS', queue, '>') end
@@ -44,5 +45,5 @@ local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local expiry = string.format('%.0f', now + ARGV[4])
 redis.call('HSET', leases, ARGV[1], expiry .. ' ' .. ARGV[3] .. ' ' .. ARGV[2])
 if ARGV[7] ~= '0' then redis.call('HSET', leases, 'pace', 'pace ' .. expiry .. ' ' .. ARGV[7]) end
-redis.call('PEXPIRE', leases, ARGV[4] * 10)
-return { now, redis.call('XLEN', turns) }
+redis.call('PEXPIRE', leases, 60000)
+return { now, redis.call('XLEN', turns), redis.call('XLEN', queue) }

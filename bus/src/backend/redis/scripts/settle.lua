@@ -8,6 +8,7 @@
 --         lone    key position  life  the outcome of a call that has no other event
 --         key     key position  'call state'  outcome
 --         audit   key position  'bound, key positions of the losses and of the shares, party or -'  record
+--         news    channel  the calls whose logs or keys have something new  -
 --         release entry id      attempt  -
 -- Gives the entry ids that now belong to another holder. If there is any, nothing was done.
 
@@ -74,6 +75,8 @@ for i = steps, #ARGV, 4 do
     end_key(KEYS[tonumber(target)], call, state, ARGV[i + 3])
   elseif step == 'audit' then
     add_record(KEYS[tonumber(target)], ARGV[i + 2], ARGV[i + 3])
+  elseif step == 'news' then
+    if may_run('SPUBLISH', target, '') then redis.pcall('SPUBLISH', target, ARGV[i + 2]) end
   elseif owner(target) == holder then
     redis.call('XCLAIM', queue, 'workers', 'returned', 0, target, 'RETRYCOUNT', ARGV[i + 2], 'JUSTID')
   end

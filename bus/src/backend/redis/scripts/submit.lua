@@ -3,11 +3,12 @@
 -- KEYS: the index of sessions, the gateway's process hash, the queue, its leases, its line, its turns, then sessions,
 --       buckets and idempotency keys.
 -- ARGV: the idle time, the gateway's epoch, the batch's number, how many calls may wait, '1' if Redis is short of
---       memory, then for each call: a session and a bucket list (see admission.lua), its terms (see line.lua), '' or
---       'position life claim about' of its idempotency key (see keys.lua), and its payload.
+--       memory, the slots that there were lately or 0, then for each call: a session and a bucket list (see
+--       admission.lua), its terms (see line.lua), '' or 'position life claim about' of its idempotency key (see
+--       keys.lua), and its payload.
 -- Gives one word for each call: its entry id, 'session', 'full', 'late', 'wait:…', 'revoked', or the header of the
--- key that an earlier call has. Gives nil if the epoch is not the stored one, which means that Redis has forgotten the
--- earlier batches.
+-- key that an earlier call has. A last word is the number of slots, if they were counted. Gives nil if the epoch is not
+-- the stored one, which means that Redis has forgotten the earlier batches.
 
 local process = KEYS[2]
 local stored = redis.call('HMGET', process, 'epoch', KEYS[3])
@@ -19,11 +20,12 @@ if stored[2] then
   end
 end
 
-look_at_line((#ARGV - 5) / 5)
+local slots_found = look_at_line((#ARGV - 6) / 5)
 
 local verdicts = {}
-for i = 6, #ARGV, 5 do
-  local position, life, claim, about = string.match(ARGV[i + 3], '(%S+) (%S+) (%S+) (%S+)')
+for i = 7, #ARGV, 5 do
+  local position, life, claim, about
+  if ARGV[i + 3] ~= '' then position, life, claim, about = string.match(ARGV[i + 3], '(%S+) (%S+) (%S+) (%S+)') end
   local key = position and KEYS[tonumber(position)]
   local verdict = not session_lives(ARGV[i]) and 'session'
     or key and obstacle_to(key, claim)
@@ -36,6 +38,7 @@ for i = 6, #ARGV, 5 do
   verdicts[#verdicts + 1] = verdict
 end
 save_buckets()
+verdicts[#verdicts + 1] = slots_found
 
 verdicts = table.concat(verdicts, ' ')
 redis.call('HSET', process, KEYS[3], ARGV[3] .. ' ' .. verdicts)

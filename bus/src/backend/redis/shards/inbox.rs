@@ -9,7 +9,7 @@ use super::replicas::Replicas;
 use super::shard::{DedicatedConnection, Shard};
 use super::survey::Survey;
 use crate::backend::redis::connection::fault::{Fault, REPLY_TIMEOUT};
-use crate::backend::redis::connection::script;
+use crate::backend::redis::connection::script::{self, Command};
 use crate::stored::{EntryId, ProcessId};
 
 pub(crate) struct Inbox {
@@ -63,7 +63,11 @@ impl Inbox {
 
     /// The time by Redis's clock or, until that has been read, by this machine's.
     pub(crate) fn now(&self) -> SystemTime {
-        self.clock.lock().map_or_else(SystemTime::now, |(time, read)| time + read.elapsed())
+        self.redis_time().unwrap_or_else(SystemTime::now)
+    }
+
+    pub(super) fn redis_time(&self) -> Option<SystemTime> {
+        self.clock.lock().map(|(time, read)| time + read.elapsed())
     }
 
     /// Looks at how the master is set up, and logs what is amiss if that is news.
@@ -75,6 +79,13 @@ impl Inbox {
             }
         }
         Ok(())
+    }
+
+    /// Fails wherever a call would be refused: on a replica, or out of memory. It sets a key that is never there.
+    pub(crate) async fn check_writable(&self) -> Result<(), Fault> {
+        self.shard
+            .send(&Command::plain("SET").arg((self.shard.keys.table(""), "", "XX")), REPLY_TIMEOUT)
+            .await
     }
 
     /// Keeps the inbox alive, or makes it anew.

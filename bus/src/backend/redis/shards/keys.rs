@@ -3,6 +3,8 @@
 //! All the keys of a shard share a hash tag. A call's queue, leases, log and inboxes are in one shard,
 //! so one script can change them together, on Cluster too.
 
+use std::fmt::{self, Write};
+
 use crate::stored::audit::Sink;
 use crate::stored::{CallId, Party, ProcessId, QueueId, SessionId, Token};
 
@@ -25,56 +27,73 @@ impl Keys {
         Self { stem: format!("{prefix}:{{{tag}}}:"), slot }
     }
 
+    fn name(&self, rest: fmt::Arguments<'_>) -> String {
+        let mut name = String::with_capacity(self.stem.len() + 64);
+        name.push_str(&self.stem);
+        name.write_fmt(rest).expect("a string takes any text");
+        name
+    }
+
     pub(crate) fn queue(&self, queue: &QueueId) -> String {
-        format!("{}queue:{queue}", self.stem)
+        self.name(format_args!("queue:{queue}"))
     }
 
     pub(crate) fn leases(&self, queue: &QueueId) -> String {
-        format!("{}leases:{queue}", self.stem)
+        self.name(format_args!("leases:{queue}"))
     }
 
     pub(crate) fn line(&self, queue: &QueueId) -> String {
-        format!("{}line:{queue}", self.stem)
+        self.name(format_args!("line:{queue}"))
     }
 
     pub(crate) fn turns(&self, queue: &QueueId) -> String {
-        format!("{}turns:{queue}", self.stem)
+        self.name(format_args!("turns:{queue}"))
+    }
+
+    /// The channel that names the calls whose logs have grown.
+    pub(crate) fn news(&self, queue: &QueueId) -> String {
+        self.name(format_args!("news:{queue}"))
+    }
+
+    /// Before a process's id, the key of its lease on the queues that it sleeps on.
+    pub(crate) fn sleepers(&self) -> String {
+        format!("{}asleep:", self.stem)
     }
 
     pub(crate) fn taken(&self, lease: &str) -> String {
-        format!("{}taken:{lease}", self.stem)
+        self.name(format_args!("taken:{lease}"))
     }
 
     pub(crate) fn key(&self, key: Token) -> String {
-        format!("{}key:{key}", self.stem)
+        self.name(format_args!("key:{key}"))
     }
 
     pub(crate) fn key_home(&self, key: Token) -> String {
-        format!("{}key-home:{key}", self.stem)
+        self.name(format_args!("key-home:{key}"))
     }
 
     pub(crate) fn parcel(&self, parcel: Token) -> String {
-        format!("{}parcel:{parcel}", self.stem)
+        self.name(format_args!("parcel:{parcel}"))
     }
 
     pub(crate) fn process(&self, process: ProcessId) -> String {
-        format!("{}process:{process}", self.stem)
+        self.name(format_args!("process:{process}"))
     }
 
     pub(crate) fn inbox(&self, process: ProcessId) -> String {
-        format!("{}inbox:{process}", self.stem)
+        self.name(format_args!("inbox:{process}"))
     }
 
     pub(crate) fn log(&self, call: CallId) -> String {
-        format!("{}log:{call}", self.stem)
+        self.name(format_args!("log:{call}"))
     }
 
     pub(crate) fn outcome(&self, call: CallId) -> String {
-        format!("{}outcome:{call}", self.stem)
+        self.name(format_args!("outcome:{call}"))
     }
 
     pub(crate) fn session(&self, session: SessionId) -> String {
-        format!("{}session:{}", self.stem, session.0)
+        self.name(format_args!("session:{}", session.0))
     }
 
     pub(crate) fn sessions(&self) -> String {
@@ -82,7 +101,7 @@ impl Keys {
     }
 
     pub(crate) fn sessions_of(&self, party: Party) -> String {
-        format!("{}sessions:{party}", self.stem)
+        self.name(format_args!("sessions:{party}"))
     }
 
     pub(crate) fn notices(&self) -> String {

@@ -7,6 +7,7 @@ mod keys;
 mod replicas;
 mod shard;
 mod survey;
+pub(super) mod tables;
 
 use std::sync::Arc;
 

@@ -103,11 +103,9 @@ async fn wait(
     patience: Duration,
 ) -> Result<usize, Fault> {
     // WAIT covers a connection's own writes, and Redis does not count a blocked read's delivery as one.
-    let mark = Command::plain("PEXPIRE").arg((leases, LEASES_LIFE.as_millis() as u64));
-    if !connection.send::<bool>(&mark, REPLY_TIMEOUT).await? {
-        return Err(Fault::refused("the lease was lost"));
-    }
-    connection
-        .send(&Command::plain("WAIT").arg((count, patience.as_millis() as u64)), patience + REPLY_TIMEOUT)
-        .await
+    let mut commands = redis::pipe();
+    commands.cmd("PEXPIRE").arg((leases, LEASES_LIFE.as_millis() as u64));
+    commands.cmd("WAIT").arg((count, patience.as_millis() as u64));
+    let (has_leases, confirmed): (bool, usize) = connection.send(&commands, patience + REPLY_TIMEOUT).await?;
+    has_leases.then_some(confirmed).ok_or_else(|| Fault::refused("the lease was lost"))
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use deadpool_redis::{Connection, Manager, Pool};
 use parking_lot::Mutex;
-use redis::FromRedisValue;
-use redis::aio::MultiplexedConnection;
+use redis::aio::{AsyncPushSender, MultiplexedConnection};
+use redis::{Client, FromRedisValue, ProtocolVersion};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::headroom::Headroom;
 use super::keys::Keys;
 use crate::backend::redis::connection::fault::{Backoff, Fault, Kind, REPLY_TIMEOUT, with_timeout};
-use crate::backend::redis::connection::script::Command;
+use crate::backend::redis::connection::script::{Command, Request};
 use crate::backend::redis::connection::{Address, Dialer, Layout, Locator, RedisOptions};
 use crate::error::{Fallible, Unavailable};
 use crate::room::Usage;
@@ -70,7 +70,7 @@ impl DedicatedConnection {
 
     pub(crate) async fn send<T: FromRedisValue>(
         &mut self,
-        command: &Command,
+        command: &impl Request,
         timeout: Duration,
     ) -> Result<T, Fault> {
         let reply =
@@ -213,10 +213,25 @@ impl Shard {
         Ok(DedicatedConnection { connection: Connection::take(connection), moved: connections.moved.clone() })
     }
 
+    /// A connection of its own, on which Redis's pushes go to `receiver`.
+    pub(crate) async fn subscriber(
+        &self,
+        receiver: impl AsyncPushSender,
+    ) -> Result<DedicatedConnection, Fault> {
+        let (address, moved) = self.follow(&self.locator.layout().await?)?;
+        let info = self.locator.dialer.data_node(&address);
+        let login = info.redis_settings().clone().set_protocol(ProtocolVersion::RESP3);
+        let (client, config) =
+            (Client::open(info.set_redis_settings(login))?, Dialer::config().set_push_sender(receiver));
+        let connection =
+            with_timeout(REPLY_TIMEOUT, client.get_multiplexed_async_connection_with_config(&config)).await?;
+        Ok(DedicatedConnection { connection, moved })
+    }
+
     /// Sends a command once.
     pub(crate) async fn send<T: FromRedisValue>(
         &self,
-        command: &Command,
+        command: &impl Request,
         timeout: Duration,
     ) -> Result<T, Fault> {
         self.check_size(|| command.size())?;
@@ -232,7 +247,7 @@ impl Shard {
     }
 
     /// Sends a command that is safe to repeat, through a brief outage if need be.
-    pub(crate) async fn query<T: FromRedisValue>(&self, command: &Command) -> Fallible<T> {
+    pub(crate) async fn query<T: FromRedisValue>(&self, command: &impl Request) -> Fallible<T> {
         let (started, mut backoff) = (Instant::now(), Backoff::default());
         loop {
             let fault = match self.send(command, backoff.timeout()).await {

@@ -13,7 +13,6 @@ use mcpq_protocol::message::Malformed;
 use mcpq_protocol::{Era, Error, Message, meta, method};
 
 pub(crate) use self::local::LocalMethods;
-pub(super) use self::one_way::request_key;
 use super::response::{CallMessages, Outgoing, Reply, parking, task_results};
 use super::session;
 use crate::pipeline::{Dispatcher, Pipeline, ReplyMode};

@@ -1,9 +1,10 @@
 //! The messages that get no response: notifications, and answers to a server's questions.
 
-use mcpq_bus::{Bus, Notice, Position, SessionId, Token};
+use mcpq_bus::{Bus, Notice, Position};
 use mcpq_protocol::{Error, Id, Notification, Object, Request, Response, meta, method};
 
-use crate::pipeline::{Bookmark, GivenKey, Pipeline, ReplyMode};
+use crate::edges::mcp::response::resumable::Resumable;
+use crate::pipeline::{GivenKey, Pipeline, ReplyMode};
 use crate::request::{Client, KeySource, ParsedRequest};
 use crate::state::catalog::{Catalog, View};
 
@@ -58,9 +59,7 @@ pub(super) async fn cancel_if_asked(
     {
         bus.announce(Notice::Cancelled { session, request: request.clone() }).await?;
         // A streaming call's gateway may be gone, and nobody may have taken it up.
-        if let Some(bookmark) = bus.take::<Bookmark>(&request_key(session, &request)).await? {
-            bookmark.cancel(bus).await;
-        }
+        Resumable::cancel(bus, session, &request).await?;
     }
 
     // A call with an idempotency key survives its connection, so closing that does not cancel it.
@@ -71,11 +70,6 @@ pub(super) async fn cancel_if_asked(
         let _ = bus.follow(call.ticket, Position::default()).cancel_for_another().await;
     }
     Ok(())
-}
-
-/// Where the bookmark of a session's streaming call is kept, for any gateway to cancel it by.
-pub(crate) fn request_key(session: SessionId, request: &Id) -> String {
-    format!("request:{}", Token::derived_from(&[&session.0.to_string(), request.as_str()]))
 }
 
 pub(super) async fn pass_answer(bus: &Bus, client: &Client, response: Response) -> Result<(), Error> {

@@ -3,6 +3,7 @@
 mod call_messages;
 mod outgoing;
 pub(super) mod parking;
+pub(super) mod resumable;
 mod task_progress;
 pub(super) mod task_results;
 

@@ -1,22 +1,22 @@
 //! A call's own stream, and taking it up again on any gateway with `Last-Event-ID`.
 //!
-//! An event id is `<token>.<position>`. The token names a record that says which call it is, and whose.
+//! An event id is `<name>.<position>`. The name is that of a record, which says which call it is, and whose.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::response::Response;
 use futures_util::future::ready;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
-use mcpq_bus::{Bus, Party, Position, SessionId, Token};
-use mcpq_protocol::{Error, Id, headers, message, sse};
-use serde::{Deserialize, Serialize};
+use mcpq_bus::{Bus, Party, Position};
+use mcpq_protocol::{Error, headers, message, sse};
 
-use crate::edges::mcp::methods::request_key;
+use crate::edges::mcp::response::resumable::{Resumable, StreamName};
 use crate::edges::mcp::response::{CallMessages, Outgoing, OutgoingKind};
 use crate::edges::mcp::session;
 use crate::http::{Backlogs, StreamFrame, reply};
-use crate::pipeline::{Bookmark, Dispatcher};
+use crate::pipeline::Dispatcher;
 use crate::request::Client;
 use crate::state::settings::LiveSettings;
 
@@ -27,19 +27,9 @@ pub(crate) struct CallStreams {
     pub(crate) bus: Bus,
     pub(crate) dispatcher: Arc<Dispatcher>,
     pub(crate) backlogs: Backlogs,
+    /// Whether no process of the first release is running.
+    pub(crate) is_cluster_current: Arc<AtomicBool>,
     pub(crate) settings: LiveSettings,
-}
-
-/// What is stored of a stream that can be resumed. Two releases read it, so its fields keep their names.
-#[derive(Serialize, Deserialize)]
-struct Resumable {
-    bookmark: Bookmark,
-    session: SessionId,
-    request: Id,
-}
-
-fn key(token: Token) -> String {
-    format!("stream:{token}")
 }
 
 impl CallStreams {
@@ -50,57 +40,49 @@ impl CallStreams {
         mut messages: CallMessages,
         first: Option<Outgoing>,
     ) -> Response {
-        let token = self.make_resumable(&mut messages).await;
-        self.respond(party, messages, token, Position::default(), first)
+        let name = self.make_resumable(&mut messages).await;
+        self.respond(party, messages, name, Position::default(), first)
     }
 
     /// The rest of the stream that the client names, or `None` if there is nothing to resume.
     pub(super) async fn resume(&self, client: &Client) -> Result<Option<Response>, Error> {
-        let Some((token, position)) = client.header(headers::LAST_EVENT_ID).and_then(parse_event_id) else {
+        let Some((name, position)) = client.header(headers::LAST_EVENT_ID).and_then(parse_event_id) else {
             return Ok(None);
         };
         session::read(&self.bus, client).await?;
-        let record = self.bus.get::<Resumable>(&key(token)).await?;
-        let Some(record) = record.filter(|record| Some(record.session) == client.caller.session) else {
+        let Some(record) = Resumable::find(&self.bus, name, client.caller.session).await? else {
             // Not 404, which would tell the client that its session has ended.
             let error = Error::NotFound("this stream is unknown, or has expired".into());
             return Ok(Some(reply::json(StatusCode::GONE, message::response(None, Err(&error.to_json())))));
         };
         let call = self.dispatcher.resume(client, &record.request, &record.bookmark, position);
         let messages = CallMessages::resumed(&self.bus, client, record.request, call);
-        Ok(Some(self.respond(client.party, messages, Some(token), position, None)))
+        Ok(Some(self.respond(client.party, messages, Some(name), position, None)))
     }
 
-    async fn make_resumable(&self, messages: &mut CallMessages) -> Option<Token> {
+    async fn make_resumable(&self, messages: &mut CallMessages) -> Option<StreamName> {
         let session = messages.session?;
-        let record =
-            Resumable { bookmark: messages.call.bookmark().await?, session, request: messages.id.clone() };
-        let token = Token::random();
-        let (by_token, by_request) = (key(token), request_key(session, &record.request));
-        let time_left = record.bookmark.time_left(&self.bus);
-        let stored = tokio::try_join!(
-            self.bus.offer(&by_token, &record, time_left + Bus::LOG_LIFE),
-            self.bus.offer(&by_request, &record.bookmark, time_left)
-        );
-        stored.is_ok().then_some(token)
+        let record = Resumable::new(messages.call.bookmark().await?, session, messages.id.clone());
+        let age = self.is_cluster_current.load(Ordering::Relaxed).then(|| messages.call.age());
+        record.store(&self.bus, age).await.ok()
     }
 
     fn respond(
         &self,
         party: Party,
         messages: CallMessages,
-        token: Option<Token>,
+        name: Option<StreamName>,
         position: Position,
         first: Option<Outgoing>,
     ) -> Response {
         // Should the stream break before its first message, the client must still hold an id.
-        let priming = match token {
-            Some(token) if messages.revision.primes_streams() => {
-                Some(sse::priming(&format!("{token}.{position}")))
+        let priming = match name {
+            Some(name) if messages.revision.primes_streams() => {
+                Some(sse::priming(&format!("{name}.{position}")))
             }
             _ => None,
         };
-        let mut framer = Framer { bus: self.bus.clone(), token, has_sent_id: priming.is_some() };
+        let mut framer = Framer { bus: self.bus.clone(), name, has_sent_id: priming.is_some() };
         let frames = stream::iter(first)
             .chain(messages.into_stream())
             .filter_map(move |message| ready(framer.frame(message)));
@@ -112,7 +94,7 @@ impl CallStreams {
 /// Makes events of one stream's messages, with ids if it can be resumed.
 struct Framer {
     bus: Bus,
-    token: Option<Token>,
+    name: Option<StreamName>,
     has_sent_id: bool,
 }
 
@@ -123,25 +105,25 @@ impl Framer {
     }
 
     fn event(&mut self, Outgoing { text, kind }: Outgoing) -> Option<String> {
-        let Some(token) = self.token else { return Some(sse::message(None, &text?)) };
+        let Some(name) = self.name else { return Some(sse::message(None, &text?)) };
         let Some(text) = text else {
             // A client whose cancelled stream ends without a response would resume it again and again.
             let bus = self.bus.clone();
-            tokio::spawn(async move { bus.take::<Resumable>(&key(token)).await });
+            tokio::spawn(async move { Resumable::forget(&bus, name).await });
             return None;
         };
         let id = match kind {
             OutgoingKind::Interrupted if self.has_sent_id => return None,
             OutgoingKind::Interrupted => None,
-            OutgoingKind::Interim { position, .. } => Some(format!("{token}.{position}")),
-            OutgoingKind::Response { .. } => Some(format!("{token}.{END}")),
+            OutgoingKind::Interim { position, .. } => Some(format!("{name}.{position}")),
+            OutgoingKind::Response { .. } => Some(format!("{name}.{END}")),
         };
         self.has_sent_id = true;
         Some(sse::message(id.as_deref(), &text))
     }
 }
 
-fn parse_event_id(id: &str) -> Option<(Token, Position)> {
-    let (token, position) = id.split_once('.')?;
-    Some((token.parse().ok()?, position.parse().ok()?))
+fn parse_event_id(id: &str) -> Option<(StreamName, Position)> {
+    let (name, position) = id.split_once('.')?;
+    Some((name.parse().ok()?, position.parse().ok()?))
 }
