@@ -80,25 +80,32 @@ async fn end(node: &mut Node, folder: &Path) -> Result<[f64; 3]> {
 
 /// The instructions, allocations and system calls in a callgrind profile.
 fn read_profile(profile: &str) -> Result<[f64; 3]> {
-    // A function is named where it first occurs, as `(7) name`, and is `(7)` from then on.
-    let (mut allocators, mut calls_allocator, mut allocations) = (HashSet::new(), false, 0.);
-    for (key, value) in profile.lines().filter_map(|line| line.split_once('=')) {
-        let (first, rest) = value.split_once(' ').unwrap_or((value, ""));
-        if matches!(key, "fn" | "cfn") && ALLOCATORS.contains(&rest) {
-            allocators.insert(first);
-        }
-        match key {
-            "cfn" => calls_allocator = allocators.contains(first),
-            "calls" if calls_allocator => allocations += first.parse::<f64>()?,
-            _ => {}
-        }
-    }
+    let allocations = calls_of(profile, |name| ALLOCATORS.contains(&name))?;
     ensure!(allocations > 0., "the binary has no symbols for its allocator");
+    // Reading the clock is a system call only under Valgrind.
+    let clock_reads = calls_of(profile, |name| name.starts_with("clock_gettime"))?;
     let totals = profile
         .lines()
         .find_map(|line| line.strip_prefix("totals: "))
         .context("the profile has no totals")?;
     let mut totals = totals.split(' ').map(str::parse::<f64>);
     let mut next = || anyhow::Ok(totals.next().context("the profile lacks a total")??);
-    Ok([next()?, allocations, next()?])
+    Ok([next()?, allocations, next()? - clock_reads])
+}
+
+fn calls_of(profile: &str, is_wanted: impl Fn(&str) -> bool) -> Result<f64> {
+    // A function is named where it first occurs, as `(7) name`, and is `(7)` from then on.
+    let (mut wanted, mut is_callee_wanted, mut calls) = (HashSet::new(), false, 0.);
+    for (key, value) in profile.lines().filter_map(|line| line.split_once('=')) {
+        let (first, rest) = value.split_once(' ').unwrap_or((value, ""));
+        if matches!(key, "fn" | "cfn") && is_wanted(rest) {
+            wanted.insert(first);
+        }
+        match key {
+            "cfn" => is_callee_wanted = wanted.contains(first),
+            "calls" if is_callee_wanted => calls += first.parse::<f64>()?,
+            _ => {}
+        }
+    }
+    Ok(calls)
 }

@@ -51,7 +51,7 @@ struct Cost {
 
 pub(super) async fn round(subject: &Subject, era: Era, duration: Duration) -> Result<Row> {
     let headers = format!("x-api-key: {API_KEY}\r\n");
-    let plan = Plan { headers, ..Plan::echo(subject.url.clone(), era, duration) };
+    let plan = Plan { headers, tool: subject.tool.clone(), ..Plan::echo(subject.url.clone(), era, duration) };
     let busy = cost(subject, &plan, duration / 6).await?;
     let lone = cost(subject, &Plan { connections: 1, duration: duration / 3, ..plan.clone() }, duration / 30)
         .await?;

@@ -5,6 +5,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use mcpq_protocol::Era;
+use serde_json::Value;
 use url::Url;
 
 use crate::client::Client;
@@ -48,4 +49,17 @@ async fn start_proxy(command: &mut Command, port: u16) -> Result<(Process, Url)>
     let client = wait_for("it to serve", async || Client::connect(&url, Era::Handshake, "").await.ok()).await;
     client.with_context(|| process.output())?.close().await;
     Ok((process, url))
+}
+
+/// What a peer calls the upstream's `echo`, once it lists that.
+pub(super) async fn name_of_echo(url: &Url) -> Result<String> {
+    let find = async || {
+        let mut client = Client::connect(url, Era::Handshake, "").await.ok()?;
+        client.send("POST", "", r#"{"jsonrpc":"2.0","id":1,"method":"tools/list"}"#).await.ok()?;
+        let list: Value = client.response().await.ok()?.body.ok()?.read()?;
+        client.close().await;
+        let mut names = list["tools"].as_array()?.iter().filter_map(|tool| tool["name"].as_str());
+        names.find(|name| name.ends_with("echo")).map(String::from)
+    };
+    wait_for("it to list the upstream's tools", find).await
 }

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use url::Url;
 
 use super::cluster::{Cluster, one_server_config, serve, spawn_self};
-use super::proxies::{start_nginx, start_peer};
+use super::proxies::{name_of_echo, start_nginx, start_peer};
 use crate::rig::{Process, Redis, Rig};
 
 pub(super) const BASELINE: &str = "nginx";
@@ -43,6 +43,8 @@ pub(super) enum Setup {
 pub(super) struct Subject {
     pub(super) name: String,
     pub(super) url: Url,
+    /// Its name for the upstream's `echo`.
+    pub(super) tool: String,
     /// All but the master of Redis.
     pub(super) processes: Vec<Process>,
     pub(super) redis: Option<Redis>,
@@ -58,6 +60,7 @@ impl Subject {
         let mut subject = Self {
             name,
             url: upstream.clone(),
+            tool: "echo".into(),
             processes: Vec::new(),
             redis: None,
             eras: &Era::BOTH,
@@ -74,10 +77,7 @@ impl Subject {
                 subject.start_floor(entry_per_batch, has_replica).await
             }
             Kind::Mcpq(binary, setup) => subject.start_mcpq(binary, setup).await,
-            Kind::Peer(command) => {
-                (subject.eras, subject.is_peer) = (&[Era::Handshake], true);
-                start_peer(command, upstream).await.map(|peer| subject.put_in_front(peer))
-            }
+            Kind::Peer(command) => subject.start_peer(command).await,
         };
         started.with_context(|| format!("starting {}", subject.name))?;
         Ok(subject)
@@ -86,6 +86,13 @@ impl Subject {
     fn put_in_front(&mut self, (process, url): (Process, Url)) {
         self.processes.push(process);
         self.url = url;
+    }
+
+    async fn start_peer(&mut self, command: &str) -> Result<()> {
+        (self.eras, self.is_peer) = (&[Era::Handshake], true);
+        self.put_in_front(start_peer(command, &self.url).await?);
+        self.tool = name_of_echo(&self.url).await?;
+        Ok(())
     }
 
     async fn start_redis(&mut self, has_replica: bool) -> Result<Redis> {
