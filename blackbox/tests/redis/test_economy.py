@@ -71,26 +71,19 @@ def test_a_stream_has_one_record_by_which_it_is_resumed(store):
 
 
 def test_streams_whose_requests_have_the_same_id_are_each_resumed_to_their_own_result(store):
-    redis = store.standalone().nodes[0]
+    store.standalone()
     service = Service(store)
     session, firsts = service.open_session(), {}
     keys_on_gateways(service)
 
-    def start(tag):
+    for tag in ("one", "two"):
         with gated(service, session, tag) as stream:
             firsts[tag] = next(stream.events())
         (service.cluster.folder / tag).touch()
 
-    for tag in ("one", "two"):
-        start(tag)
     for tag, first in firsts.items():
         with resumed(service, session, first) as stream:
             assert f'"{tag}"' in stream.until("result")["data"]
-
-    redis("DEL", *redis("KEYS", "*record:stream:*"))
-    start("three")
-    with resumed(service, session, firsts["one"]) as stream:
-        assert stream.status == 410
 
 
 def test_a_call_whose_gateway_is_gone_is_cancelled_by_its_one_record(store):

@@ -38,6 +38,7 @@ pub(crate) struct Receipt {
     pub(crate) parcel: Option<Parcel>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly every report is an event, which a box would only slow")]
 pub(crate) enum Report {
     /// An outcome also takes the call out of its queue.
     Event(EventReport),

@@ -10,9 +10,8 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::time::Instant;
 
-use super::link::{Link, entries};
+use super::link::{GROUP, INBOX, Link, QUEUE, entries};
 use super::messages::{self, Batches};
-use super::{GROUP, INBOX, QUEUE};
 
 /// Entries are acknowledged this many at a time, so that a lone call is answered by a single command.
 const ACKNOWLEDGED_TOGETHER: usize = 16;

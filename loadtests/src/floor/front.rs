@@ -10,9 +10,8 @@ use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::mpsc::{self, UnboundedSender};
 use tokio::time::Instant;
 
-use super::link::{Link, entries};
+use super::link::{INBOX, Link, QUEUE, entries};
 use super::messages::{self, Batches};
-use super::{INBOX, QUEUE};
 
 /// Where the responses of each connection go, by its number.
 type Connections = Arc<Mutex<Vec<UnboundedSender<Vec<u8>>>>>;

@@ -6,6 +6,10 @@ use anyhow::{Context, Result, bail, ensure};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
+pub(super) const QUEUE: &[u8] = b"queue";
+pub(super) const INBOX: &[u8] = b"inbox";
+pub(super) const GROUP: &[u8] = b"workers";
+
 pub(super) struct Link {
     stream: BufReader<TcpStream>,
     unsent: Vec<u8>,

@@ -11,10 +11,6 @@ mod messages;
 
 use anyhow::Result;
 
-const QUEUE: &[u8] = b"queue";
-const INBOX: &[u8] = b"inbox";
-const GROUP: &[u8] = b"workers";
-
 #[derive(clap::Args)]
 pub struct Options {
     /// The port of a Redis on loopback

@@ -163,7 +163,12 @@ impl Parcels {
             let shards = self.shards.clone();
             runtime.spawn(async move {
                 let shard = shards.get(parcel.shard)?;
-                shard.query::<()>(&Command::plain("DEL").arg(shard.keys.parcel(parcel.id))).await.ok()
+                shard.query::<()>(&Command::plain("DEL").arg(shard.keys.parcel(parcel.id))).await.ok()?;
+                // Or calls would be refused for room that there is again.
+                if !shard.headroom.usage().allows(Purpose::Extra, 0) {
+                    shard.measure().await;
+                }
+                Some(())
             });
         }
     }

@@ -3,11 +3,13 @@
 //! | Module | Task |
 //! |---|---|
 //! | `submit` | One for each queue that a gateway uses: batches calls in, once those that need it are through `prepare` |
-//! | `reader` | One for each queue that a worker serves: takes calls, and renews its `lease`. A `download` fetches large parameters |
+//! | `serving` | One for each queue that a worker serves. Its `reader` takes new calls and renews the `lease`, and its `collector` takes returned ones. Both start them through `claims`, and a `download` fetches large parameters |
 //! | `watcher` | One for each shard: stands in for the readers that sleep, because their queues are empty |
 //! | `outbox` | One for each queue: batches events and outcomes out, each as an `item`, once `uploads` has stored the large ones. `settle` has its commands |
 //! | `recovery` | Finds the calls of dead workers and broken connections |
 
+mod claims;
+mod collector;
 mod download;
 mod handle;
 mod item;
@@ -17,6 +19,7 @@ mod outbox;
 pub(super) mod prepare;
 mod reader;
 pub(super) mod recovery;
+mod serving;
 pub(super) mod settle;
 mod submit;
 mod uploads;
@@ -30,9 +33,9 @@ use parking_lot::RwLock;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+use self::claims::Claims;
 pub(super) use self::handle::Prepared;
 use self::handle::QueueHandle;
-use self::reader::QueueReader;
 use self::watcher::Watcher;
 use super::TICK;
 use super::parcels::Parcels;
@@ -77,7 +80,7 @@ impl OpenQueues {
     pub(super) async fn consume(&self, id: &QueueId, slots: Arc<ConsumerSlots>) {
         let queue = self.get(id);
         let watcher = &self.watchers[usize::from(queue.shard().index)];
-        QueueReader::new(self.router.clone(), queue, slots).run(watcher).await;
+        serving::run(&Claims::new(self.router.clone(), queue, slots), watcher).await;
     }
 
     pub(super) fn get(&self, id: &QueueId) -> Arc<QueueHandle> {

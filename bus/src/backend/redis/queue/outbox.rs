@@ -67,9 +67,12 @@ pub(crate) async fn run(queue: Arc<QueueHandle>, reported: mpsc::UnboundedReceiv
     let mut acknowledge = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let first = tokio::select! {
-        biased;
-        () = &mut acknowledge, if !unacknowledged.is_empty() => { settle_all(&queue, std::mem::take(&mut unacknowledged)).await; continue; }
-        first = uploads.next() => first,
+            biased;
+            () = &mut acknowledge, if !unacknowledged.is_empty() => {
+                settle_all(&queue, std::mem::take(&mut unacknowledged)).await;
+                continue;
+            }
+            first = uploads.next() => first,
         };
         let Some(first) = first else { return };
         queue.report_pacer.fill(&mut last, || uploads.waiting()).await;

@@ -1,6 +1,6 @@
 //! A call's own stream, and taking it up again on any gateway with `Last-Event-ID`.
 //!
-//! An event id is `<name>.<position>`. The name is that of a record, which says which call it is, and whose.
+//! An event id is `<token>.<position>`. The token names a record that says which call it is, and whose.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,10 +9,10 @@ use axum::response::Response;
 use futures_util::future::ready;
 use futures_util::{StreamExt, stream};
 use http::StatusCode;
-use mcpq_bus::{Bus, Party, Position};
+use mcpq_bus::{Bus, Party, Position, Token};
 use mcpq_protocol::{Error, headers, message, sse};
 
-use crate::edges::mcp::response::resumable::{Resumable, StreamName};
+use crate::edges::mcp::response::resumable::Resumable;
 use crate::edges::mcp::response::{CallMessages, Outgoing, OutgoingKind};
 use crate::edges::mcp::session;
 use crate::http::{Backlogs, StreamFrame, reply};
@@ -40,27 +40,27 @@ impl CallStreams {
         mut messages: CallMessages,
         first: Option<Outgoing>,
     ) -> Response {
-        let name = self.make_resumable(&mut messages).await;
-        self.respond(party, messages, name, Position::default(), first)
+        let token = self.make_resumable(&mut messages).await;
+        self.respond(party, messages, token, Position::default(), first)
     }
 
     /// The rest of the stream that the client names, or `None` if there is nothing to resume.
     pub(super) async fn resume(&self, client: &Client) -> Result<Option<Response>, Error> {
-        let Some((name, position)) = client.header(headers::LAST_EVENT_ID).and_then(parse_event_id) else {
+        let Some((token, position)) = client.header(headers::LAST_EVENT_ID).and_then(parse_event_id) else {
             return Ok(None);
         };
         session::read(&self.bus, client).await?;
-        let Some(record) = Resumable::find(&self.bus, name, client.caller.session).await? else {
+        let Some(record) = Resumable::find(&self.bus, token, client.caller.session).await? else {
             // Not 404, which would tell the client that its session has ended.
             let error = Error::NotFound("this stream is unknown, or has expired".into());
             return Ok(Some(reply::json(StatusCode::GONE, message::response(None, Err(&error.to_json())))));
         };
         let call = self.dispatcher.resume(client, &record.request, &record.bookmark, position);
         let messages = CallMessages::resumed(&self.bus, client, record.request, call);
-        Ok(Some(self.respond(client.party, messages, Some(name), position, None)))
+        Ok(Some(self.respond(client.party, messages, Some(token), position, None)))
     }
 
-    async fn make_resumable(&self, messages: &mut CallMessages) -> Option<StreamName> {
+    async fn make_resumable(&self, messages: &mut CallMessages) -> Option<Token> {
         let session = messages.session?;
         let record = Resumable::new(messages.call.bookmark().await?, session, messages.id.clone());
         let age = self.is_cluster_current.load(Ordering::Relaxed).then(|| messages.call.age());
@@ -71,18 +71,18 @@ impl CallStreams {
         &self,
         party: Party,
         messages: CallMessages,
-        name: Option<StreamName>,
+        token: Option<Token>,
         position: Position,
         first: Option<Outgoing>,
     ) -> Response {
         // Should the stream break before its first message, the client must still hold an id.
-        let priming = match name {
-            Some(name) if messages.revision.primes_streams() => {
-                Some(sse::priming(&format!("{name}.{position}")))
+        let priming = match token {
+            Some(token) if messages.revision.primes_streams() => {
+                Some(sse::priming(&format!("{token}.{position}")))
             }
             _ => None,
         };
-        let mut framer = Framer { bus: self.bus.clone(), name, has_sent_id: priming.is_some() };
+        let mut framer = Framer { bus: self.bus.clone(), token, has_sent_id: priming.is_some() };
         let frames = stream::iter(first)
             .chain(messages.into_stream())
             .filter_map(move |message| ready(framer.frame(message)));
@@ -94,7 +94,7 @@ impl CallStreams {
 /// Makes events of one stream's messages, with ids if it can be resumed.
 struct Framer {
     bus: Bus,
-    name: Option<StreamName>,
+    token: Option<Token>,
     has_sent_id: bool,
 }
 
@@ -105,25 +105,25 @@ impl Framer {
     }
 
     fn event(&mut self, Outgoing { text, kind }: Outgoing) -> Option<String> {
-        let Some(name) = self.name else { return Some(sse::message(None, &text?)) };
+        let Some(token) = self.token else { return Some(sse::message(None, &text?)) };
         let Some(text) = text else {
             // A client whose cancelled stream ends without a response would resume it again and again.
             let bus = self.bus.clone();
-            tokio::spawn(async move { Resumable::forget(&bus, name).await });
+            tokio::spawn(async move { Resumable::forget(&bus, token).await });
             return None;
         };
         let id = match kind {
             OutgoingKind::Interrupted if self.has_sent_id => return None,
             OutgoingKind::Interrupted => None,
-            OutgoingKind::Interim { position, .. } => Some(format!("{name}.{position}")),
-            OutgoingKind::Response { .. } => Some(format!("{name}.{END}")),
+            OutgoingKind::Interim { position, .. } => Some(format!("{token}.{position}")),
+            OutgoingKind::Response { .. } => Some(format!("{token}.{END}")),
         };
         self.has_sent_id = true;
         Some(sse::message(id.as_deref(), &text))
     }
 }
 
-fn parse_event_id(id: &str) -> Option<(StreamName, Position)> {
-    let (name, position) = id.split_once('.')?;
-    Some((name.parse().ok()?, position.parse().ok()?))
+fn parse_event_id(id: &str) -> Option<(Token, Position)> {
+    let (token, position) = id.split_once('.')?;
+    Some((token.parse().ok()?, position.parse().ok()?))
 }
