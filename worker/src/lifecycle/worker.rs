@@ -173,7 +173,7 @@ async fn pass_notices(bus: Bus, services: Services, publisher: Arc<Notify>) {
             }
             Notice::Resync => {
                 for service in services.values() {
-                    service.watches_changed();
+                    service.resync();
                 }
             }
             Notice::SessionEnded(session) => {

@@ -146,6 +146,14 @@ impl Service {
         }
     }
 
+    /// The bus may have lost something, or this worker have missed it.
+    pub(crate) fn resync(&self) {
+        if let Some(serving) = &*self.serving.load() {
+            serving.shared.watches_changed();
+            serving.isolated.check_homes();
+        }
+    }
+
     pub(crate) fn session_ended(&self, session: SessionId) {
         if let Some(serving) = &*self.serving.load() {
             serving.isolated.end(&Owner::Session(session));

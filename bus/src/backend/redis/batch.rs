@@ -87,8 +87,8 @@ fn beat_ms(call_time: Duration) -> u32 {
     patience.checked_ilog2().map_or(0, |exponent| 1 << exponent)
 }
 
-/// Lets other tasks and the sockets run for as long as that brings more work. An exchange costs Redis several times what
-/// one more call in it does.
+/// Lets other tasks and the sockets run for as long as that brings more work. An exchange costs Redis several times
+/// what one more call in it does.
 async fn yield_while_growing(waiting: impl Fn() -> usize) {
     let mut before = None;
     loop {

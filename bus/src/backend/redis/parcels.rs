@@ -140,7 +140,8 @@ impl Parcels {
         Ok(parcel)
     }
 
-    /// `None` if it is gone, or sealed with a key that this process does not have. The task is moved to decode a huge one.
+    /// `None` if it is gone, or sealed with a key that this process does not have. The task is
+    /// moved to decode a huge one.
     pub(super) async fn get(&self, parcel: Parcel, patience: Duration) -> Fallible<Option<Vec<u8>>> {
         let Some(shard) = self.shards.get(parcel.shard) else { return Ok(None) };
         let key = shard.keys.parcel(parcel.id);

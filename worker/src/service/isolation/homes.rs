@@ -29,8 +29,19 @@ impl Homes {
         self.bus.claim(&self.key(tenant), &self.bus.id(), LIFE).await
     }
 
+    /// For a tenant whose instance is here: puts back a record that the bus has lost, and says whether another worker has
+    /// become its home, as while this one was frozen. In doubt, it has not.
+    pub(super) async fn has_moved(&self, tenant: &Tenant) -> bool {
+        self.bus
+            .hold(&self.key(tenant), LIFE)
+            .await
+            .is_ok_and(|home| home.is_some_and(|home| home != self.bus.id()))
+    }
+
     pub(super) async fn renew(&self, tenant: &Tenant) {
-        let _ = self.bus.put(&self.key(tenant), &self.bus.id(), LIFE).await;
+        if !self.has_moved(tenant).await {
+            let _ = self.bus.put(&self.key(tenant), &self.bus.id(), LIFE).await;
+        }
     }
 
     pub(super) async fn forget(&self, tenant: &Tenant) {

@@ -41,13 +41,13 @@ impl Keeper<'_> {
         self.isolated.state.send_replace(Some(Ok(instance.clone())));
         let server = &self.launcher.server().name;
         tokio::select! {
-                   () = self.isolated.ended.cancelled() => {}
-                   () = self.until_idle(&*instance) => {}
-        never = self.follow_lists(&*instance) => match never {},
-                   cause = instance.ended() => {
-                       tracing::warn!(%server, cause = cause.as_str(), "an isolated instance has ended");
-                   }
-               }
+            () = self.isolated.ended.cancelled() => {}
+            () = self.until_idle(&*instance) => {}
+            never = self.follow_lists(&*instance) => match never {},
+            cause = instance.ended() => {
+                tracing::warn!(%server, cause = cause.as_str(), "an isolated instance has ended");
+            }
+        }
         self.isolated.ended.cancel();
         self.isolated.state.send_replace(Some(Err(instance_ended())));
         instance.stop().await;

@@ -202,8 +202,34 @@ impl IsolatedInstances {
         guard.started().await
     }
 
+    /// A caller must never have two instances, so the one here ends if the record names another worker.
+    async fn end_if_moved(&self, tenant: &Tenant, isolated: &Arc<IsolatedInstance>) -> bool {
+        let has_moved = self.homes.has_moved(tenant).await;
+        if has_moved {
+            // Taken out first, so that its end leaves the records of the new one alone.
+            self.by_tenant.lock().retain(|_, other| !Arc::ptr_eq(other, isolated));
+            isolated.ended.cancel();
+        }
+        has_moved
+    }
+
+    /// After the bus may have lost the records of the instances here, or given their callers to others.
+    pub(super) fn check_homes(self: &Arc<Self>) {
+        let (instances, all): (_, Vec<_>) = (self.clone(), self.by_tenant.lock().values().cloned().collect());
+        self.tasks.spawn(async move {
+            for isolated in all.iter().filter(|isolated| !isolated.ended.is_cancelled()) {
+                if let Some(tenant) = isolated.owner() {
+                    instances.end_if_moved(tenant, isolated).await;
+                }
+            }
+        });
+    }
+
     async fn find_home(self: &Arc<Self>, tenant: &Tenant, call: &Call) -> Result<Placement, Unavailable> {
-        if let Some(guard) = enter(&self.by_tenant.lock(), tenant) {
+        let here = enter(&self.by_tenant.lock(), tenant);
+        if let Some(guard) = here
+            && !self.end_if_moved(tenant, guard.instance()).await
+        {
             return Ok(Placement::Here(guard));
         }
         let _deciding = self.deciding.lock().await;
