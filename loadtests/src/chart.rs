@@ -3,8 +3,8 @@
 use std::fmt::Write;
 
 const ROW_HEIGHT: usize = 30;
-const LABEL_WIDTH: usize = 250;
-const MAX_BAR_WIDTH: f64 = 380.;
+const LABEL_WIDTH: usize = 320;
+const MAX_BAR_WIDTH: f64 = 320.;
 
 /// One bar for each of `rows`. Those whose label holds `highlight` stand out.
 pub fn bars(title: &str, rows: &[(String, f64)], highlight: &str) -> String {
